@@ -4,8 +4,17 @@ import numpy as np
 
 from bixel.datasets.grid import Floats
 
-# How the x, y and z of a head-first supine patient are signed for a patient who lies otherwise.
-POSITIONS = {"HFS": (1, 1, 1), "FFS": (-1, 1, -1), "HFP": (-1, -1, 1), "FFP": (1, -1, -1)}
+# The x, y and z of a head-first supine patient, as directions in one who lies otherwise. The second points down.
+POSITIONS = {
+    "HFS": ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
+    "FFS": ((-1, 0, 0), (0, 1, 0), (0, 0, -1)),
+    "HFP": ((-1, 0, 0), (0, -1, 0), (0, 0, 1)),
+    "FFP": ((1, 0, 0), (0, -1, 0), (0, 0, -1)),
+    "HFDL": ((0, -1, 0), (1, 0, 0), (0, 0, 1)),
+    "HFDR": ((0, 1, 0), (-1, 0, 0), (0, 0, 1)),
+    "FFDL": ((0, 1, 0), (1, 0, 0), (0, 0, -1)),
+    "FFDR": ((0, -1, 0), (-1, 0, 0), (0, 0, -1)),
+}
 
 
 def beam_axes(gantry: float, couch: float, position: str = "HFS", collimator: float = 0.0) -> Floats:
@@ -22,5 +31,5 @@ def beam_axes(gantry: float, couch: float, position: str = "HFS", collimator: fl
         cos, sin = np.cos(np.radians(collimator)), np.sin(np.radians(collimator))
         axes[:2] = np.array([[cos, sin], [-sin, cos]]) @ axes[:2]
     # Rounding makes cos 90° exactly 0, so that opposite beams mirror each other exactly.
-    signed: Floats = np.round(axes, 15) * POSITIONS[position]
-    return signed
+    turned: Floats = np.round(axes, 15) @ np.array(POSITIONS[position])
+    return turned

@@ -1,6 +1,8 @@
 """Another program's dose, on a case's grid."""
 
+import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,13 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bixel.datasets.arrays import digest
 from bixel.datasets.case import Case, PathLike
+from bixel.datasets.dose_parts import Part, adds_to, doubts_about, part_of
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.exporters.identity import study_of
 from bixel.datasets.grid import Floats, Grid
 
 MAX_VOXELS = 2**29
-WHOLE_COURSE = ("PLAN", "MULTI_PLAN", "")
 
 
 @dataclass(frozen=True)
@@ -27,9 +30,22 @@ class _Volume:
     centres_mm: tuple[Floats, ...]  # along each direction, from the corner, rising
 
 
-def read_dose(path: PathLike, case: Case) -> Floats:
-    """An RT Dose file or OpenKBP's dose.csv, in Gy and in the shape of `result.dose`."""
-    path = Path(path).expanduser()
+def read_dose(paths: PathLike | Sequence[PathLike], case: Case) -> Floats:
+    """The sum of RT Dose files or OpenKBP's dose.csv, in Gy over the whole course and in the shape of `result.dose`."""
+    total, parts, notes = np.zeros(case.shape), list[Part](), list[str]()
+    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        dose, part = _read(Path(path).expanduser(), case, notes)
+        if adds_to(part, parts, notes):
+            total += dose * (part.sessions or 1)
+            parts.append(part)
+    if not parts:
+        raise InputError("No reference dose is named. Name an RT Dose file, or OpenKBP's dose.csv.")
+    for note in dict.fromkeys(notes + doubts_about(parts)):
+        warnings.warn(note, InputWarning, stacklevel=2)
+    return total
+
+
+def _read(path: Path, case: Case, notes: list[str]) -> tuple[Floats, Part]:
     if not path.is_file():
         fault = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"The reference dose {path} {fault}. Name an RT Dose file, or OpenKBP's dose.csv.")
@@ -38,28 +54,29 @@ def read_dose(path: PathLike, case: Case) -> Floats:
     if path.suffix.casefold() == ".csv":
         from bixel.datasets.importers.openkbp import read_openkbp_dose
 
-        return np.asarray(read_openkbp_dose(path, case), dtype=np.float64).reshape(case.shape)
-    dose, covered = _sampled(_read_rt_dose(path, case), case.grid)
+        dose = np.asarray(read_openkbp_dose(path, case), dtype=np.float64).reshape(case.shape)
+        return dose, Part(path, digest(dose))
+    volume, part = _read_rt_dose(path, case, notes)
+    dose, covered = _sampled(volume, case.grid)
     if not covered.any():
         raise InputError(f"The dose in {path} lies wholly outside the case's grid. Name this patient's RT Dose.")
     if cut := [name for name, voxels in case.structures.items() if not covered.ravel()[voxels].all()]:
-        _warn(f"The reference dose's grid does not cover all of {', '.join(cut)}. Outside it, the dose counts as 0.")
-    return dose
+        notes.append(
+            f"The reference dose's grid does not cover all of {', '.join(cut)}. Outside it, the dose counts as 0."
+        )
+    return dose, part
 
 
-def _warn(text: str) -> None:
-    warnings.warn(text, InputWarning, stacklevel=2)
-
-
-def _read_rt_dose(path: Path, case: Case) -> _Volume:
+def _read_rt_dose(path: Path, case: Case, notes: list[str]) -> tuple[_Volume, Part]:
     import pydicom
 
     try:
         file = pydicom.dcmread(path, force=True)  # some programs write no preamble
-        _check(file, path, case)
+        _check(file, path, case, notes)
         if "TransferSyntaxUID" not in file.file_meta:
             file.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
-        return _volume(file)
+        volume = _volume(file)
+        return volume, part_of(file, path, digest(volume.gy, volume.corner_mm))
     except InputError:
         raise
     except OSError as error:
@@ -68,7 +85,7 @@ def _read_rt_dose(path: Path, case: Case) -> _Volume:
         raise InputError(f"{path} is not a whole RT Dose file ({error}). Export it again, uncompressed.") from None
 
 
-def _check(file: Any, path: Path, case: Case) -> None:
+def _check(file: Any, path: Path, case: Case, notes: list[str]) -> None:
     if (modality := file.get("Modality")) != "RTDOSE":
         found = f"a DICOM {modality} file" if modality else "not a DICOM file"
         raise InputError(f"{path} is {found}. Name an RT Dose file, or OpenKBP's dose.csv.")
@@ -86,9 +103,13 @@ def _check(file: Any, path: Path, case: Case) -> None:
                 f"The dose in {path} is in another frame of reference than the case's CT, so their positions do not "
                 "compare. Name an RT Dose that was computed on this CT."
             )
-        _warn("No frame of reference ties the reference dose to the case. It is placed by its coordinates alone.")
-    if (summed := str(file.get("DoseSummationType") or "")) not in WHOLE_COURSE:
-        _warn(f"The reference dose is of type {summed}, not PLAN. It may be only a part of the whole course.")
+        notes.append(
+            "No frame of reference ties the reference dose to the case. It is placed by its coordinates alone."
+        )
+    if (kind := str(file.get("DoseType") or "PHYSICAL").upper()) != "PHYSICAL":
+        notes.append(f"The reference dose's Dose Type is {kind}. It is shown as it is, beside Bixel's physical dose.")
+    if file.get("TissueHeterogeneityCorrection") == "WATER":
+        notes.append("The reference dose was computed as if the patient were water.")
 
 
 def _volume(file: Any) -> _Volume:
@@ -104,8 +125,8 @@ def _volume(file: Any) -> _Volume:
         raise ValueError("its frames do not each have a position of their own")
     if not (np.allclose(directions @ directions.T, np.eye(3), atol=0.01) and row_mm > 0 and column_mm > 0):
         raise ValueError("its orientation or its pixel spacing is not valid")
-    if not np.isfinite(gy).all():
-        raise ValueError("its scaling is not a number")
+    if not (np.isfinite(gy).all() and file.DoseGridScaling >= 0):
+        raise ValueError("its scaling is not a positive number")
     order = np.argsort(offsets)
     rows, columns = (np.arange(count, dtype=np.float64) for count in gy.shape[1:])
     return _Volume(gy[order], corner, directions, (offsets[order], row_mm * rows, column_mm * columns))

@@ -65,8 +65,8 @@ def export(
         if beam.apertures
     ]
     fields += [_conformal(number, *pair) for number, pair in enumerate(conformal, 1) if pair[1] > 0]
-    fractions = table.fractions or usual_fractions(result.summary.get("prescription", {}))
-    plan = rt_plan(study, fields, case.position, fractions)
+    prescription = result.summary.get("prescription", {})
+    plan = rt_plan(study, fields, case.position, table.fractions or usual_fractions(prescription), prescription)
     files = {folder / PLAN_FILE: encoded(plan)}
     if case.grid:
         comment = FIELDS if conformal else SEQUENCED if sequenced else IDEAL

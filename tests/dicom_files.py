@@ -11,6 +11,7 @@ ORIENTATIONS = {
     "FFS": [-1, 0, 0, 0, 1, 0],
     "HFP": [-1, 0, 0, 0, -1, 0],
     "FFP": [1, 0, 0, 0, -1, 0],
+    "HFDL": [0, -1, 0, 1, 0, 0],
 }
 
 
@@ -32,6 +33,15 @@ PTV = ("Boost", "PTV", box((0, 18), (-12, 3), Z[5:10]))
 CORD = ("Cord", "ORGAN", box((-15, -6), (6, 15), Z))
 
 
+def density_at(patient, x, y, z):
+    grid = patient.image.grid
+    return patient.image.density[tuple(np.abs(grid.axis_mm(a) - at).argmin() for a, at in enumerate((z, y, x)))]
+
+
+def volume_cc(patient, name):
+    return len(patient.structures[name]) * patient.grid.voxel_cc
+
+
 def item(**values):
     dataset = Dataset()
     dataset.update(values)
@@ -46,7 +56,7 @@ def instance(kind, **values):
     return dataset
 
 
-def ct(position="HFS", z=Z, orientation=None, slope=1.0, intercept=-1024.0, **changes):
+def ct(position="HFS", z=Z, orientation=None, slope=1.0, intercept=-1024.0, anatomy=hounsfield, **changes):
     along, down = np.reshape(orientation or ORIENTATIONS[position], (2, 3))
     columns, rows = ((X if way[0] else Y) * way.sum() for way in (along, down))
     columns, rows = np.sort(columns), np.sort(rows)
@@ -66,7 +76,7 @@ def ct(position="HFS", z=Z, orientation=None, slope=1.0, intercept=-1024.0, **ch
             RescaleSlope=slope,
             RescaleIntercept=intercept,
         )
-        stored = (hounsfield(points[..., 0], points[..., 1], height) - intercept) / slope
+        stored = (anatomy(points[..., 0], points[..., 1], height) - intercept) / slope
         image.set_pixel_data(
             np.ascontiguousarray(stored, np.int16 if stored.min() < 0 else np.uint16), "MONOCHROME2", 16
         )

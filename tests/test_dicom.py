@@ -3,7 +3,23 @@ import zipfile
 
 import numpy as np
 import pytest
-from dicom_files import BODY, FRAME, PRIVATE, PTV, SERIES, STUDY, Z, box, ct, instance, item, structure_set, write
+from dicom_files import (
+    BODY,
+    FRAME,
+    PRIVATE,
+    PTV,
+    SERIES,
+    STUDY,
+    Z,
+    box,
+    ct,
+    density_at,
+    instance,
+    item,
+    structure_set,
+    volume_cc,
+    write,
+)
 from plans import command, contents
 from pydicom import uid
 
@@ -23,15 +39,6 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def clean(folder):
     return read_patient(folder)
-
-
-def density_at(patient, x, y, z):
-    grid = patient.image.grid
-    return patient.image.density[tuple(np.abs(grid.axis_mm(a) - at).argmin() for a, at in enumerate((z, y, x)))]
-
-
-def volume_cc(patient, name):
-    return len(patient.structures[name]) * patient.grid.voxel_cc
 
 
 def assert_same(patient, clean):
@@ -123,7 +130,7 @@ def test_holes_islands_points_and_odd_spacings(tmp_path):
         ("PTV", "PTV", []),
     ]
     patient = read_patient(write(tmp_path, [*ct(), structure_set(regions)]))
-    expected = {"Nested": 13 * 1.2, "Parts": 1.5, "Twice": 16 * 1.2, "Twice_2": 1, "Sparse": 2.4, "Cut": 0.6}
+    expected = {"Nested": 13 * 1.2, "Parts": 1.5, "Twice": 16 * 1.2, "Twice_2": 1, "Sparse": 2.1, "Cut": 0.6}
     assert list(patient.structures) == ["Outline", *expected] and not patient.targets
     assert {name: volume_cc(patient, name) for name in expected} == pytest.approx(expected, rel=0.01, abs=0.012)
     assert all(repr(name) in " ".join(patient.notes) for name in ["Twice_2", "Sparse", "Cut", "Marker", "PTV"])
@@ -217,8 +224,10 @@ def test_several_series_and_sets_are_listed_and_chosen(tmp_path, capsys):
     [
         (lambda: [structure_set()], "no CT series"),
         (lambda: [*ct(), structure_set(frame="1.9")], "another frame of reference"),
-        (lambda: ct(ImageOrientationPatient=[1, 0, 0, 0, 0.9848, 0.1736]), "tilted"),
-        (lambda: ct(PatientPosition="HFDL"), "position HFDL"),
+        (lambda: ct(ImageOrientationPatient=[1, 0, 0, 0, 0.5, 0.866]), "more than 45°"),
+        (lambda: ct(PatientPosition="SITTING"), "position SITTING"),
+        (lambda: ct(RescaleType="Z_EFF"), "not HU"),
+        (lambda: ct(PixelSpacing=[900, 900]), "the limit is 5000"),
         (lambda: ct(z=[0, 3, 6, 60]), "no slices between z = 6 and 60"),
         (lambda: ct(z=[0, 3, 3, 6]), "more than one image at z = 3"),
         (lambda: ct(PixelData=b"00"), "missing or damaged"),
@@ -268,10 +277,15 @@ def test_nothing_kept_names_the_patient(tmp_path, folder):
 
 @pytest.mark.parametrize(
     "position, gantry, couch",
-    [("FFS", [0, 290, 160], [0, 20, 0]), ("HFP", [180, 250, 20], [0, 340, 0]), ("FFP", [180, 110, 340], [0, 340, 0])],
+    [
+        ("HFDL", [270, 340, 110], [0, 0, 0]),
+        ("FFS", [0, 290, 160], [0, 20, 0]),
+        ("HFP", [180, 250, 20], [0, 340, 0]),
+        ("FFP", [180, 110, 340], [0, 340, 0]),
+    ],
 )
 def test_a_turned_patient_gets_the_same_plan_from_the_same_directions(tmp_path, folder, position, gantry, couch):
-    supine = plan(folder, [0, 70, 200], [0, 20, 0])
+    supine = plan(folder, [0, 70, 200], np.where(couch, 20, 0).tolist())
     turned = plan(write(tmp_path, [*ct(position), structure_set()]), gantry, couch)
     assert turned.case.position == position and turned.case.grid == supine.case.grid
     assert turned.objective == pytest.approx(supine.objective, rel=1e-3)

@@ -30,6 +30,10 @@ TABLE = {
     "FFS": [(-1, 0, 0), (0, 0, -1), (0, -1, 0)],
     "HFP": [(-1, 0, 0), (0, 0, 1), (0, 1, 0)],
     "FFP": [(1, 0, 0), (0, 0, -1), (0, 1, 0)],
+    "HFDL": [(0, -1, 0), (0, 0, 1), (-1, 0, 0)],
+    "HFDR": [(0, 1, 0), (0, 0, 1), (1, 0, 0)],
+    "FFDL": [(0, 1, 0), (0, 0, -1), (-1, 0, 0)],
+    "FFDR": [(0, -1, 0), (0, 0, -1), (1, 0, 0)],
 }
 
 
@@ -145,6 +149,16 @@ def test_the_leaves_open_on_a_target_that_lies_off_the_axis(tmp_path, position):
         shot = shot_at(plan, beam, u, v)
         seen = np.array([x, y]) * beam.SourceAxisDistance / (beam.SourceAxisDistance - z)
         assert np.array([u @ shot, v @ shot]) / shot.sum() == pytest.approx(seen, abs=4)
+
+
+def test_the_plan_carries_the_prescription(result, tmp_path):
+    doses = {"PTV": 50.4, "Знак": 60}
+    plan, _ = exported(replace(result, summary=result.summary | {"prescription": doses}), tmp_path)
+    assert_valid(tmp_path)
+    targets = {one.DoseReferenceNumber: one for one in plan.DoseReferenceSequence if one.DoseReferenceType == "TARGET"}
+    named = plan.FractionGroupSequence[0].ReferencedDoseReferenceSequence
+    found = [targets[one.ReferencedDoseReferenceNumber] for one in named]
+    assert {one.DoseReferenceDescription: one.TargetPrescriptionDose for one in found} == doses
 
 
 def test_other_content_has_other_uids_and_the_same_content_the_same(result, tmp_path):

@@ -1,6 +1,7 @@
 import numpy as np
 import pydicom
 import pytest
+from dicom_files import instance, item, write
 from scipy.spatial.transform import Rotation
 
 import bixel
@@ -115,3 +116,34 @@ def test_a_doubtful_dose_is_read_with_a_warning(case, tmp_path):
         read_dose(dose_file(tmp_path, DoseSummationType="BEAM"), case)
     with pytest.warns(bixel.InputWarning, match="coordinates alone"):
         read_dose(dose_file(tmp_path), case_in(tmp_path))
+
+
+def part(folder, name, kind, beam=None, plan="1.5", scale=1):
+    group = item(ReferencedFractionGroupNumber=1, ReferencedBeamSequence=[item(ReferencedBeamNumber=beam)])
+    named = item(ReferencedSOPInstanceUID=plan, ReferencedFractionGroupSequence=[group] if beam else [])
+    changes = {"DoseSummationType": kind, "ReferencedRTPlanSequence": [named], "DoseGridScaling": scale * 1e-6}
+    return dose_file(folder, SOPInstanceUID=pydicom.uid.generate_uid(), **changes).rename(folder / name)
+
+
+def test_doses_add_up_and_nothing_counts_twice(case, tmp_path):
+    one, twin, copy = (part(tmp_path, name, "BEAM", beam) for name, beam in (("a", 1), ("b", 2), ("c", 1)))
+    boost = part(tmp_path, "boost", "PLAN", plan="1.6", scale=3)
+    with pytest.warns(bixel.InputWarning) as said:
+        dose = read_dose([one, twin, copy, one, boost], case)
+    assert dose.ravel() == pytest.approx(5 * linear(GRID.points_mm(np.arange(GRID.size))), abs=1e-3)
+    assert any("counts once" in str(warning.message) for warning in said)
+    for other in (part(tmp_path, "plan", "PLAN", scale=2), part(tmp_path, "again", "BEAM", 1, scale=2)):
+        with pytest.raises(bixel.InputError, match="count twice"):
+            read_dose([one, other], case)
+
+
+def test_a_session_is_scaled_by_its_plan_and_other_meanings_are_told(case, tmp_path):
+    session = part(tmp_path, "session", "BEAM_SESSION", 1)
+    with pytest.warns(bixel.InputWarning) as said:
+        alone = read_dose(session, case)
+        group = item(FractionGroupNumber=1, NumberOfFractionsPlanned=7)
+        write(tmp_path, [instance(pydicom.uid.RTPlanStorage, SOPInstanceUID="1.5", FractionGroupSequence=[group])])
+        assert read_dose(session, case) == pytest.approx(7 * alone)
+        read_dose(dose_file(tmp_path, DoseType="EFFECTIVE"), case)
+    text = " ".join(str(warning.message) for warning in said)
+    assert "not the whole course" in text and "7 fractions" in text and "EFFECTIVE" in text

@@ -1,6 +1,6 @@
 """RT Plan: static photon beams, each a list of apertures that are shot one after another."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from pydicom.uid import RTPlanStorage, RTStructureSetStorage
 
 from bixel.datasets.aperture import Aperture
 from bixel.datasets.exporters.dicom import decimal, decimals, item, new_file, reference
-from bixel.datasets.exporters.identity import Study, uid_of
+from bixel.datasets.exporters.identity import MAX_TEXT, Study, uid_of
 from bixel.datasets.grid import Floats
 
 NOTICE = "Research only. Not for treatment."
@@ -32,11 +32,14 @@ class Treatment:
     wedge: tuple[float, float] | None = None  # its nominal angle, and its orientation in the collimator
 
 
-def rt_plan(study: Study, fields: Sequence[Treatment], position: str, fractions: int) -> Dataset:
+def rt_plan(
+    study: Study, fields: Sequence[Treatment], position: str, fractions: int, prescription: Mapping[str, float]
+) -> Dataset:
     """With no fields, it is only the plan that an RT Dose has to name."""
     beams = [_beam(field) for field in fields]
     metersets = [decimal(sum(a.monitor_units for a in field.apertures) / fractions) for field in fields]
-    instance = uid_of("plan", asdict(study), position, fractions, *(part for f in fields for part in _content(f)))
+    doses = {name: float(gy) for name, gy in prescription.items() if gy > 0}
+    instance = uid_of("plan", asdict(study), position, fractions, doses, *(p for f in fields for p in _content(f)))
     file = new_file(study, RTPlanStorage, instance, "RTPLAN", NOTICE)
     group = item(
         FractionGroupNumber=1,
@@ -60,6 +63,11 @@ def rt_plan(study: Study, fields: Sequence[Treatment], position: str, fractions:
     )
     if study.structure_set:
         file.ReferencedStructureSetSequence = reference(RTStructureSetStorage, study.structure_set)
+    if doses:
+        if not "".join(doses).isascii():
+            file.SpecificCharacterSet = "ISO_IR 192"
+        file.DoseReferenceSequence = [_target(number, *pair) for number, pair in enumerate(doses.items(), 1)]
+        group.ReferencedDoseReferenceSequence = [item(ReferencedDoseReferenceNumber=n + 1) for n in range(len(doses))]
     if beams:
         file.BeamSequence = beams
         group.ReferencedBeamSequence = [
@@ -67,6 +75,18 @@ def rt_plan(study: Study, fields: Sequence[Treatment], position: str, fractions:
             for field, meterset in zip(fields, metersets, strict=True)
         ]
     return file
+
+
+def _target(number: int, name: str, gy: float) -> Dataset:
+    """A site, by the structure's name: a job may prescribe to a structure that no structure set has."""
+    plain = "".join(letter if letter.isprintable() and letter != "\\" else "_" for letter in name)
+    return item(
+        DoseReferenceNumber=number,
+        DoseReferenceStructureType="SITE",
+        DoseReferenceDescription=plain.encode()[:MAX_TEXT].decode(errors="ignore"),
+        DoseReferenceType="TARGET",
+        TargetPrescriptionDose=decimal(gy),
+    )
 
 
 def _content(field: Treatment) -> list[object]:

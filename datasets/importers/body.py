@@ -5,8 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from bixel.datasets.grid import Image, Indices
+from bixel.datasets.importers.outline import SOLID_DENSITY, tissue_of
 
-SOLID_DENSITY = 0.5
+__all__ = ["BODY_SHARE", "SOLID_DENSITY", "body_of", "without_surroundings"]
+
 BODY_SHARE = 0.7
 
 
@@ -21,15 +23,18 @@ def body_of(image: Image, structures: Mapping[str, Indices]) -> str | None:
     return name if inside >= BODY_SHARE * np.count_nonzero(solid[first : last + 1]) > 0 else None
 
 
-def without_surroundings(image: Image, structures: Mapping[str, Indices]) -> Image:
+def without_surroundings(image: Image, structures: Mapping[str, Indices], notes: list[str] | None = None) -> Image:
     """The image with nothing outside the structures, where one of them is the body. They lie on the image's grid.
 
     The scanner's couch is not there during treatment, and air that reads as 0.03 would add a centimetre of water.
-    matRad and clinical systems do the same. A bolus or a treatment couch counts once it is contoured.
+    matRad and clinical systems do the same. A bolus or a treatment couch counts once it is contoured. Tissue that
+    the body's outline misses is kept, and `notes` is told.
     """
-    if body_of(image, structures) is None:
+    if (body := body_of(image, structures)) is None:
         return image
-    density = np.zeros(image.grid.size, dtype=np.float32)
+    outline, drawn = np.zeros((2, *image.grid.shape), dtype=bool)
+    outline.ravel()[structures[body]] = True
     for voxels in structures.values():
-        density[voxels] = image.density.ravel()[voxels]
-    return Image(image.grid, density.reshape(image.grid.shape))
+        drawn.ravel()[voxels] = True
+    kept = tissue_of(image, outline, drawn, "HFS", [] if notes is None else notes)
+    return Image(image.grid, np.where(kept, image.density, 0).astype(np.float32, copy=False))

@@ -1,6 +1,7 @@
 """Another program's dose, dressed as a result so that the report can lay it beside ours."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 from bixel.datasets.case import PathLike
@@ -10,11 +11,11 @@ from bixel.pipeline.goals import Goal, check_goals, prescribed_goal
 from bixel.pipeline.result import Result
 
 
-def reference_for(result: Result, path: PathLike) -> Result:
-    """The dose in a file on the result's case, checked against the result's goals."""
+def reference_for(result: Result, paths: PathLike | Sequence[PathLike]) -> Result:
+    """The sum of the doses in the files on the result's case, checked against the result's goals."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        dose = read_dose(path, result.case)
+        dose = read_dose(paths, result.case)
     notes = [str(warning.message) for warning in caught if warning.category is InputWarning]
     summary = {"goals": check_goals(goals_of(result), result.case, dose), "warnings": notes}
     return replace(result, dose=dose, sequenced_dose=None, summary=summary)

@@ -1,4 +1,4 @@
-"""What a source holds, CT series and structure sets, and the choice of one of each."""
+"""What a source holds, CT series, structure sets and plans, and the choice among them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 from pydicom import Dataset
+from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTPlanStorage, RTStructureSetStorage
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers.dicom.ct import Series, Slice, slices_of
-from bixel.datasets.importers.dicom.files import ZIP_FAULTS, File
+from bixel.datasets.importers.dicom.files import ZIP_FAULTS, File, is_cut_short
+from bixel.datasets.importers.dicom.plan import Plan, plan_of
 from bixel.datasets.importers.dicom.structure_set import StructureSet, structure_set_of
 
 NAMES_SHOWN = 6
@@ -22,6 +24,7 @@ Item = TypeVar("Item", Series, StructureSet)
 class Catalogue:
     series: list[Series]
     structure_sets: list[StructureSet]
+    plans: list[Plan]
 
     def choose(self, series: int | str | None, structure_set: int | str | None) -> tuple[Series, StructureSet | None]:
         """Each by its number in the listing, its UID, or its path in the source. One choice may settle the other."""
@@ -77,21 +80,32 @@ class Catalogue:
 def catalogue_of(files: Iterable[File], notes: list[str]) -> Catalogue:
     slices: list[Slice] = []
     sets: dict[Hashable, StructureSet] = {}
-    damaged = 0
-    for file in filter(File.is_dicom, files):
+    plans: list[Plan] = []
+    damaged = []
+    for file in files:
+        if not file.is_dicom():
+            damaged += [file.label] if file.is_stub() else []
+            continue
         try:
             header = file.read(pixels=False)
-            if "StructureSetROISequence" in header:
+            if _is_structure_set(header):
                 drawn = structure_set_of(file, header)
                 sets.setdefault((drawn.uid, drawn.content), drawn)
             elif _is_ct(header):
                 slices += slices_of(file, header)
+            elif is_cut_short(header):
+                damaged.append(file.label)
+            elif _class_of(header) in (RTPlanStorage, RTIonPlanStorage) or header.get("Modality") == "RTPLAN":
+                plans.append(plan_of(header))
         except (InputError, PermissionError, MemoryError, *ZIP_FAULTS):
             raise
         except Exception:  # pydicom meets a damaged file with errors of many kinds
-            damaged += 1
+            damaged.append(file.label)
     if damaged:
-        notes.append(f"{damaged} of the DICOM files are damaged or incomplete, and are left out. Export them again.")
+        notes.append(
+            f"{len(damaged)} of the DICOM files are damaged or cut short, and are left out: "
+            f"{'; '.join(damaged[:NAMES_SHOWN])}. Export them again."
+        )
     stacks = [stack for alike in _grouped(slices, Slice.layout) for stack in _stacks(alike)]
     distinct = {tuple((s.uid, s.position_mm) for s in stack): stack for stack in stacks if len(stack) > 1}
     if not distinct:
@@ -99,12 +113,24 @@ def catalogue_of(files: Iterable[File], notes: list[str]) -> Catalogue:
             "The source holds DICOM, but no CT series of two slices or more. Give a folder or a zip with the planning "
             "CT and its RT Structure Set." + "".join(f" {note}" for note in notes)
         )
-    return Catalogue([Series(stack) for stack in distinct.values()], list(sets.values()))
+    return Catalogue([Series(stack) for stack in distinct.values()], list(sets.values()), plans)
+
+
+def _class_of(header: Dataset) -> str:
+    return str(header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID") or "")
+
+
+def _is_structure_set(header: Dataset) -> bool:
+    """An RT Dose may list its dose points and isodose lines in the same modules."""
+    kind, modality = _class_of(header), header.get("Modality")
+    if modality == "RTDOSE" or kind == RTDoseStorage:
+        return False
+    return kind == RTStructureSetStorage or "StructureSetROISequence" in header
 
 
 def _is_ct(header: Dataset) -> bool:
     """Scouts and dose screens are filed under CT too."""
-    kind = str(header.get("SOPClassUID", ""))
+    kind = str(header.get("SOPClassUID") or _class_of(header))
     captured = kind.startswith("1.2.840.10008.5.1.4.1.1.7") and "ImagePositionPatient" not in header
     stored_as_ct = kind == "1.2.840.10008.5.1.4.1.1.2"
     image = stored_as_ct or (header.get("Modality") == "CT" and "Rows" in header)
@@ -119,7 +145,9 @@ def _grouped(slices: Iterable[Slice], key: Callable[[Slice], Any]) -> list[list[
 
 
 def _without_copies(slices: Sequence[Slice]) -> list[Slice]:
-    return sorted({(s.uid, s.position_mm): s for s in slices}.values(), key=lambda s: s.position_mm[2])
+    return sorted(
+        {(s.uid, s.position_mm): s for s in slices}.values(), key=lambda s: np.dot(s.position_mm, (*s.slope, 1))
+    )
 
 
 def _stacks(slices: list[Slice]) -> list[list[Slice]]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydicom import Dataset
+from scipy import ndimage
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.geometry import POSITIONS
@@ -20,10 +21,14 @@ from bixel.datasets.importers.dicom.raster import overlap
 from bixel.datasets.patient import coarsened
 
 MAX_CT_VOXELS = 2_000_000_000
+MAX_SIDE = 8192  # pixels
+MAX_LENGTH_MM = 5000.0
+MIN_UPRIGHT = 0.7  # the cosine of the steepest tilt, about 45°
 SAME_MM = 0.02  # positions are decimal strings, and exporters round them
 ASKEW_MM = 0.5  # how far a pixel may lie from where the grid puts it
 MAX_GAP_MM = 20.0
 AIR_HU = -1000.0
+NOT_HU = ("ED", "EDW", "Z_EFF", "MGML", "PCT", "OD")  # the Rescale Types of a spectral CT's maps, and of film
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,24 @@ class Slice:
     position_mm: tuple[float, ...]  # of the first pixel
     orientation: tuple[float, ...]  # the direction along a row, then down a column
     rescale: tuple[float, float]  # slope, intercept
+    unit: str  # Rescale Type
+
+    @property
+    def steps_mm(self) -> Floats:
+        """From one row to the next, and from one column to the next."""
+        steps: Floats = np.reshape(self.orientation, (2, 3))[::-1] * np.array(self.spacing_mm)[:, None]
+        return steps
+
+    @property
+    def normal(self) -> Floats:
+        return np.cross(self.orientation[:3], self.orientation[3:]).astype(np.float64)
+
+    @property
+    def slope(self) -> tuple[float, ...]:
+        """Such that z + slope · (x, y), the slice's height, is the same in all its pixels."""
+        if np.abs(self.steps_mm[:, 2]) @ self.shape <= ASKEW_MM or abs(self.normal[2]) < MIN_UPRIGHT:
+            return 0.0, 0.0
+        return tuple((self.normal[:2] / self.normal[2]).tolist())
 
     def layout(self) -> Hashable:
         return self.series, self.frame_of_reference, self.shape, *np.round([*self.spacing_mm, *self.orientation], 3)
@@ -68,6 +91,7 @@ def slices_of(file: File, header: Dataset) -> Iterator[Slice]:
             _numbers(holders, "ImagePositionPatient", 3),
             _numbers(holders, "ImageOrientationPatient", 6),
             (_numbers(holders, "RescaleSlope", 1, 1.0)[0], _numbers(holders, "RescaleIntercept", 1, 0.0)[0]),
+            next((str(unit).strip().upper() for holder in holders if (unit := holder.get("RescaleType"))), "HU"),
         )
 
 
@@ -93,7 +117,22 @@ class Series:
 
     @cached_property
     def z_mm(self) -> Floats:
-        return np.array([one.position_mm[2] for one in self.slices])
+        """The slices' heights. Those of tilted slices are their z at x = y = 0."""
+        heights: Floats = np.array([one.position_mm for one in self.slices]) @ (*self.slope, 1)
+        return heights
+
+    @cached_property
+    def slope(self) -> tuple[float, ...]:
+        return self.slices[0].slope
+
+    @cached_property
+    def is_askew(self) -> bool:
+        """Whether the slices are tilted, turned or shifted against each other, and so have to be resampled."""
+        first = self.slices[0]
+        directions = np.reshape(first.orientation, (2, 3))[::-1]
+        off = ((np.array(first.shape) - 1) * first.spacing_mm) @ np.abs(directions - np.round(directions))
+        shift = np.ptp([one.position_mm[:2] for one in self.slices], axis=0)
+        return bool(any(self.slope) or max(*off, *shift) > ASKEW_MM)
 
     @cached_property
     def edges_mm(self) -> Floats:
@@ -112,7 +151,16 @@ def position_of(series: Series, notes: list[str]) -> str:
         notes.append("The CT does not say how the patient lay. Beam angles take it as head first and supine.")
     elif position not in POSITIONS:
         raise InputError(f"The patient lay in position {position}. Give a CT in one of {', '.join(POSITIONS)}.")
+    elif any(one.patient_position not in ("", position) for one in series.slices):
+        notes.append(f"The CT's slices differ in how the patient lay. Beam angles take it as {position}.")
     return position or "HFS"
+
+
+def check_unit(series: Series, notes: list[str]) -> None:
+    for unit in sorted({one.unit for one in series.slices} - {"HU", "US"}):  # US is "unspecified"
+        if unit in NOT_HU:
+            raise InputError(f"The CT's Rescale Type is {unit}, so its numbers are not HU. Give the series in HU.")
+        notes.append(f"The CT's Rescale Type is {unit}, not HU. Its numbers are taken as HU: check the density table.")
 
 
 def grid_of(series: Series, notes: list[str]) -> Grid:
@@ -120,15 +168,15 @@ def grid_of(series: Series, notes: list[str]) -> Grid:
     first, z, gaps = series.slices[0], series.z_mm, np.diff(series.z_mm)
     if min(*first.spacing_mm, *first.shape) <= 0:
         raise InputError("The CT's pixels have no size. Export it again.")
+    if max(first.shape) > MAX_SIDE:
+        raise InputError(f"The CT is {max(first.shape):,} pixels wide, and the limit is {MAX_SIDE:,}. Export it again.")
     directions = np.array(first.orientation).reshape(2, 3)[::-1]  # of the row index, then of the column index
+    if abs(first.normal[2]) < MIN_UPRIGHT or not np.allclose(directions @ directions.T, np.eye(2), atol=0.02):
+        raise InputError("The CT's slices are not axial, or are tilted by more than 45°. Export it as axial slices.")
     axes, lengths = np.round(directions), (np.array(first.shape) - 1) * first.spacing_mm
     corners = np.array([one.position_mm[:2] for one in series.slices])
-    askew = max(np.abs(lengths @ np.abs(directions - axes)).max(), np.ptp(corners, axis=0).max())
-    if askew > ASKEW_MM or np.abs(axes).sum(axis=0).tolist() != [1, 1, 0]:
-        raise InputError(
-            "The CT's slices are tilted, turned or shifted against each other. Export it as axial slices with no "
-            "gantry tilt."
-        )
+    if (longest := max(*lengths, *np.ptp(corners, axis=0), np.ptp(z))) > MAX_LENGTH_MM:
+        raise InputError(f"The CT spans {longest:g} mm, and the limit is {MAX_LENGTH_MM:g}. Check its Pixel Spacing.")
     if series.repeats():
         raise InputError(
             f"The CT series has more than one image at z = {z[gaps.argmin()]:g} mm. Put each scan or phase in a folder "
@@ -150,9 +198,27 @@ def grid_of(series: Series, notes: list[str]) -> Grid:
     order = [1, 0] if axes[0, 0] else [0, 1]
     x, y = corners.mean(axis=0) + np.minimum(lengths @ axes, 0)[:2]
     grid = Grid.of([count, *np.take(first.shape, order)], [step, *np.take(first.spacing_mm, order)], [start, y, x])
+    if series.is_askew:
+        grid = _around(series, corners, step)
+        tilt = math.degrees(math.atan(math.hypot(*series.slope)))
+        notes.append(
+            f"The CT's slices are {f'tilted by {tilt:.3g}°' if tilt else 'turned or shifted'}, and are resampled onto "
+            "an upright grid. What they do not cover counts as air."
+        )
     if grid.size > MAX_CT_VOXELS:
         raise InputError(f"The CT has {grid.size:,} voxels, and the limit is {MAX_CT_VOXELS:,}. Export a coarser one.")
     return grid
+
+
+def _around(series: Series, corners: Floats, step_mm: float) -> Grid:
+    """An upright grid that holds every slice."""
+    first = series.slices[0]
+    sides = first.steps_mm[:, :2] * (np.array(first.shape) - 1)[:, None]
+    low, high = corners.min(axis=0) + sides.clip(max=0).sum(axis=0), corners.max(axis=0) + sides.clip(0).sum(axis=0)
+    rise = np.sort(np.array([low, high]) * series.slope, axis=0).sum(axis=1)
+    low, high = np.array([series.z_mm[0] - rise[1], *low[::-1]]), np.array([series.z_mm[-1] - rise[0], *high[::-1]])
+    spacing = np.array([step_mm, *[min(first.spacing_mm)] * 2])
+    return Grid.of(np.ceil((high - low) / spacing - 1e-3) + 1, spacing, low)
 
 
 def image_of(series: Series, ct: Grid, dose: Grid, table: ArrayLike) -> Image:
@@ -168,22 +234,47 @@ def image_of(series: Series, ct: Grid, dose: Grid, table: ArrayLike) -> Image:
             raise
         except Exception:  # each decoder has errors of its own
             raise InputError(
-                f"The pixels of the CT slice at z = {one.position_mm[2]:g} mm are missing or damaged. Export it again."
+                f"The pixels of the CT slice at z = {one.position_mm[2]:g} mm are missing or damaged: {one.file.label} "
+                "may be cut short. Export it again."
             ) from None
         hounsfield = values * one.rescale[0] + one.rescale[1]
         # Scanners pad with a value below air; where a header names one that tissue has too, tissue it stays.
         if padding is not None and values[0, 0] == padding:
             hounsfield[values == padding] = min(AIR_HU, hounsfield[0, 0])
-        coarse = coarsened(Image(plane, density_of(_upright(hounsfield, one)[None], table)), dose)
+        density = density_of(hounsfield, table)
+        upright = _resampled(density, one, ct) if series.is_askew else _upright(density, one)
+        coarse = coarsened(Image(plane, upright[None]), dose)
         planes.append(coarse.density[0])
     grid = Grid.of(
         [ct.shape[0], *coarse.grid.shape[1:]],
         [ct.spacing_mm[0], *coarse.grid.spacing_mm[1:]],
         [ct.origin_mm[0], *coarse.grid.origin_mm[1:]],
     )
+    if any(series.slope):
+        return coarsened(Image(grid, _untilted(np.stack(planes), series, grid)), dose)
     shares = overlap(series.edges_mm[:-1], series.edges_mm[1:], grid, 0)
-    shares /= shares.sum(axis=1, keepdims=True)
+    shares /= shares.sum(axis=1, keepdims=True).clip(1e-9)
     return coarsened(Image(grid, np.tensordot(shares, np.stack(planes), axes=1).astype(np.float32, copy=False)), dose)
+
+
+def _resampled(values: NDArray[Any], one: Slice, grid: Grid) -> Any:
+    """A slice as it is seen along z, at the grid's x and y."""
+    inverse = np.linalg.inv(one.steps_mm[:, 1::-1].T)  # from (y, x) to (row, column)
+    offset = inverse @ np.subtract(grid.origin_mm[1:], one.position_mm[1::-1])
+    return ndimage.affine_transform(
+        values, inverse * grid.spacing_mm[1:], offset, grid.shape[1:], order=1, mode="grid-constant"
+    )
+
+
+def _untilted(stack: NDArray[Any], series: Series, grid: Grid) -> NDArray[np.float32]:
+    """Each column of voxels, moved along z to where the tilt put it."""
+    lift = series.slope[0] * grid.axis_mm(2) + series.slope[1] * grid.axis_mm(1)[:, None]
+    density, places = np.zeros(grid.shape, dtype=np.float32), np.indices(lift.shape)
+    for plane, z in zip(density, grid.axis_mm(0), strict=True):
+        index = np.interp(z + lift, series.z_mm, np.arange(len(stack)))
+        covered = (z + lift >= series.edges_mm[0]) & (z + lift <= series.edges_mm[-1])
+        plane[:] = covered * ndimage.map_coordinates(stack, [index, *places], order=1, mode="nearest")
+    return density
 
 
 def _upright(values: NDArray[Any], one: Slice) -> NDArray[Any]:
@@ -196,6 +287,8 @@ def _pixels(file: File) -> tuple[NDArray[Any], int | None]:
     from pydicom.pixels.decoders.base import get_decoder
 
     dataset = file.read(pixels=True)
+    if dataset.Rows * dataset.Columns * int(dataset.get("NumberOfFrames") or 1) > MAX_CT_VOXELS:
+        raise InputError(f"The CT's {file.label} claims more than the limit of {MAX_CT_VOXELS:,} voxels.")
     syntax = dataset.file_meta.TransferSyntaxUID
     try:
         decoder = get_decoder(syntax)

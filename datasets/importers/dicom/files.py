@@ -1,18 +1,19 @@
 """The DICOM files in a folder or a zip, told by content. A zip is read in memory: nothing is unpacked to disk.
 
-Messages name no file, because files and folders are often named after the patient.
+Messages quote only the plainest of file names, because files and folders are often named after the patient.
 """
 
 import io
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 from bixel.datasets.errors import InputError
 
@@ -23,6 +24,9 @@ MAX_FILES = 200_000
 MAX_UNPACKED_BYTES = 20 * 10**9
 MAX_FILE_BYTES = 2 * 10**9
 PREAMBLE = 128
+PLAIN_NAME = re.compile(
+    r"(ct|r[spd]|rt|ss|struct(ures?)?|plan|dose|im(g|age)?|slice|dcm|[-_. ]|\d{1,5}(?!\d))+", re.IGNORECASE
+)
 ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError)
 
 
@@ -31,6 +35,17 @@ class File:
     name: str  # within the source, with forward slashes
     size: int
     open: Callable[[], IO[bytes]]
+    number: int = 1  # in the order of the source's names
+
+    @property
+    def label(self) -> str:
+        name = self.name.rpartition("/")[2]
+        plain = len(name) <= 24 and sum(map(str.isdigit, name)) <= 5 and PLAIN_NAME.fullmatch(name)
+        return f"file {name}" if plain else f"file number {self.number} by name, of {self.size:,} bytes"
+
+    def is_stub(self) -> bool:
+        """Whether it is named as DICOM, and ends before it could show that it is."""
+        return self.size < PREAMBLE + 4 and self.name.casefold().endswith(".dcm")
 
     def is_dicom(self) -> bool:
         with self.open() as stream:
@@ -55,6 +70,14 @@ class File:
             explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
             dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
         return dataset
+
+
+def is_cut_short(dataset: "Dataset") -> bool:
+    """pydicom reads what there is of a last value, and says nothing."""
+    if not len(dataset):
+        return True
+    last: Any = dataset.get_item(max(dataset.keys()))
+    return bool(last.is_raw and last.length != 0xFFFFFFFF and len(last.value or b"") < last.length)
 
 
 def _begins_as_dicom(head: bytes) -> bool:
@@ -111,7 +134,7 @@ def _counted(files: Iterator[File]) -> list[File]:
     listed = [file for _, file in zip(range(MAX_FILES + 1), files, strict=False)]
     if len(listed) > MAX_FILES:
         raise InputError(f"The source holds more than {MAX_FILES:,} files. Give the folder of one patient.")
-    return sorted(listed, key=lambda file: file.name)
+    return [replace(file, number=n) for n, file in enumerate(sorted(listed, key=lambda file: file.name), start=1)]
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
@@ -13,9 +13,12 @@ from pydicom.multival import MultiValue
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
+from bixel.datasets.importers.dicom.calibration import MAX_DENSITY
 from bixel.datasets.importers.dicom.ct import ASKEW_MM, Series
-from bixel.datasets.importers.dicom.files import File
+from bixel.datasets.importers.dicom.files import File, is_cut_short
 
+MAX_STRUCTURES = 2000
+MAX_COORDINATE_MM = 100_000.0
 TARGET_KINDS = ("PTV", "CTV", "GTV", "ITV")
 UNSPECIFIC_KINDS = ("", "ORGAN", "CONTROL", "NONE", "UNDEFINED", "TREATED_VOLUME", "IRRAD_VOLUME")
 # "PTV_70", "2 CTVn" and "iGTV" are targets; "Lung-GTV" and "PTV ring" are not.
@@ -43,8 +46,11 @@ class StructureSet:
 @dataclass(frozen=True)
 class Region:
     name: str
+    number: int | None
     kind: str  # RT ROI Interpreted Type
-    contours: list[Floats]  # closed, each in one axial plane; one (x, y, z) a row
+    contours: list[Floats]  # closed, each in one plane; one (x, y, z) a row
+    slope: tuple[float, ...]  # of those planes: the CT's, or none
+    exclusive: bool  # the contours are to be combined by XOR
     density: float | None  # what the planner put in place of the CT's
 
     @property
@@ -56,7 +62,7 @@ def structure_set_of(file: File, dataset: Dataset) -> StructureSet:
     with file.open() as stream:
         content = hash(stream.read())
     references = _items(dataset, "ReferencedFrameOfReferenceSequence")
-    rois = _items(dataset, "StructureSetROISequence")
+    rois = list(dataset.StructureSetROISequence)
     frames = {str(roi.get("ReferencedFrameOfReferenceUID") or "") for roi in rois} - {""}
     series = {
         str(one.get("SeriesInstanceUID") or "")
@@ -71,43 +77,78 @@ def structure_set_of(file: File, dataset: Dataset) -> StructureSet:
 
 def regions_of(drawn: StructureSet, ct: Series, notes: list[str]) -> list[Region]:
     """Every structure that has an area, under a name of its own."""
+    if len(drawn.names) > MAX_STRUCTURES:
+        raise InputError(f"The structure set has more than {MAX_STRUCTURES:,} structures. Export those that you need.")
+    if drawn.series and ct.uid not in drawn.series:
+        notes.append("The structure set names another series than this CT. Check that its contours fit the anatomy.")
+    elif not drawn.series and not drawn.frames:
+        notes.append("The structure set does not say which CT it was drawn on. Check that it fits this one.")
     try:
         return _regions(drawn, ct, notes)
     except (InputError, MemoryError):
         raise
     except Exception:  # pydicom parses a sequence only when it is asked for
-        raise InputError("The structure set is damaged or cut short. Export it again.") from None
+        raise InputError(f"The structure set is damaged or cut short ({drawn.file.label}). Export it again.") from None
 
 
 def _regions(drawn: StructureSet, ct: Series, notes: list[str]) -> list[Region]:
     dataset = drawn.file.read(pixels=False)
-    last: Any = dataset.get_item(max(dataset.keys()))
-    if last.is_raw and last.length != 0xFFFFFFFF and len(last.value or b"") < last.length:
+    if is_cut_short(dataset):
         raise EOFError
-    observations = {item.get("ReferencedROINumber"): item for item in _items(dataset, "RTROIObservationsSequence")}
-    outlines: dict[int, list[Dataset]] = defaultdict(list)
-    for item in dataset.ROIContourSequence:
-        outlines[item.get("ReferencedROINumber")] += _items(item, "ContourSequence")
+    if "RTROIObservationsSequence" not in dataset:
+        notes.append(f"The structure set gives no types or densities: {drawn.file.label} may be cut short.")
     frame = ct.slices[0].frame_of_reference
     regions: list[Region] = []
     left_out = defaultdict(list)
-    for name, roi in zip(drawn.names, dataset.StructureSetROISequence, strict=True):
-        contours = [points for item in outlines[roi.ROINumber] if (points := _closed(item)) is not None]
+    for name, (roi, items, observation) in zip(drawn.names, _matched(dataset, notes), strict=True):
+        contours = [points for item in items if (points := _closed(item)) is not None]
+        kinds = {str(item.get("ContourGeometricType")).upper() for item in items}
+        slopes = [s for s in (ct.slope, (0, 0)) if all(np.ptp(c @ (*s, 1)) <= 2 * ASKEW_MM for c in contours)]
         if frame in drawn.frames and (roi.get("ReferencedFrameOfReferenceUID") or frame) != frame:
             left_out["drawn in another frame of reference"].append(name)
         elif not contours:
-            left_out["points or lines" if outlines[roi.ROINumber] else "empty"].append(name)
-        elif any(np.ptp(points[:, 2]) > 2 * ASKEW_MM for points in contours):
+            left_out["points or lines" if items else "empty"].append(name)
+        elif not slopes:
             left_out["not drawn on axial slices"].append(name)
         else:
             if name in (used := {region.name for region in regions}):
                 given, name = name, free_name(name, {*drawn.names, *used})
                 notes.append(f"More than one structure is named {given!r}. A later one is imported as {name!r}.")
-            observation = observations.get(roi.ROINumber, Dataset())
+            if kinds & {"OPEN_PLANAR", "OPEN_NONPLANAR"}:
+                notes.append(f"Some contours of {name!r} are open lines, and are left out.")
+            if any(np.any(item.get("ContourOffsetVector") or 0) for item in items):
+                notes.append(f"The contours of {name!r} have a Contour Offset Vector, which is not applied.")
             kind = str(observation.get("RTROIInterpretedType") or "").strip().upper()
-            regions.append(Region(name, kind, contours, _density(name, observation, notes)))
+            exclusive, density = "CLOSEDPLANAR_XOR" in kinds, _density(name, observation, notes)
+            regions.append(Region(name, roi.ROINumber, kind, contours, slopes[0], exclusive, density))
     notes += [f"Left out, as {reason}: {', '.join(map(repr, names))}." for reason, names in left_out.items()]
     return regions
+
+
+def _matched(dataset: Dataset, notes: list[str]) -> list[tuple[Dataset, list[Dataset], Dataset]]:
+    """Each structure with its contours and its observations. Those that share a number are matched in order."""
+    rois, outlines, observations = dataset.StructureSetROISequence, defaultdict(list), defaultdict(list)
+    for item in dataset.ROIContourSequence:
+        outlines[item.get("ReferencedROINumber")].append(item)
+    for item in _items(dataset, "RTROIObservationsSequence"):
+        observations[item.get("ReferencedROINumber")].append(item)
+    counts, turns, matched = Counter(roi.ROINumber for roi in rois), Counter[int](), []
+    for roi in rois:
+        count, turn = counts[roi.ROINumber], turns[roi.ROINumber]
+        turns[roi.ROINumber] += 1
+        own, seen = (
+            found[turn : turn + 1] if len(found) == count else found
+            for found in (outlines[roi.ROINumber], observations[roi.ROINumber])
+        )
+        if count > 1:
+            how = "its contours by their order" if len(outlines[roi.ROINumber]) == count else "all contours of it"
+            notes.append(f"{_name(roi)!r} shares ROI Number {roi.ROINumber} with another, and gets {how}. Check it.")
+        observation = Dataset()
+        observation.update({element.tag: element for item in seen for element in item if not element.is_empty})
+        matched.append((roi, [contour for item in own for contour in _items(item, "ContourSequence")], observation))
+    if unnamed := [str(number) for number in outlines if number not in counts]:
+        notes.append(f"Left out, as no structure has their ROI Number: the contours of {', '.join(unnamed)}.")
+    return matched
 
 
 def free_name(name: str, taken: set[str]) -> str:
@@ -136,7 +177,7 @@ def _closed(contour: Dataset) -> Floats | None:
         return None
     numbers = value.strip(b" \0").replace(b",", b".").split(b"\\") if isinstance(value, bytes) else value
     points = np.array(numbers, dtype=np.float64).reshape(-1, 3)
-    if not np.isfinite(points).all():
+    if not (np.abs(points) < MAX_COORDINATE_MM).all():
         raise ValueError("ContourData")
     return points if len(points) >= 3 else None
 
@@ -147,7 +188,11 @@ def _density(name: str, observation: Dataset, notes: list[str]) -> float | None:
         for item in _items(observation, "ROIPhysicalPropertiesSequence")
     }
     for key, words in (("REL_ELEC_DENSITY", "electron"), ("REL_MASS_DENSITY", "mass")):
-        if (value := given.get(key)) not in (None, "") and (density := float(str(value))) >= 0:
+        if (value := given.get(key)) not in (None, "") and 0 <= (density := float(str(value))) <= MAX_DENSITY:
             notes.append(f"The structure set gives {name!r} the {words} density {density:g}, which replaces the CT's.")
             return density
+    if stated := [f"{key} {value}" for key, value in given.items() if value not in (None, "")]:
+        notes.append(
+            f"The structure set gives {name!r} {', '.join(stated)}, which is no usable density and is ignored."
+        )
     return None

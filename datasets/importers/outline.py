@@ -1,0 +1,136 @@
+"""The patient's tissue, told from the CT alone: the body's outline, and what a drawn outline leaves out."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from bixel.datasets.geometry import POSITIONS
+from bixel.datasets.grid import Image
+
+Mask = NDArray[np.bool_]
+
+SOLID_DENSITY = 0.5
+LUNG_DENSITY = 0.12  # foam and air lie below it
+SOFT_DENSITY = (0.85, 1.13)  # from fat to muscle
+SOFT_SHARE = 0.2  # a limb has more; rails and foam have none
+THIN_MM = 7.0  # a couch's shell, a mask and wires are thinner
+LIMB_MM = 20.0  # no limb is thinner at its thickest
+SMALLEST_PART = 0.005  # of the trunk
+TWIN_PART = 0.25  # the other leg, or another block of a phantom
+
+
+def outline_of(image: Image, position: str, notes: list[str]) -> Mask:
+    """The trunk and limbs with all that they enclose, without what is thin or belongs to the couch."""
+    size, solid = _window(image), image.density > SOLID_DENSITY
+    # Where a CT is cropped, a lung may be open to its edge, and so not enclosed.
+    thick = _opened(solid | _opened(~solid & (image.density > LUNG_DENSITY), size), size)
+    soft = (image.density > SOFT_DENSITY[0]) & (image.density < SOFT_DENSITY[1])
+    body, steps = thick.copy(), _steps(image, position)
+    _keep_patient(_lying(body, position), _lying(soft, position), steps)
+    _cut_off_board(_lying(body, position), _lying(soft, position), steps)
+    if (dropped := _cc(thick & ~body, image)) >= 1:
+        notes.append(f"{dropped:.0f} cc of the CT are taken for the couch or other separate parts, not for tissue.")
+    body |= solid & ndimage.maximum_filter(body, size)  # the corners that the opening took off
+    return filled(body)
+
+
+def tissue_of(image: Image, outline: Mask, drawn: Mask, position: str, notes: list[str]) -> Mask:
+    """Where the CT's density counts: in what is `drawn`, within the body's `outline`, and in tissue that both miss."""
+    size, whole = _window(image), filled(outline)
+    if (enclosed := _cc(whole & ~drawn & (image.density > LUNG_DENSITY), image)) >= 1:
+        notes.append(f"The body's outline has holes, or is a rind. The {enclosed:.0f} cc within keep the CT's density.")
+    kept = whole | drawn
+    bare = np.reshape(~outline.any(axis=(1, 2)), (-1, 1, 1))  # slices that the outline skips, or stops short of
+    if not _opened((image.density > LUNG_DENSITY) & ~kept, size).any():
+        return kept
+    missed = outline_of(image, position, []) & ~kept
+    thick = _opened(missed & (image.density > LUNG_DENSITY), size)
+    if _drop_beneath(_lying(thick, position), _lying(whole, position), _steps(image, position)):
+        notes.append("Something solid lies under the body's outline. It is taken for the couch, and counts as vacuum.")
+    missed &= bare | filled(ndimage.maximum_filter(thick, size))
+    if thick.any():
+        notes.append(
+            f"The body's outline leaves out {_cc(missed, image):.0f} cc that the CT shows as tissue. They keep the "
+            "CT's density: check the outline."
+        )
+        kept |= missed
+    return kept
+
+
+def filled(mask: Mask) -> Mask:
+    """With the holes in each slice filled."""
+    whole = mask.copy()
+    for z in np.flatnonzero(mask.any(axis=(1, 2))):
+        spaces = ndimage.label(np.pad(~mask[z], 1, constant_values=True))[0]
+        whole[z] = spaces[1:-1, 1:-1] != spaces[0, 0]
+    return whole
+
+
+def _keep_patient(mask: Mask, soft: Mask, steps: tuple[float, ...]) -> None:
+    """Clear each part that is neither the trunk nor like a limb."""
+    parts, count = ndimage.label(mask)
+    if count < 2:
+        return
+    volumes, boxes = np.bincount(parts.ravel())[1:], ndimage.find_objects(parts)
+    own = {n: parts[boxes[n]] == n + 1 for n in np.flatnonzero(volumes >= SMALLEST_PART * volumes.max())}
+    fullest = {n: part[part.sum(axis=(1, 2)).argmax()] for n, part in own.items()}
+    across = {
+        n: 2 * ndimage.distance_transform_edt(np.pad(filled(p[None])[0], 1), steps).max() for n, p in fullest.items()
+    }
+    trunk = max((n for n in own if across[n] >= 0.6 * max(across.values())), key=lambda n: volumes[n])
+    mask[:] = False
+    for n, part in own.items():
+        rows = boxes[n][1]
+        limb = soft[boxes[n]][part].mean() >= SOFT_SHARE and across[n] >= LIMB_MM
+        if (rows.start + rows.stop) / 2 > boxes[trunk][1].stop:  # beneath: only a limb of one who lies on a side
+            limb &= across[n] >= max(1.5 * LIMB_MM, fullest[n].any(axis=0).sum() * steps[1] / 2)
+        else:
+            limb |= volumes[n] >= TWIN_PART * volumes[trunk] and across[n] >= across[trunk] / 2
+        if limb or n == trunk:
+            mask[boxes[n]] |= part
+
+
+def _cut_off_board(mask: Mask, soft: Mask, steps: tuple[float, ...]) -> None:
+    """Clear what the patient lies on, where it is not like tissue and is wider than the back that touches it."""
+    rows = np.flatnonzero((mask & soft).sum(axis=(0, 2)) > SOFT_SHARE * mask.sum(axis=(0, 2)))
+    if len(rows) * steps[0] >= LIMB_MM:
+        board, back = mask[:, rows[-1] + 1 :], (mask & soft)[:, rows[-1]]
+        if board.any(axis=(0, 2)).sum() * steps[0] >= THIN_MM and _wider(board, back, steps):
+            board[:] = False
+
+
+def _drop_beneath(mask: Mask, outline: Mask, steps: tuple[float, ...]) -> bool:
+    """Clear a board under the outline. A back that the outline cuts off is no wider than the cut."""
+    rows = np.flatnonzero(outline.any(axis=(0, 2)))
+    if not len(rows) or not _wider(board := mask[:, rows[-1] + 1 :], outline[:, rows[-1]], steps):
+        return False
+    board[:] = False
+    return True
+
+
+def _wider(board: Mask, back: Mask, steps: tuple[float, ...]) -> bool:
+    return bool((int(board.any(axis=(0, 1)).sum()) - int(back.any(axis=0).sum())) * steps[1] > THIN_MM)
+
+
+def _lying(mask: Mask, position: str) -> Mask:
+    """A view whose rows run toward the floor."""
+    x, y, _ = POSITIONS[position][1]
+    return mask[:, ::y] if y else mask.transpose(0, 2, 1)[:, ::x]
+
+
+def _steps(image: Image, position: str) -> tuple[float, ...]:
+    return image.grid.spacing_mm[1:] if POSITIONS[position][1][1] else image.grid.spacing_mm[:0:-1]
+
+
+def _window(image: Image) -> list[int]:
+    return [1, *(2 * max(1, round((THIN_MM / step - 1) / 2)) + 1 for step in image.grid.spacing_mm[1:])]
+
+
+def _cc(mask: Mask, image: Image) -> float:
+    return int(np.count_nonzero(mask)) * image.grid.voxel_cc
+
+
+def _opened(mask: Mask, size: list[int]) -> Any:
+    return ndimage.maximum_filter(ndimage.minimum_filter(mask, size), size)
