@@ -278,7 +278,7 @@ def test_nothing_kept_names_the_patient(tmp_path, folder):
 @pytest.mark.parametrize(
     "position, gantry, couch",
     [
-        ("HFDL", [270, 340, 110], [0, 0, 0]),
+        ("HFDL", [90, 160, 290], [0, 0, 0]),
         ("FFS", [0, 290, 160], [0, 20, 0]),
         ("HFP", [180, 250, 20], [0, 340, 0]),
         ("FFP", [180, 110, 340], [0, 340, 0]),

@@ -69,7 +69,10 @@ def test_other_formats_keep_the_tissue_that_their_body_misses():
     outline = trunk & (np.hypot(X - 30, Y) > 20)
     outline[2], notes = False, []
     density = (trunk | (abs(Y - 130) < 3)).astype(np.float32)
+    density[-1] *= 0.4  # this slice only grazes the body's end
+    outline[-1] = False
     image = without_surroundings(Image(GRID, density), {"Body": np.flatnonzero(outline)}, notes)
+    trunk[-1] = False
     assert np.array_equal(image.density, trunk) and len(notes) == 2
 
 

@@ -43,13 +43,18 @@ def tissue_of(image: Image, outline: Mask, drawn: Mask, position: str, notes: li
         notes.append(f"The body's outline has holes, or is a rind. The {enclosed:.0f} cc within keep the CT's density.")
     kept = whole | drawn
     bare = np.reshape(~outline.any(axis=(1, 2)), (-1, 1, 1))  # slices that the outline skips, or stops short of
-    if not _opened((image.density > LUNG_DENSITY) & ~kept, size).any():
+    # A slice that only grazes the body's end is faint and thin, and an outline is right to leave it out.
+    cores = _opened((image.density > SOFT_DENSITY[0]) & ~kept, size)
+    cores |= _opened((image.density > LUNG_DENSITY) & ~kept, [_cells(image.grid.spacing_mm[0]) + 2, *size[1:]])
+    if not cores.any():
         return kept
     missed = outline_of(image, position, []) & ~kept
     thick = _opened(missed & (image.density > LUNG_DENSITY), size)
+    parts = ndimage.label(thick)[0]
+    thick &= np.isin(parts, np.unique(parts[cores]))
     if _drop_beneath(_lying(thick, position), _lying(whole, position), _steps(image, position)):
         notes.append("Something solid lies under the body's outline. It is taken for the couch, and counts as vacuum.")
-    missed &= bare | filled(ndimage.maximum_filter(thick, size))
+    missed &= (bare & thick.any(axis=(1, 2), keepdims=True)) | filled(ndimage.maximum_filter(thick, size))
     if thick.any():
         notes.append(
             f"The body's outline leaves out {_cc(missed, image):.0f} cc that the CT shows as tissue. They keep the "
@@ -125,7 +130,11 @@ def _steps(image: Image, position: str) -> tuple[float, ...]:
 
 
 def _window(image: Image) -> list[int]:
-    return [1, *(2 * max(1, round((THIN_MM / step - 1) / 2)) + 1 for step in image.grid.spacing_mm[1:])]
+    return [1, *map(_cells, image.grid.spacing_mm[1:])]
+
+
+def _cells(step_mm: float) -> int:
+    return 2 * max(1, round((THIN_MM / step_mm - 1) / 2)) + 1
 
 
 def _cc(mask: Mask, image: Image) -> float:
