@@ -19,7 +19,7 @@ MAX_CELLS = 200_000
 MAX_ROWS = 5_000  # that are not blank
 
 _DELIMITERS = "\t;|,"  # the first wins a tie: commas are the likeliest to be part of the text
-_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].')  # in a number format: quoted text, an escaped letter, padding
 _RANGE = re.compile(rb"<(?:\w+:)?(?:mergeCell|hyperlink)\s[^<>]*?\bref=[\"']([A-Z0-9:]+)")
 
@@ -37,23 +37,30 @@ class Sheet:
     rows: list[Row]
     hidden: bool = False
     delimiter: str = ""  # of a text file
+    ends_open: bool = False  # the text stops with no line end
+
+
+def is_workbook(path: Path) -> bool:
+    """The content, not the file's name, tells a workbook from text."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(4)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an old .xls workbook or has a password. Save it as .xlsx with none, or as CSV.")
+    return start == b"PK\x03\x04"
+
+
+def declared_delimiter(text: str) -> tuple[str, str]:
+    """The delimiter in a first line such as sep=; (Excel obeys that line, and hides it), and the rest of the text."""
+    declared = re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.IGNORECASE)
+    return (declared[1], text[declared.end() :]) if declared else ("", text)
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """The sheets that hold anything. The content, not the file's name, tells a workbook from text."""
-    try:
-        with path.open("rb") as file:
-            start = file.read(MAX_TEXT_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old .xls workbook or has a password. Save it as .xlsx with none, or as CSV.")
-    if start.startswith(b"PK\x03\x04"):
-        sheets = _workbook(path)
-    elif len(start) > MAX_TEXT_BYTES:
-        raise _too_large(path, f"{MAX_TEXT_BYTES // 10**6} MB of text")
-    else:
-        sheets = [_delimited(path)]
+    """The sheets that hold anything."""
+    sheets = _workbook(path) if is_workbook(path) else [_delimited(path)]
     if sum(len(sheet.rows) for sheet in sheets) > MAX_ROWS:
         raise _too_large(path, f"{MAX_ROWS:,} rows")
     return [sheet for sheet in sheets if sheet.rows]
@@ -64,14 +71,12 @@ def _too_large(path: Path, limit: str) -> InputError:
 
 
 def _tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text).translate(_INVISIBLE).strip()
+    return unicodedata.normalize("NFC", text).translate(INVISIBLE).strip()
 
 
 def _delimited(path: Path) -> Sheet:
-    text = read_text(path)
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):  # Excel obeys this line, and hides it
-        delimiter, text = declared[1], text[declared.end() :]
-    else:
+    delimiter, text = declared_delimiter(read_text(path, MAX_TEXT_BYTES))
+    if not delimiter:
         lines = re.sub(r'"[^"]*"|(?<=\d),(?=\d)', "x", text).split("\n")
         delimiter = max(_DELIMITERS, key=lambda mark: sum(mark in line.strip() for line in lines))
 
@@ -80,7 +85,7 @@ def _delimited(path: Path) -> Sheet:
         try:
             for record in csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict):
                 records.append(record)
-        except csv.Error as error:
+        except (csv.Error, ValueError) as error:
             raise InputError(
                 f"{path}, row {len(records) + 1}: a cell does not end ({error}). Close or remove its quotation mark."
             ) from None
@@ -90,7 +95,8 @@ def _delimited(path: Path) -> Sheet:
     if any("\n" in cell for record in records for cell in record):
         split(strict=True)  # an open quotation mark would swallow the rows below it
     cells = ({column: tidy for column, cell in enumerate(record) if (tidy := _tidy(cell))} for record in records)
-    return Sheet("", [Row(number, row) for number, row in enumerate(cells, 1) if row], delimiter=delimiter)
+    rows = [Row(number, row) for number, row in enumerate(cells, 1) if row]
+    return Sheet("", rows, delimiter=delimiter, ends_open=bool(text.rpartition("\n")[2].strip()))
 
 
 def _workbook(path: Path) -> list[Sheet]:

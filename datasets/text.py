@@ -2,9 +2,13 @@
 
 import codecs
 import warnings
+from itertools import islice
 from pathlib import Path
 
 from bixel.datasets.errors import InputError, InputWarning
+
+MAX_BYTES = 100_000_000
+_PIECE = 1 << 20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,12 +18,15 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252; with any line ends."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = b"".join(islice(iter(lambda: file.read(_PIECE), b""), limit // _PIECE + 1))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(raw) > limit:
+        raise InputError(f"{path} is over the limit of {limit // 10**6} MB of text. Check that it is the right file.")
     encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
     if not encodings and b"\0" in raw:
         encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]

@@ -11,6 +11,7 @@ from typing import Any
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
+from bixel.datasets.numerals import is_ambiguous, readings
 from bixel.pipeline.dvh import dose_at_volume, volume_at_dose
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
@@ -18,7 +19,8 @@ _SPELLINGS = {"≥": ">=", "⩾": ">=", "≧": ">=", "=>": ">=", "≤": "<=", "�
 UNITS = {"gy": "Gy", "cgy": "cGy", "%": "%", "cc": "cc", "cm3": "cc", "cm^3": "cc", "ml": "cc"}
 _NAMED = {"max": 0.0, "maximum": 0.0, "median": 50.0, "min": 100.0, "minimum": 100.0}  # each is a D at this percentage
 _DOSE_UNITS, _VOLUME_UNITS = ("Gy", "cGy", "%"), ("%", "cc")
-_AMOUNT = rf"([0-9]*[.,]?[0-9]+(?:e[-+]?[0-9]{{1,2}})?)\s*({'|'.join(map(re.escape, UNITS))})?"
+NUMERAL = r"[.,]?[0-9]+(?:[.,][0-9]+)*(?:e[-+]?[0-9]{1,3})?"
+_AMOUNT = rf"({NUMERAL})\s*({'|'.join(map(re.escape, UNITS))})?"
 _PATTERN = re.compile(
     rf"(?:([dv])[\s_]*{_AMOUNT}|(?:d[\s_]*)?(mean|{'|'.join(_NAMED)})(?:\s*dose)?)\s*([<>]\s*=|[<>])\s*{_AMOUNT}"
 )
@@ -85,13 +87,14 @@ class Goal:
 def parse_requirement(text: str) -> Requirement:
     plain = unicodedata.normalize("NFKC", text).casefold().strip().removesuffix(".")
     plain = re.sub(r"(?<![0-9.,])([1-9][0-9]?)[ '’]([0-9]{3})(?![0-9])", r"\1\2", plain)  # "4 500 cGy"
+    plain = plain.replace("e−", "e-")
     for spelling, comparison in _SPELLINGS.items():
         plain = plain.replace(spelling, comparison)
     match = _PATTERN.fullmatch(plain) if len(plain) <= _MAX_LENGTH else None
     if match is None:
         raise InputError(
-            f"The goal {text!r} cannot be read. Write a metric, then >=, <=, > or <, then a bound with its unit, as in "
-            "'D95% >= 47.5 Gy', 'D2cc < 60 Gy', 'V20Gy <= 30%' or 'Dmean <= 26 Gy'."
+            f"The goal {text[:_MAX_LENGTH]!r} cannot be read. Write a metric, then >=, <=, > or <, then a bound with "
+            "its unit, as in 'D95% >= 47.5 Gy', 'D2cc < 60 Gy', 'V20Gy <= 30%' or 'Dmean <= 26 Gy'."
         )
     letter, at, at_unit, named, comparison, bound, unit = match.groups()
     if named == "mean":
@@ -110,17 +113,18 @@ def parse_requirement(text: str) -> Requirement:
 
 
 def _number(digits: str, unit: str | None, text: str) -> float:
-    if unit == "cgy" and re.fullmatch(r"[1-9][0-9]?\.[0-9]{3}", digits):  # a point marks thousands in much of Europe
+    values = readings(digits)
+    if not values:
+        raise InputError(f"The goal {text!r} cannot be read: {digits} is not a number. Correct it.")
+    small, large = min(values.values()), max(values.values())
+    # No dose has thousands of Gy or percent. A point marks thousands in much of Europe, but seldom in a volume.
+    doubtful = unit == "cgy" or (UNITS.get(unit or "") == "cc" and "," in digits)
+    if doubtful and is_ambiguous(values) and large < 100_000:
         raise InputError(
-            f"The goal {text!r} is ambiguous: the point in {digits} could mark thousands. "
-            f"Write {digits.replace('.', '')} cGy, or the dose in Gy."
+            f"The goal {text!r} is ambiguous: {digits} could be {large:g} or {small:.3f}. Write it with no mark of "
+            "thousands, or with another number of decimals."
         )
-    if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", digits):
-        raise InputError(
-            f"The goal {text!r} is ambiguous: {digits} could be {digits.replace(',', '')} or "
-            f"{digits.replace(',', '.')}. Write one of those."
-        )
-    return float(digits.replace(",", "."))
+    return small
 
 
 def _check_units(asked: Requirement) -> None:

@@ -3,15 +3,16 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, suggest
+from bixel.datasets.numerals import decimal_mark
 from bixel.datasets.sheets import Row, Sheet, read_sheets
 from bixel.pipeline.goals import parse_requirement
 from bixel.pipeline.job import GoalTable
-from bixel.pipeline.protocol_cells import Heading, Part, heading, part, requirements
+from bixel.pipeline.protocol_cells import Heading, Part, heading, numbers_in, part, requirements, settled
 
 _LAYOUT = "Give each row a structure and a goal, as in 'Cord, Dmax < 45 Gy', under the headings Structure and Goal."
 
@@ -43,7 +44,8 @@ def goals_for_case(path: Path, case: Case) -> tuple[list[GoalTable], list[str]]:
         if sheet.hidden:
             notes.append(f"{where} is hidden, and is not read.")
         elif found := list(_entries(sheet, where, known, notes)):
-            entries += found
+            entries += _parsed(found, sheet)
+            notes += _cut_short(found[-1], sheet, where, known)
         else:
             notes.append(f"{where} holds no goals.")
     if not entries:
@@ -53,6 +55,28 @@ def goals_for_case(path: Path, case: Case) -> tuple[list[GoalTable], list[str]]:
     if not goals:
         raise InputError(f"No goal in {path} is on a structure of this case. Rename its structures. {left_out[0]}")
     return goals, notes + left_out
+
+
+def _parsed(entries: list[_Entry], sheet: Sheet) -> Iterator[_Entry]:
+    mark = decimal_mark(number for entry in entries for number in numbers_in(entry.require))
+    for entry in entries:
+        try:
+            yield replace(entry, require=parse_requirement(settled(entry.require, mark, not sheet.delimiter)).text)
+        except InputError as error:
+            raise InputError(f"{entry.place}: {error}") from None
+
+
+def _cut_short(last: _Entry, sheet: Sheet, where: str, known: set[str]) -> list[str]:
+    """A file with no last line end may have lost digits of its last bound, or all of a goal but part of a name."""
+    row = sheet.rows[-1]
+    text = row.cells[max(row.cells)]
+    if last.place.endswith(f" row {row.number}"):
+        cut = text[-1] in "0123456789.," and text in last.require
+    else:
+        cut = len(row.cells) == 1 and any(name.startswith(_key(text)) for name in known) and _key(text) not in known
+    if sheet.ends_open and cut:
+        return [f"{where} stops at {text!r} with no line end. Check that it is not cut short."]
+    return []
 
 
 def _key(name: str) -> str:
@@ -170,14 +194,8 @@ def _check_commas(row: Row, columns: _Columns) -> None:
 
 def _check_agreement(entries: list[_Entry]) -> None:
     """Refuse rows that could each be read alone, but that cast doubt on one another."""
-    comma = next((entry for entry in entries if re.search(r"\d,\d", entry.require)), None)
     first: dict[object, _Entry] = {}
     for entry in entries:
-        if comma and (number := re.search(r"(?<![\d.])[1-9]\d{0,2}\.\d{3}(?!\d)", entry.require)):
-            raise InputError(
-                f"{entry.place}: the sheet has decimal commas, so the point in {number[0]} could mark thousands. "
-                "Write the number with no mark of thousands, or with fewer decimals."
-            )
         asked = parse_requirement(entry.require)
         metric = (_key(entry.structure), asked.metric, asked.at, asked.at_unit, asked.comparison[0])
         other = first.setdefault(metric, entry)

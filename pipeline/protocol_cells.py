@@ -7,7 +7,10 @@ from enum import IntEnum
 from typing import Literal
 
 from bixel.datasets.errors import InputError
-from bixel.pipeline.goals import UNITS, parse_requirement
+from bixel.datasets.numerals import Readings, doubt, is_ambiguous, readings
+from bixel.pipeline.goals import NUMERAL, UNITS
+
+MAX_CELL = 1_000  # characters
 
 Role = Literal["structure", "name", "goal", "comment", "unknown"]
 
@@ -23,6 +26,7 @@ _HEADINGS: dict[Role, str] = {
     "comment": r"(comment|note|remark|description|reference|source|priority|no|nr|id|)s?",
 }
 _UNIT = "|".join(map(re.escape, UNITS))
+_AMOUNT = re.compile(rf"({NUMERAL})(\s*({_UNIT})?)", re.IGNORECASE)
 _METRIC = re.compile(r"[dv][\s_]*[.,]?\d|(d[\s_]*)?(mean|median|max(imum)?|min(imum)?)\b", re.IGNORECASE)
 _WORDS = {"at most": "<=", "at least": ">=", "less than": "<", "below": "<", "greater than": ">", "more than": ">"}
 _NOT_TOTAL_DOSE = re.compile(r"per\s*f[rx]|/\s*f[rx]|eqd|\bbed\b")
@@ -46,7 +50,7 @@ class Heading:
 
 
 def heading(text: str) -> Heading:
-    plain = _plain(text).casefold()
+    plain = _plain(text[:MAX_CELL]).casefold()
     unit = re.search(rf"(?:[(\[]\s*(?:in )?|\bin |[ _/,])({_UNIT})\s*[)\]]?$", plain)
     word = re.sub(r"[(\[].*|[\W_]", "", plain[: unit.start()] if unit else plain)
     role = next((role for role, pattern in _HEADINGS.items() if re.fullmatch(pattern, word)), None)
@@ -73,8 +77,10 @@ def part(text: str) -> Part:
 
 
 def requirements(cells: list[tuple[str, str]]) -> list[str]:
-    """The goals in one row's cells, each given with the unit in its heading."""
+    """The texts of the goals in one row's cells, each given with the unit in its heading."""
     for text, _ in cells:
+        if len(text) > MAX_CELL:
+            raise InputError(f"A goal's cell is over the limit of {MAX_CELL:,} characters. Give each goal a row.")
         if re.match(r"=[^<>]", text):
             raise InputError(f"The formula {text} has no value. Open the file in a spreadsheet, and save it.")
     lines = [line.strip() for line in re.split(r"[\n;]", cells[0][0]) if line.strip()]
@@ -106,4 +112,27 @@ def _joined(cells: list[tuple[str, str]]) -> str:
     if cells and part(goal) == Part.METRIC and not re.search("[<>≤≥⩽⩾≦≧]", goal):
         lost = " A file that is not saved as UTF-8 may lose its ≥ and ≤." if re.search("[=?]", goal) else ""
         raise InputError(f"The goal {goal!r} has no comparison. Write >=, <=, > or <.{lost}")
-    return parse_requirement(goal).text
+    return goal
+
+
+def numbers_in(goal: str) -> list[Readings]:
+    return [readings(match[1]) for match in _AMOUNT.finditer(goal)]
+
+
+def settled(goal: str, mark: str | None, workbook: bool) -> str:
+    """The goal with numbers like 4,500 written out, where their unit or the sheet's decimal `mark` settles them."""
+
+    def plain(match: re.Match[str]) -> str:
+        digits, values, unit = match[1], readings(match[1]), UNITS.get((match[3] or "").casefold())
+        if not is_ambiguous(values) or unit not in ("cGy", "cc") or max(values.values()) >= 100_000:
+            return match[0]
+        # A workbook's cell that holds a number has a point, whatever the text around it has.
+        if workbook and "." in digits and unit == "cc":
+            if mark == ",":
+                raise InputError(doubt(digits))
+            return match[0]
+        if (mark and mark not in digits) or (unit == "cGy" and not mark):
+            return f"{max(values.values()):g}{match[2]}"
+        return f"{values[mark]:.4f}{match[2]}" if mark == "," and unit == "cc" else match[0]
+
+    return _AMOUNT.sub(plain, goal)

@@ -1,5 +1,7 @@
 """OpenKBP, CORT and PortPy folders."""
 
+import json
+import re
 import shutil
 
 import numpy as np
@@ -55,6 +57,9 @@ def test_openkbp_anatomy_lies_as_in_a_patient(data, tmp_path, name):
         {"encoding": "utf-16", "change": lambda text: text.replace(",", "\t"), "rename": str.upper},
         {"change": lambda text: "Patient 1;\n;\n" + text.replace(",", ";").replace(".", ",")},
         {"change": lambda text: text.replace(",data\n", "").replace("70.25", '"70,25"')},
+        {"change": lambda text: re.sub(r"(?<=\d)(?=(\d{3})+[;,])", ".", text.replace(",", ";").replace(".", ","))},
+        {"change": lambda text: re.sub(r"(?m)^(.*),(.*)$", r"x,\2,\1", text)},
+        {"change": lambda text: re.sub(r"(?m)^(.*),(.*)$", r"\2,\1", text)},
     ],
 )
 def test_openkbp_sheets_as_people_save_them(tmp_path, saved):
@@ -151,3 +156,31 @@ def test_uneven_portpy_voxels_keep_the_integral_dose_and_criteria_become_goals(d
     assert [(goal.structure, goal.requirement.bound) for goal in goals] == [("PTV", 69), ("CORD", 50)]
     with pytest.raises(InputError, match=r"download its \.h5 files"):
         read_source(real, None)
+
+
+@pytest.mark.filterwarnings("ignore::bixel.datasets.errors.InputWarning")
+def test_portpy_fractions_and_criteria_in_other_units(tmp_path):
+    def criterion(kind, constraints, **parameters):
+        return {"type": kind, "parameters": {"structure_name": "CORD", **parameters}, "constraints": constraints}
+
+    write_portpy(tmp_path / "pt")
+    criteria = [
+        criterion("max_dose", {"limit_dose_perc": 110, "goal_dose_gy": 30}),
+        criterion("dose_volume_V", {"limit_volume_cc": 2}, dose_perc=50),
+        criterion("dose_volume_D", {"goal_dose_gy": 25}, volume_perc=5),
+        criterion("dose_volume_D", {"limit_dose_gy": 25, "constraint_type": "lower"}, volume_perc=95),
+    ]
+    protocol = {"pres_per_fraction_gy": 8, "num_of_fractions": 5, "criteria": criteria}
+    (tmp_path / "pt" / "ClinicalCriteria_MetaData.json").write_text(json.dumps(protocol))
+    patient = read_source(tmp_path / "pt", None)
+    assert (patient.defaults["delivery"], patient.defaults["prescription"]) == ({"fractions": 5}, {"PTV": 40})
+    assert [goal["require"] for goal in patient.defaults["goal"]] == ["Dmax <= 44 Gy", "V20Gy <= 2 cc", "D5% <= 25 Gy"]
+    assert "dose_volume_D on 'CORD' is not imported" in patient.notes[-1]
+
+
+@pytest.mark.parametrize("kept", [SHEETS["ct"].index(str(CUBE[61, 58, 60])), -4])
+def test_an_openkbp_ct_that_is_cut_short_is_noted(tmp_path, kept):
+    folder = write_openkbp(tmp_path / "pt")
+    (folder / "ct.csv").write_text(SHEETS["ct"][:kept])
+    with pytest.warns(InputWarning, match="ct.csv .* cut short"):
+        read_source(folder, None)

@@ -93,7 +93,7 @@ def test_structs_objects_and_old_objectives_give_one_case(data, saved):
 
 
 def test_objects_keep_their_class_defaults_and_a_plan_gives_beams(data):
-    with pytest.warns(InputWarning, match="protons"):
+    with pytest.warns(InputWarning, match="protons|const_RBExD"):
         defaults = read_source(data / "matrad" / "BOXPHANTOM_newCST_2018_v73.mat", None).defaults
     expected = {"structure": "OuterTarget", "type": "min-dvh", "dose": 60, "volume": 95, "under": 1000}
     assert defaults["objective"][2] == expected
@@ -272,3 +272,55 @@ def test_rows_of_a_grid_that_is_not_square(load, slices):
     grid = {**AXES, "resolution": RESOLUTION, "dimensions": [3, 4, 2]}
     dij = {"doseGrid": grid, "physicalDose": cell(sparse.csc_array(np.tile(column, 2))), "beamNum": [0, 1]}
     np.testing.assert_array_equal(load(dij=dij, pln=plan([])).beams[0].matrix.toarray().ravel(), dose.ravel())
+
+
+def test_a_plan_gives_its_fractions_prescription_and_isocentre(load):
+    pln = plan([-94, 4, 5]) | {"numOfFractions": np.uint8(5), "DRx": 40, "RxStruct": 2}
+    centres = {"x": [-100.0, -97, -94]}
+    defaults = load(row("O", "OAR"), row("T"), ct=centres, pln=pln).defaults
+    assert (defaults["delivery"], defaults["prescription"]) == ({"fractions": 5}, {"T": 40})
+    assert defaults["beams"]["isocentre_mm"] == [-94, 4, 5]
+
+
+@pytest.mark.parametrize(
+    ("variables", "words"),
+    [
+        ({"pln": {"numOfFractions": 2.5}}, "numOfFractions"),
+        ({"pln": {"prescribed_dose": 60}}, "prescribes 60 Gy"),
+        ({"pln": {"propOpt": {"bioOptimization": "const_RBExD"}}}, "biologically"),
+        ({"pln": {"bioModel": {"model": "LEM"}}}, "biologically"),
+        ({"pln": {"multScen": "wcScen"}}, "error scenarios"),
+        ({"pln": {"machine": "Linac18"}}, "'Linac18'"),
+        ({"pln": {"propOpt": {"runVMAT": True}}}, "arcs"),
+        ({"pln": {"propStf": {"gantryAngles": [0, 1, 2], "couchAngles": [0, 1]}}}, "do not pair up"),
+        ({"pln": plan([[10, -6, 0], [10, -6, 5]])}, "several isocentres"),
+        ({"ct": {"cubeHU": cell(np.full(SHAPE, -700))}}, "disagree"),
+        ({"ct": {"cube": np.full(SHAPE, -700)}}, "read as HU"),
+        ({"ct": {"x": AXES["x"][:2]}}, "lengths"),
+    ],
+)
+def test_what_changes_a_plans_meaning_is_noted(load, variables, words):
+    with pytest.warns(InputWarning, match=words):
+        load(**variables)
+
+
+def test_a_plan_may_keep_the_density_outside_the_body(load):
+    rows = row("T"), row("Body", "OAR", range(1, 23))
+    assert load(*rows, pln={"propDoseCalc": {"ignoreOutsideDensities": False}}).image.density.min() == 1
+
+
+def test_the_oldest_layouts(tmp_path):
+    def read(**variables):
+        savemat(tmp_path / "old.mat", variables)
+        patient = read_source(tmp_path / "old.mat", None)
+        assert patient.grid.spacing_mm == (5, 4, 3)
+        assert patient.structures["T"].tolist() == [0, 3]
+        return patient
+
+    cube, sides, voxels = np.ones(SHAPE), np.array([3, 4, 5], "u1"), np.array([[1.0], [2.0]])
+    aim = {"type": "square deviation", "parameter": [800, 60]}
+    cst = cell(0, "T", "TARGET", voxels, {"Priority": 1}, aim)[None]
+    patient = read(ct={"cube": cube, "resolution": sides}, cst=cst)
+    assert patient.defaults["objective"] == [{"structure": "T", "dose": 60, "under": 800, "over": 800}]
+    with pytest.warns(InputWarning, match="first layout"):
+        read(ct=cube, pln={"resolution": sides}, cst=cell(0, "T", "TARGET", 20, 18, 100, 100, voxels)[None])

@@ -114,6 +114,29 @@ def test_any_way_of_saving_gives_the_same_goals(read, seed):
     assert read(text.getvalue().encode(pick(["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]))) == (GOALS, [])
 
 
+@pytest.mark.parametrize(
+    ("other", "goal", "bound"),
+    [
+        ("12,5", "V5Gy < 1.500 cc", 1500),
+        ("12,5", "V5Gy < 1,500 cc", 1.5),
+        ("12.5", "V5Gy < 1,500 cc", 1500),
+        ("12", "Dmax < 4,500 cGy", 4500),
+        ("12", "Dmax < 4.500 cGy", 4500),
+        ("12", "Dmax < 4.500,5 cGy", 4500.5),
+        ("12", "Dmax < 47,125 Gy", 47.125),
+        ("12,5", "Dmax < 47.125 Gy", 47.125),
+    ],
+)
+def test_the_unit_or_the_sheet_settles_a_mark_of_thousands(read, other, goal, bound):
+    goals, notes = read(f"Lung_L;Dmean < {other} Gy\nLung_L;{goal}\n")
+    assert (goals[1][4], notes) == (bound, [])
+
+
+@pytest.mark.parametrize("end", ["PTV 70,Dmax,<7", "PTV"])
+def test_a_sheet_that_may_be_cut_short_is_noted(read, end):
+    assert "cut short" in read(f"ROI,Metric,Limit (Gy)\nLung_L,Dmax,<45\n{end}")[1][0]
+
+
 def test_windows_1252_is_read_with_a_warning(read):
     with pytest.warns(InputWarning, match="Windows-1252"):
         assert read(PLAIN.encode("cp1252")) == (GOALS, [])
@@ -182,7 +205,7 @@ def test_what_is_left_out_is_noted(read, text, words):
         (f"Lung_L,about 20 Gy\n{BODY}", "row 1: .* cannot be read"),
         (f"{PLAIN}\nLung_L,V20 < 30%", "row 7: .* ambiguous"),
         (f"{PLAIN}Lung_L,Dmax < 4.500 cGy", "row 6: .* thousands"),
-        ("Lung_L;Dmean < 12,5 Gy\nLung_L;V5Gy < 1.500 cc", "row 2: .* thousands"),
+        ("Lung_L;Dmean < 12 Gy\nLung_L;V5Gy < 1,500 cc", "row 2: .* thousands"),
         ("Structure,Goal\n,Dmax < 1 Gy", "row 2: There is no structure"),
         ("ROI,Metric,Value,Unit\nLung_L,Dmax,45,Gy", "row 2: .* no comparison"),
         ("ROI,Goal\nLung_L,Dmax ? 45 Gy", "may lose its ≥ and ≤"),

@@ -13,6 +13,7 @@ from bixel.datasets.patient import MAX_VOXELS, GridSpacing, ImportedBeam, Patien
 
 _BEAM = re.compile(r"gantry(-?\d+(?:\.\d+)?)_couch(-?\d+(?:\.\d+)?)_d\.mat", re.IGNORECASE)
 _STRUCTURE = re.compile(r"([^.].*)_voilist\.mat", re.IGNORECASE)
+_NEARLY = re.compile(r"(gantry(?!.*beaminfo)|[^.].*voilist).*\.mat$", re.IGNORECASE)
 _TARGET = re.compile(r"[pcg]tv|(outer)?target|tumou?r", re.IGNORECASE)  # at the start, so Liver-GTV is an organ
 
 
@@ -37,7 +38,12 @@ def read_cort(path: Path, grid_mm: GridSpacing) -> Patient:
             )
     structures = {name: _rows(file, voxels) for name, file in listed.items()}
     targets = [name for name, rows in structures.items() if _TARGET.match(name) and len(rows)]
-    return on_dose_grid(Patient(path.resolve().name, voxels, structures, targets, beams=beams), grid_mm)
+    notes = [
+        f"{file.name} is not named as CORT's matrices and structures are, and is not imported."
+        for file in files
+        if _NEARLY.match(file.name) and not (_BEAM.fullmatch(file.name) or _STRUCTURE.fullmatch(file.name))
+    ]
+    return on_dose_grid(Patient(path.resolve().name, voxels, structures, targets, beams=beams, notes=notes), grid_mm)
 
 
 def _matrix(file: Path) -> Any:
@@ -48,7 +54,10 @@ def _matrix(file: Path) -> Any:
         raise InputError(f"{file} holds no matrix named D. Copy it again, or take it out of the folder.")
     if matrix.shape[0] > MAX_VOXELS:
         raise InputError(f"{file} has {matrix.shape[0]:,} rows, and the limit is {MAX_VOXELS:,}. Use a coarser grid.")
-    return sparse.csc_array(matrix, dtype=np.float32)
+    matrix = sparse.csc_array(matrix, dtype=np.float32)
+    if not np.isfinite(matrix.data).all():
+        raise InputError(f"{file} holds values that are not doses. Copy it again, or take it out of the folder.")
+    return matrix
 
 
 def _rows(file: Path, voxels: int) -> Indices:

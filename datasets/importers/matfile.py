@@ -14,8 +14,8 @@
 
 import io
 import struct
-import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers.matobjects import decode_instance
+from bixel.datasets.importers.matsizes import MAX_PACKING, Budget, check_v5
 
 HEADER_BYTES = 128
 V5, V73 = 0x0100, 0x0200
@@ -52,7 +53,11 @@ def read_mat(path: Path | str, names: Sequence[str]) -> dict[str, Any]:
         return _read_v5(path, names, _byte_order(header)) if version == V5 else _read_v73(path, names)
     except InputError:
         raise
-    except (OSError, ValueError, TypeError, LookupError, RuntimeError, OverflowError, zlib.error) as error:
+    except EOFError as error:
+        raise _damaged(path, str(error)) from None
+    except MemoryError:
+        raise
+    except Exception as error:  # SciPy and h5py raise errors of many classes for a damaged file
         raise _damaged(path, f"it is truncated or corrupt ({error})") from None
 
 
@@ -81,7 +86,7 @@ def _damaged(path: Path, fault: str) -> InputError:
 
 def _cell(items: NDArray[Any], convert: Callable[[Any], Any]) -> NDArray[Any]:
     cell = np.empty(items.shape, dtype=object)
-    for place in np.ndindex(items.shape):
+    for place in np.ndindex(items.shape) if items.size else ():
         cell[place] = convert(items[place])
     return cell
 
@@ -89,17 +94,12 @@ def _cell(items: NDArray[Any], convert: Callable[[Any], Any]) -> NDArray[Any]:
 def _read_v5(path: Path, names: Sequence[str], byte_order: str) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    size, end = path.stat().st_size, HEADER_BYTES
+    budget = Budget(path)
     with path.open("rb") as file:
-        # SciPy takes a file that is cut inside a variable it skips for one that holds no more variables.
-        while end < size:
-            file.seek(end)
-            end += 8 + struct.unpack(f"{byte_order}II", file.read(8).ljust(8, b"\0"))[1]
-        if end > size:
-            raise _damaged(path, f"it is truncated to {size:,} of at least {end:,} bytes")
+        check_v5(file, names, byte_order, budget)
         # Without mat_dtype, whole doubles come back in the smallest integer type, and arithmetic on them wraps.
         variables = loadmat(file, variable_names=list(names), mat_dtype=True)
-    shared = cache(lambda: _shared_cells_v5(path))
+    shared = cache(lambda: _shared_cells_v5(path, byte_order, budget))
 
     def instance(reference: Any) -> Any:
         return decode_instance(reference, lambda index: _from_v5(shared()[index], lambda nested: None))
@@ -107,13 +107,16 @@ def _read_v5(path: Path, names: Sequence[str], byte_order: str) -> dict[str, Any
     return {name: _from_v5(variables[name], instance) for name in names if name in variables}
 
 
-def _shared_cells_v5(path: Path) -> Any:
+def _shared_cells_v5(path: Path, byte_order: str, budget: Budget) -> Any:
     """The cells that hold class instances. They lie in a nameless variable, itself a MAT file with a short header."""
     from scipy.io import loadmat
 
     nameless = "__function_workspace__"
+    with path.open("rb") as outer:
+        check_v5(outer, [""], byte_order, budget)
     inner = loadmat(path, variable_names=[nameless])[nameless].tobytes()
     file = io.BytesIO(b"MATLAB".ljust(HEADER_BYTES - 4) + inner[:4] + inner[8:])
+    check_v5(file, [""], byte_order, budget)
     return _payload(loadmat(file, variable_names=[nameless], mat_dtype=True)[nameless]["MCOS"].item()).ravel()
 
 
@@ -126,8 +129,7 @@ def _from_v5(value: Any, instance: Callable[[Any], Any]) -> Any:
     from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
     if sparse.issparse(value):
-        value.check_format()  # SciPy's kernels trust the indices
-        return sparse.csc_array(value)
+        return _checked(sparse.csc_array(value))
     if isinstance(value, MatlabOpaque):
         return instance(_payload(value))
     if value is None or isinstance(value, MatlabFunction):
@@ -148,61 +150,83 @@ def _read_v73(path: Path, names: Sequence[str]) -> dict[str, Any]:
 
     # Locks fail on some network file systems, and nothing is written.
     with h5py.File(path, "r", locking=False) as file:
-        return {name: _from_v73(file[name]) for name in names if name in file}
+        reader = _V73(file, Budget(path))
+        return {name: reader.value(file[name], 0) for name in names if name in file}
 
 
-def _from_v73(node: Any) -> Any:
-    kind = node.attrs.get("MATLAB_class", "")
-    kind = kind.decode() if isinstance(kind, bytes) else kind
-    if "MATLAB_object_decode" in node.attrs:
-        return _instance_v73(node) if hasattr(node, "shape") else None
-    if kind not in {*NUMERIC, "cell", "char", "struct", "canonical empty"}:
-        return None
-    if "MATLAB_sparse" in node.attrs:
-        return _sparse_v73(node)
-    if node.attrs.get("MATLAB_empty"):
-        return _empty_v73(kind, tuple(int(length) for length in node[()].ravel()))
-    if kind == "struct":
-        return _struct_v73(node)
-    values = node[()].T  # HDF5 lists MATLAB's axes in reverse
-    if kind == "cell":
-        return _cell(values, lambda reference: _from_v73(node.file[reference]))
-    if kind == "char":
-        return "\n".join(row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(values))
-    if values.dtype.names:
-        return values["real"] + 1j * values["imag"]
-    return values.astype(bool) if kind == "logical" else values
+@dataclass(frozen=True)
+class _V73:
+    file: Any
+    budget: Budget
 
+    def data(self, node: Any) -> Any:
+        if node.nbytes > MAX_PACKING * min(node.id.get_storage_size(), self.file.id.get_filesize()) + 2**20:
+            raise ValueError("an array is larger than its stored data allow")
+        self.budget.spend(node.nbytes, node.size if node.dtype == object else 0)
+        return node[()]
 
-def _instance_v73(node: Any) -> Any:
-    file = node.file
-    return decode_instance(node[()], lambda index: _from_v73(file[file["#subsystem#/MCOS"][0, index]]))
+    def value(self, node: Any, depth: int) -> Any:
+        self.budget.spend(depth=depth)
+        kind = node.attrs.get("MATLAB_class", "")
+        kind = kind.decode() if isinstance(kind, bytes) else kind
+        if "MATLAB_object_decode" in node.attrs:
+            return self._instance(node, depth + 1) if hasattr(node, "shape") else None
+        if kind not in {*NUMERIC, "cell", "char", "struct", "canonical empty"}:
+            return None
+        if "MATLAB_sparse" in node.attrs:
+            return _sparse_v73(node, self)
+        if node.attrs.get("MATLAB_empty"):
+            return _empty_v73(kind, tuple(int(length) for length in self.data(node).ravel()))
+        if kind == "struct":
+            return self._struct(node, depth + 1)
+        values = np.asarray(self.data(node)).T  # HDF5 lists MATLAB's axes in reverse
+        if kind == "cell":
+            return _cell(values, lambda reference: self.value(self.file[reference], depth + 1))
+        if kind == "char":
+            rows = np.atleast_2d(values)
+            return "\n".join(row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in rows)
+        if values.dtype.names:
+            return values["real"] + 1j * values["imag"]
+        return values.astype(bool) if kind == "logical" else values
+
+    def _instance(self, node: Any, depth: int) -> Any:
+        file = self.file
+        return decode_instance(self.data(node), lambda n: self.value(file[file["#subsystem#/MCOS"][0, n]], depth))
+
+    def _struct(self, group: Any, depth: int) -> dict[str, Any] | list[dict[str, Any]]:
+        fields = {str(key): group[key] for key in group}
+        self.budget.spend(arrays=len(fields))
+        # A struct array keeps each field as bare references, one an element.
+        if not fields or any("MATLAB_class" in field.attrs for field in fields.values()):
+            return {key: self.value(field, depth) for key, field in fields.items()}
+        columns = [[self.value(self.file[ref], depth) for ref in self.data(field).ravel()] for field in fields.values()]
+        records = [dict(zip(fields, values, strict=True)) for values in zip(*columns, strict=True)]
+        return records[0] if len(records) == 1 else records
 
 
 def _empty_v73(kind: str, shape: tuple[int, ...]) -> Any:
     if kind == "struct":
         return [] if 0 in shape else {}
+    if 0 not in shape:
+        raise ValueError("an empty array has elements")
     return "" if kind == "char" else np.empty(shape, dtype=object if kind == "cell" else np.float64)
 
 
-def _struct_v73(group: Any) -> dict[str, Any] | list[dict[str, Any]]:
-    fields = dict(group.items())
-    # A struct array keeps each field as bare references, one an element.
-    if not fields or any("MATLAB_class" in field.attrs for field in fields.values()):
-        return {key: _from_v73(field) for key, field in fields.items()}
-    columns = [[_from_v73(group.file[reference]) for reference in field[()].ravel()] for field in fields.values()]
-    records = [dict(zip(fields, values, strict=True)) for values in zip(*columns, strict=True)]
-    return records[0] if len(records) == 1 else records
-
-
-def _sparse_v73(group: Any) -> Any:
+def _sparse_v73(group: Any, reader: _V73) -> Any:
     from scipy import sparse
 
-    indptr = group["jc"][()].ravel().astype(np.int64)
+    indptr = reader.data(group["jc"]).ravel().astype(np.int64)
     shape = (int(group.attrs["MATLAB_sparse"]), len(indptr) - 1)
     if "data" not in group:
         return sparse.csc_array(shape)
     entries = slice(indptr[-1])
-    matrix = sparse.csc_array((group["data"][entries], group["ir"][entries].astype(np.int64), indptr), shape=shape)
+    data, rows = (reader.data(group[key])[entries] for key in ("data", "ir"))
+    return _checked(sparse.csc_array((data, rows.astype(np.int64), indptr), shape=shape))
+
+
+def _checked(matrix: Any) -> Any:
+    """SciPy's kernels trust the indices, and its own check skips them where the last pointer is 0."""
+    if (np.diff(matrix.indptr.astype(np.int64)) < 0).any():
+        raise ValueError("a sparse matrix's columns are out of order")
     matrix.check_format()
     return matrix

@@ -25,7 +25,7 @@ def decode_instance(reference: Any, cell: Callable[[int], Any]) -> dict[str, Any
         if mark != MARK or rest[:axes] != [1] * axes:
             return None
         return _instance(rest[axes], cell)
-    except (LookupError, ValueError, TypeError, AttributeError, OSError, zlib.error):
+    except (LookupError, ValueError, TypeError, AttributeError, OSError, EOFError, zlib.error):
         return None
 
 

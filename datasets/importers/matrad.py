@@ -7,21 +7,24 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Image, Indices, voxels_onto
+from bixel.datasets.grid import Image, Indices, Singles, voxels_onto
 from bixel.datasets.importers.body import without_surroundings
 from bixel.datasets.importers.density import DEFAULT_TABLE, density_of
 from bixel.datasets.importers.matfile import read_mat
 from bixel.datasets.importers.matrad_beams import dose_cube, imported_beams, planned_beams
 from bixel.datasets.importers.matrad_fields import Cube, cube_of, field, first, items, number, numbers, text
 from bixel.datasets.importers.matrad_objectives import Role, objectives_of
+from bixel.datasets.importers.matrad_plan import fractions_of, left_out, prescription_of
 from bixel.datasets.patient import GridSpacing, Patient, on_dose_grid
 
 CST_COLUMNS = 6  # id, name, type, indices, properties, objectives
+OLDEST_COLUMNS = 8  # id, name, type, four doses and penalties, indices
+DENSEST = 30  # a cube with more holds CT numbers
 UNDERSHOOT = -0.1  # resampling a CT can leave air this far below zero density
 
 
 def read_matrad(path: Path, grid_mm: GridSpacing) -> Patient:
-    variables = read_mat(path, ["ct", "cst", "pln", "stf", "dij", "machine"])
+    variables = read_mat(path, ["ct", "cst", "pln", "stf", "dij", "machine", "ctResolution"])
     if absent := [name for name in ("ct", "cst") if name not in variables]:
         if "machine" in variables:
             raise InputError(
@@ -37,48 +40,82 @@ def read_matrad(path: Path, grid_mm: GridSpacing) -> Patient:
 
 def _patient(name: str, variables: dict[str, Any], grid_mm: GridSpacing) -> Patient:
     notes: list[str] = []
-    pln, dij = first(variables.get("pln")), first(variables.get("dij"))
-    cube, image = _read_ct(first(variables["ct"]), dij, notes)
+    ct, pln, dij = (first(variables.get(key)) for key in ("ct", "pln", "dij"))
+    stf = items(variables.get("stf"))
+    if len(plans := items(variables.get("pln"))) > 1:
+        notes.append(f"pln holds {len(plans)} plans. Only the first is imported.")
+    if isinstance(ct, np.ndarray):  # at first, ct was the cube itself
+        ct = {"cube": ct, "resolution": variables.get("ctResolution", field(pln, "resolution"))}
+    cube, image = _read_ct(ct, dij, notes)
     structures, roles = _read_cst(variables["cst"], cube, notes)
-    patient = Patient(name, cube.grid.size, structures, (), cube.grid, without_surroundings(image, structures))
+    if number(field(pln, "propDoseCalc", "ignoreOutsideDensities")) != 0:
+        image = without_surroundings(image, structures)
+    patient = Patient(name, cube.grid.size, structures, (), cube.grid, image)
+    marked = [structures[role.name] for role in roles if role.kind == "TARGET"]
     if dij is not None:
         dose = dose_cube(dij, cube)
-        marked = [structures[role.name] for role in roles if role.kind == "TARGET"]
         patient = replace(
             patient,
             grid=dose.grid,
             voxels=dose.grid.size,
             structures={key: voxels_onto(voxels, cube.grid, dose.grid) for key, voxels in structures.items()},
-            beams=imported_beams(dij, items(variables.get("stf")), pln, dose, cube.grid, marked, notes),
+            beams=imported_beams(dij, stf, pln, dose, cube.grid, marked, notes),
         )
     patient = on_dose_grid(patient, grid_mm)
     targets = _targets(roles, patient, notes)
+    fractions = fractions_of(pln, notes)
+    objectives = objectives_of(roles, patient, fractions, notes)
     defaults = {
-        "objective": objectives_of(roles, patient, number(field(pln, "numOfFractions")), notes),
-        "beams": planned_beams(pln, notes) if dij is None else None,
+        "objective": objectives,
+        "prescription": prescription_of(pln, list(structures), targets, objectives, notes),
+        "beams": planned_beams(pln, stf, cube.grid, marked, notes) if dij is None else None,
+        "delivery": fractions and {"fractions": fractions},
     }
+    notes += left_out(pln, dij)
     return replace(patient, targets=targets, defaults={k: v for k, v in defaults.items() if v}, notes=notes)
 
 
 def _read_ct(ct: Any, dij: Any, notes: list[str]) -> tuple[Cube, Image]:
     key = "cube" if items(field(ct, "cube")) else "cubeHU"
     phases = items(field(ct, key))
-    if not phases or not isinstance(phases[0], np.ndarray) or phases[0].dtype.kind not in "biuf" or phases[0].ndim > 3:
+    values = phases[0] if phases else None
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf" or values.ndim > 3 or not values.size:
         raise InputError("ct holds no image. It needs a three-dimensional array in ct.cube or ct.cubeHU.")
     if len(phases) > 1:
         notes.append(f"The CT has {len(phases)} scenarios. Only the first, and its structures, are imported.")
     if (position := text(field(ct, "dicomInfo", "PatientPosition"))) not in ("", "HFS"):
         notes.append(f"The CT was taken in position {position}. As in matRad, beam angles treat it as HFS.")
-    values = np.atleast_3d(phases[0])  # MATLAB drops the last axis of a single slice
+    values = np.atleast_3d(values)  # MATLAB drops the last axis of a single slice
     # Where a CT has no axes, the dose grid was placed against those that matRad made up for it.
     placed = ct if len(numbers(field(ct, "x"))) or field(dij, "ctGrid", "x") is None else field(dij, "ctGrid")
     cube = cube_of(placed, (values.shape[2], *values.shape[:2]), "ct")
-    if key == "cubeHU":
-        return cube, Image(cube.grid, density_of(cube.values(values), _density_table(field(ct, "hlut"))))
-    density = np.ascontiguousarray(cube.values(values), dtype=np.float32)
-    if UNDERSHOOT < density.min() < 0:
-        density = density.clip(min=0)
-    return cube, Image(cube.grid, density)
+    if any(len(numbers(field(placed, axis))) not in (0, n) for axis, n in zip("zyx", cube.grid.shape, strict=True)):
+        notes.append("The lengths of ct.x, ct.y and ct.z are not those of the cube, which is read as (y, x, z).")
+    if key == "cube" and values.min() < -DENSEST:
+        notes.append("ct.cube holds CT numbers, not densities. It is read as HU.")
+    elif key == "cube":
+        density = np.ascontiguousarray(cube.values(values), dtype=np.float32)
+        if UNDERSHOOT < density.min() < 0:
+            density = density.clip(min=0)
+        return cube, Image(cube.grid, _checked_density(density, ct, cube, notes))
+    elif values.min() >= 0 and values.max() > 800 and np.median(values[values > 200]) > 800:
+        notes.append("ct.cubeHU shows no air, as if its numbers were offset. They are read as HU, with water at 0.")
+    return cube, Image(cube.grid, density_of(cube.values(values), _density_table(field(ct, "hlut"))))
+
+
+def _checked_density(density: Singles, ct: Any, cube: Cube, notes: list[str]) -> Singles:
+    if np.count_nonzero(density > DENSEST) > 0.01 * density.size:
+        raise InputError(
+            f"ct.cube has values up to {density.max():g}, which are not densities relative to water. Put CT numbers "
+            "in ct.cubeHU, with air at −1000, and remove ct.cube."
+        )
+    # matRad computes the density afresh from cubeHU, so an edit to only one of the two may have been meant.
+    other = first(field(ct, "cubeHU"))
+    if isinstance(other, np.ndarray) and other.dtype.kind in "iuf" and other.ndim == 3:
+        generic = density_of(cube.values(other))
+        if generic.shape == density.shape and (np.abs(generic.clip(max=1.5) - density.clip(max=1.5)) > 0.3).any():
+            notes.append("ct.cube and ct.cubeHU disagree. The density is ct.cube: remove it to use ct.cubeHU.")
+    return density
 
 
 def _density_table(hlut: Any) -> Any:
@@ -97,8 +134,14 @@ def _read_cst(cst: Any, cube: Cube, notes: list[str]) -> tuple[dict[str, Indices
     given = [text(name) or f"Structure {row}" for row, name in enumerate(cst[:, 1], start=1)]
     structures: dict[str, Indices] = {}
     roles = []
+    oldest = cst.shape[1] >= OLDEST_COLUMNS and not any(isinstance(value, dict) for value in cst[:, 4])
+    oldest = oldest and any(len(numbers(value)) > 1 for value in cst[:, OLDEST_COLUMNS - 1])
+    if oldest:
+        notes.append("cst has matRad's first layout, whose doses and penalties are not imported. Give a prescription.")
     for name, row in zip(given, cst, strict=True):
         _, _, kind, indices, properties, objectives = [*row, None, None][:CST_COLUMNS]
+        if oldest:
+            indices, objectives = row[OLDEST_COLUMNS - 1], None
         if name in structures:
             taken = {*given, *structures}
             free = next(new for count in range(2, len(taken) + 2) if (new := f"{name}_{count}") not in taken)

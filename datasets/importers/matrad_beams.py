@@ -10,22 +10,37 @@ from bixel.datasets.importers.matrad_fields import Cube, cube_of, field, first, 
 from bixel.datasets.patient import ImportedBeam
 
 
-def planned_beams(pln: Any, notes: list[str]) -> dict[str, Any] | None:
+def planned_beams(
+    pln: Any, stf: list[Any], ct: Grid, targets: list[Indices], notes: list[str]
+) -> dict[str, Any] | None:
     """The [beams] table for a plan whose dose is yet to be computed."""
-    planned = _planned(pln)
-    angles = _angles(planned)
-    if not angles:
+    planned = next((beams for beams in (_planned(pln), stf) if _angles(beams)), [])
+    if not planned:
+        if any(len(numbers(field(setup, "gantryAngles"))) for setup in (pln, field(pln, "propStf"))):
+            notes.append("The gantry and couch angles in pln do not pair up, and are not imported. Give [beams].")
         return None
-    if (radiation := text(field(pln, "radiationMode"))) not in ("", "photons"):
+    angles = _angles(planned)
+    if (radiation := text(field(planned[0], "radiationMode"))) not in ("", "photons"):
         notes.append(f"The file's plan is for {radiation}. Its angles are offered for photon beams.")
-    table = {"gantry": [gantry for gantry, _ in angles], "couch": [couch for _, couch in angles]}
-    width = number(field(planned[0], "bixelWidth"))
-    return {**table, "beamlet_mm": width} if width else table
+    table: dict[str, Any] = {"gantry": [gantry for gantry, _ in angles], "couch": [couch for _, couch in angles]}
+    if (width := number(field(planned[0], "bixelWidth"))) and 1 <= width <= 100:
+        table["beamlet_mm"] = width
+    elif items(field(planned[0], "bixelWidth")):
+        notes.append("The plan's bixelWidth is not a width of 1 to 100 mm, and is not imported.")
+    centres = [centre for centre in _isocentres(planned, None, ct, targets) if centre]
+    if centres and np.ptp(centres, axis=0).max() > 0.1:
+        notes.append(
+            "The plan's beams have several isocentres, which are not imported. Bixel uses the targets' centre."
+        )
+    elif centres and (np.abs(centres[0] - _middle(ct, targets)) > ct.spacing_mm[::-1]).any():
+        table["isocentre_mm"] = list(centres[0])  # within a voxel of the targets' centre, it is the default
+    return table
 
 
 def _planned(pln: Any) -> list[dict[str, Any]]:
     """The plan's beams, in the form of `stf` without rays."""
-    setup = field(pln, "propStf") or pln  # the oldest files have no propStf
+    setup = field(pln, "propStf")
+    setup = setup if isinstance(setup, dict) and setup else pln  # the oldest files have no propStf
     gantry, couch = numbers(field(setup, "gantryAngles")), numbers(field(setup, "couchAngles"))
     if len(couch) < 2:
         couch = np.full(len(gantry), couch.sum())
@@ -80,7 +95,8 @@ def imported_beams(
     if not described:
         notes.append(f"Neither stf nor pln describes dij's {len(columns)} beams. Their angles are only labels.")
         described, angles = [None] * len(columns), [(360 * i / len(columns), 0.0) for i in range(len(columns))]
-    if (radiation := text(field(described[0], "radiationMode"))) not in ("", "photons"):
+    radiation = text(field(described[0], "radiationMode")) or text(field(pln, "radiationMode"))
+    if radiation not in ("", "photons"):
         notes.append(f"The matrix is for {radiation}. Its physical dose is imported, with no biological weighting.")
     centres = _isocentres(described, dij, ct, targets)
     voxels = _row_voxels(matrix, dij, dose)
@@ -100,6 +116,7 @@ def _matrix(dij: Any, dose: Cube, notes: list[str]) -> Any:
     from scipy import sparse
 
     scenarios = field(dij, "physicalDose")
+    scenarios = field(dij, "dose") if scenarios is None else scenarios  # its oldest name
     matrix = first(scenarios)
     if not (sparse.issparse(matrix) or len(numbers(matrix))) or matrix.ndim != 2 or not matrix.shape[1]:
         raise InputError("dij.physicalDose holds no matrix. Compute dij again, or save the file without it.")
@@ -110,7 +127,10 @@ def _matrix(dij: Any, dose: Cube, notes: list[str]) -> Any:
         )
     if any(getattr(other, "size", 0) for other in items(scenarios)[1:]):
         notes.append("dij holds error scenarios. Only the first matrix, the nominal one, is imported.")
-    return sparse.csc_array(matrix)
+    matrix = sparse.csc_array(matrix)
+    if matrix.dtype.kind == "c" or not np.isfinite(matrix.data).all():
+        raise InputError("dij.physicalDose holds values that are not doses. Compute dij again.")
+    return matrix
 
 
 def _row_voxels(matrix: Any, dij: Any, dose: Cube) -> Indices:
@@ -148,6 +168,11 @@ def _positions(beam: Any, rays: Floats) -> Floats | None:
     return np.array(points)[place][:, [0, 2]]
 
 
+def _middle(ct: Grid, targets: list[Indices]) -> Floats:
+    voxels = np.unique(np.concatenate(targets)) if any(map(len, targets)) else np.array([0, ct.size - 1])
+    return np.asarray(ct.points_mm(voxels).mean(axis=0))
+
+
 def _isocentres(beams: list[Any], dij: Any, ct: Grid, targets: list[Indices]) -> list[tuple[float, ...] | None]:
     """The isocentres in patient coordinates.
 
@@ -160,7 +185,6 @@ def _isocentres(beams: list[Any], dij: Any, ct: Grid, targets: list[Indices]) ->
     centres = np.array(given)
     if field(dij, "doseGrid", "cubeCoordOffset") is None:
         shifted = centres + np.subtract(ct.origin_mm, ct.spacing_mm)[::-1]
-        voxels = np.concatenate(targets) if any(map(len, targets)) else np.array([0, ct.size - 1])
-        middle = ct.points_mm(voxels).mean(axis=0)
+        middle = _middle(ct, targets)
         centres = min(centres, shifted, key=lambda points: float(np.linalg.norm(points - middle)))
     return [tuple(centre) for centre in centres.tolist()]

@@ -1,5 +1,6 @@
 """Values in matRad's structs, which each version wraps in its own way, and the geometry of its cubes."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Grid, Indices
+from bixel.datasets.patient import MAX_VOXELS
 
 
 def field(struct: Any, *path: str) -> Any:
@@ -75,14 +77,21 @@ class Cube:
 def cube_of(struct: Any, shape: tuple[int, ...], label: str) -> Cube:
     """The cube of shape (z, y, x) that a struct's resolution and axes describe."""
     corner = numbers(field(struct, "dicomInfo", "ImagePositionPatient"))[::-1]
+    listed = numbers(field(struct, "resolution"))[::-1]  # the oldest files have a list, (x, y, z)
+    if math.prod(shape) > MAX_VOXELS:
+        raise InputError(f"{label} has {math.prod(shape):,} voxels, and the limit is {MAX_VOXELS:,}. Crop it.")
     spacing, origin, falling = [], [], []
     for axis, (name, length) in enumerate(zip("zyx", shape, strict=True)):
-        step = number(field(struct, "resolution", name))
-        if step is None or step <= 0:
-            raise InputError(f"{label}.resolution.{name} is not a positive number. Set it to the voxel size in mm.")
+        step = float(listed[axis]) if len(listed) == 3 else number(field(struct, "resolution", name))
+        if step is None or not 0.001 <= step <= 1000:
+            raise InputError(
+                f"{label}.resolution.{name} is not a number from 0.001 to 1,000. Give a voxel's size in mm."
+            )
         centres = numbers(field(struct, name))
         if not len(centres):  # matRad's own rule for a cube without axes
             centres = np.array([corner[axis] if len(corner) == 3 else -length * step / 2])
+        if not (np.abs(centres) < 1e6).all():
+            raise InputError(f"{label}.{name} does not hold positions in mm. Correct it, or remove it.")
         if centres[-1] < centres[0]:
             falling.append(axis)
             centres = centres[::-1]

@@ -48,7 +48,7 @@ class _Inexpressible(Exception):
     """Why an objective has no table."""
 
 
-def objectives_of(roles: list[Role], patient: Patient, fractions: float | None, notes: list[str]) -> list[Table]:
+def objectives_of(roles: list[Role], patient: Patient, fractions: int | None, notes: list[str]) -> list[Table]:
     tables = []
     active = [role for role in roles if role.objectives]
     for role in active:
@@ -97,6 +97,8 @@ def _obstacle(role: Role, exclude: list[str], patient: Patient) -> str | None:
 def _term(entry: Any) -> Table:
     if entry is None:
         raise _Inexpressible("it is a MATLAB object that cannot be decoded. Save it as struct(objective)")
+    if len(pair := numbers(field(entry, "parameter"))):  # the oldest files have [penalty, dose]
+        entry = {"penalty": pair[:1], "dose": pair[1:2], "EUD": field(entry, "exponent"), **entry}
     name, (dose, second, third) = _parameters(entry)
     kind, sides = CLASSES[name]
     weight = number(field(entry, "penalty"))

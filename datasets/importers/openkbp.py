@@ -4,26 +4,31 @@ Each CSV lists C-order indices into a cube whose axes run anterior to posterior,
 files give no position, so the cube's centre is the origin.
 """
 
-import csv
 import re
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bixel.datasets.case import Case
-from bixel.datasets.errors import InputError
+from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles, average_onto
 from bixel.datasets.importers.body import SOLID_DENSITY
 from bixel.datasets.importers.density import density_of
+from bixel.datasets.numerals import readings
 from bixel.datasets.patient import GridSpacing, Patient, on_dose_grid
+from bixel.datasets.records import Record, count_numbers, records_of, values_of
 from bixel.datasets.text import read_text
 
 SIDE = 128
 WATER = 1024  # the CT value of 0 HU
 BODY = "Body"
+MAX_DOSE_GY = 500
 
 _SPACING, _CT, _MASK, _DOSE = "voxel_dimensions", "ct", "possible_dose_mask", "dose"
+_FLAGS = {"1": True, "1.0": True, "1,0": True, "0": False, "0.0": False, "0,0": False}  # in a mask
 _LINK = "openkbp_spacing_mm"
 _TARGET = re.compile(r"ptv[ _-]?(\d\d)", re.IGNORECASE)
 
@@ -39,19 +44,29 @@ def read_openkbp(path: Path, grid_mm: GridSpacing) -> Patient:
             raise InputError(f"{path} holds both {other.name} and {file.name}. Remove one.")
     if absent := [f"{name}.csv" for name in (_SPACING, _CT) if name not in files]:
         raise InputError(f"The OpenKBP folder {path} has no {' or '.join(absent)}. Copy the patient's folder again.")
-    grid = _grid(_spacing(files[_SPACING]))
-    density = density_of(_cube(files[_CT]) - WATER)
+    notes: list[str] = []
+    grid = _grid(_spacing(files[_SPACING], notes))
+    ct = _cube(files[_CT], _whole, notes)
+    if ct.min() < -WATER / 2:
+        raise InputError(f"{files[_CT]} holds values down to {ct.min():g}. OpenKBP's are HU + {WATER}: add {WATER}.")
+    density = density_of(ct - WATER)
     structures: dict[str, Indices] = {}
-    notes = []
     for key, file in files.items():
         if key in (_SPACING, _CT, _MASK, _DOSE):
             continue
         if _TARGET.fullmatch(file.stem) or _lists_voxels(file):
-            structures[file.stem] = np.sort(_voxels(file, _rows(file)))
+            structures[file.stem] = _mask(file, notes)
         else:
             notes.append(f"{file.name} is not a list of voxels, so it is not imported as a structure.")
-    dosed = [_voxels(files[_MASK], _rows(files[_MASK]))] if _MASK in files else []
-    body = _body(density, [*dosed, *structures.values()])
+    known = [*structures.values(), *([_mask(files[_MASK], notes)] if _MASK in files else [])]
+    notes += _stops_early(files[_CT], ct, known)
+    body = _body(density, known)
+    solid = density > SOLID_DENSITY
+    if (apart := np.count_nonzero(solid & ~body)) > 0.02 * np.count_nonzero(solid):
+        notes.append(
+            f"{apart * grid.voxel_cc:.0f} cc of the CT is solid but apart from the body, and counts as air. If it is "
+            "tissue, list its voxels as a structure."
+        )
     if BODY.casefold() not in files:
         structures[BODY] = np.flatnonzero(body)
     doses = {name: float(m[1]) for name in structures if (m := _TARGET.fullmatch(name)) and len(structures[name])}
@@ -77,9 +92,15 @@ def read_openkbp_dose(path: Path, case: Case) -> Floats:
             f"{path} gives no positions, so it fits only a case that was imported from an OpenKBP folder. For this "
             "case, give an RT Dose file."
         )
-    dose = _cube(Path(path))
+    notes: list[str] = []
+    dose = _cube(Path(path), lambda values: values.max() <= MAX_DOSE_GY, notes)
     if dose.min() < 0:
         raise InputError(f"{path} holds a negative dose. Give OpenKBP's dose.csv, in Gy.")
+    if dose.max() > MAX_DOSE_GY:
+        notes.append(f"{path} holds doses up to {dose.max():g}, which are read as Gy. If they are cGy, convert them.")
+    notes += _stops_early(Path(path), dose, [_mask(f, []) for f in _sheets(Path(path).parent) if _key(f) == _MASK])
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
     return average_onto(dose, _grid(case.links[_LINK]), case.grid).astype(np.float64)
 
 
@@ -96,68 +117,107 @@ def _grid(spacing_mm: list[float]) -> Grid:
     return Grid.of((SIDE,) * 3, spacing_mm, -np.array(spacing_mm) * (SIDE - 1) / 2)
 
 
-def _spacing(file: Path) -> list[float]:
-    steps = [row[0] for row in _rows(file, columns=1)]
-    if len(steps) != 3 or not all(0.1 <= step <= 50 for step in steps):
-        raise InputError(f"{file} must hold a voxel's three sides, of 0.1 to 50 mm, one a line. Copy it again.")
-    return [steps[2], steps[0], steps[1]]
+def _spacing(file: Path, notes: list[str]) -> list[float]:
+    def possible(steps: Floats) -> bool:
+        return bool(((steps >= 0.1) & (steps <= 50)).all())
+
+    _, rows = _table(file, 1, notes)
+    column = next((c for row in rows[:1] for c, cell in enumerate(row.cells) if readings(cell)), 0)
+    if len(rows) == 3 and all(count_numbers(row.cells) == 1 for row in rows):
+        steps = values_of(file, rows, column, "a voxel's side", possible)
+        if possible(steps):
+            return [float(steps[axis]) for axis in (2, 0, 1)]
+    raise InputError(f"{file} must hold a voxel's three sides, of 0.1 to 50 mm, one a line. Copy it again.")
 
 
-def _rows(file: Path, columns: int = 2) -> list[list[float]]:
-    """The numbers of each line. Titles and headings above the first, and blank lines, are passed over."""
-    lines = read_text(file).split("\n")
-    sample = next((line for line in reversed(lines) if any(map(str.isdigit, line))), "")
-    # With one column, a comma between digits is a decimal comma.
-    comma = ";" if columns == 1 and re.search(r"\d,\d", sample) else ","
-    reader = csv.reader(lines, delimiter=next((mark for mark in ";\t" if mark in sample), comma))
-    rows: list[list[float]] = []
-    try:
-        for cells in reader:
-            filled = [cell for cell in cells if cell.strip()]
-            try:
-                numbers = [float(cell.replace(",", ".")) for cell in filled]
-            except ValueError:
-                if not rows and not filled[0].strip().isdigit():
-                    continue
-                raise
-            if len(numbers) > columns:
-                raise ValueError
-            if numbers and cells[0].strip():
-                rows.append(numbers)
-            elif numbers and rows:
-                raise ValueError
-    except (ValueError, csv.Error):
-        wanted = "one number" if columns == 1 else "a voxel's index and at most one number"
-        raise InputError(f"Line {reader.line_num} of {file} is not {wanted}. Correct it, or copy it again.") from None
-    return rows
+def _table(file: Path, columns: int, notes: list[str]) -> tuple[list[str], list[Record]]:
+    """The headings, if one of them is "data", and the rows. Titles, and text below the table, are passed over."""
+    text = read_text(file)
+    if text.count("\n") > 2 * SIDE**3 + 100:
+        raise InputError(f"{file} has more lines than the cube has voxels, {SIDE**3:,}. Copy it again.")
+    records, _ = records_of(text, columns)
+    named = (place for place, record in enumerate(records[:20]) if "data" in map(str.casefold, record.cells))
+    header = next(named, -1)
+    headings = [cell.casefold() for cell in records[header].cells] if header >= 0 else []
+    rows = [record for record in records[header + 1 :] if header < 0 or record.cells != records[header].cells]
+    start = next((n for n, row in enumerate(rows) if count_numbers(row.cells if headings else row.cells[:1])), None)
+    if start is None and columns == 1:  # the numbers may have labels before them
+        start = next((n for n, row in enumerate(rows) if count_numbers(row.cells)), None)
+    for row in rows[:start] if headings else []:
+        if re.search(r"\d|nan|inf|n/a|#", " ".join(row.cells), re.IGNORECASE):
+            notes.append(f"Line {row.line} of {file.name} gives no voxel, and is not read.")
+            break
+    rows = [] if start is None else rows[start:]
+    while rows and not re.search(r"\d", "".join(rows[-1].cells)):
+        rows.pop()
+    if rows and rows[-1].line > text.count("\n"):
+        notes.append(f"{file.name} stops with no line end, unlike OpenKBP's files. Check that it is not cut short.")
+    return headings, rows
+
+
+def _listed(file: Path, notes: list[str]) -> tuple[Indices, list[Record], int]:
+    """Each row's voxel on our grid, where z rises toward the head; the rows; and the column of their values."""
+    headings, rows = _table(file, 2, notes)
+    index, value = _columns(headings)
+    for row in rows:
+        if len(row.cells) > (width := max(len(headings), 2)) and count_numbers(row.cells[width:]):
+            raise InputError(f"Line {row.line} of {file} has more numbers than the table has columns. Correct it.")
+    listed = values_of(file, rows, index, "a voxel's index", _whole)
+    if not (_whole(listed) and ((listed >= 0) & (listed < SIDE**3)).all()):
+        raise InputError(f"{file} lists a voxel that is not a whole number from 0 to {SIDE**3 - 1}. Copy it again.")
+    if len(np.unique(listed)) < len(listed):
+        raise InputError(f"{file} lists a voxel twice, as when a spreadsheet has rounded the indices. Copy it again.")
+    if len(listed) > 2 and (np.diff(listed[:-1]) > 0).all() and 5 * listed[-1] < listed[-2]:
+        raise InputError(f"{file} is cut short inside the index on line {rows[-1].line}. Copy it again.")
+    y, x, down = np.unravel_index(listed.astype(np.int64), (SIDE,) * 3)
+    return np.asarray(np.ravel_multi_index((SIDE - 1 - down, y, x), (SIDE,) * 3), dtype=np.int64), rows, value
+
+
+def _columns(headings: list[str]) -> tuple[int, int]:
+    """The columns of the indices and the values. The first has no name, until pandas or a user gives it one."""
+    if "data" not in headings or len(headings) < 2:
+        return 0, 1
+    others = [column for column, name in enumerate(headings) if name != "data"] or [0]
+    named = [column for column in others if re.match("unnamed|voxel|ind[ei]", headings[column])]
+    return (named[-1:] or [column for column in others if not headings[column]] or others)[0], headings.index("data")
+
+
+def _whole(values: Floats) -> bool:
+    return bool((values == np.round(values)).all())
 
 
 def _lists_voxels(file: Path) -> bool:
     """Whether a CSV is meant as a structure, and not a protocol or another dose that is kept in the folder."""
-    lines = [line for line in read_text(file).split("\n") if line.strip(',;\t" ')]
-    indices = sum(bool(re.fullmatch(r'[" ]*\d+(\.0*)?[",;\t ]*', line)) for line in lines)
-    return 2 * indices >= len(lines) - 1
+    headings, rows = _table(file, 2, [])
+    index, value = _columns(headings)
+    bare = [bool(readings(row.cell(index))) and row.cell(value) in ("", *_FLAGS) for row in rows[:1000]]
+    return 2 * sum(bare) >= len(bare) if bare else bool(headings) or not read_text(file).strip()
 
 
-def _voxels(file: Path, rows: list[list[float]]) -> Indices:
-    """Each row's voxel on our grid, where z rises toward the head."""
-    listed = np.array([row[0] for row in rows])
-    if not ((listed >= 0) & (listed < SIDE**3) & (listed == np.round(listed))).all():
-        raise InputError(f"{file} lists a voxel that is not a whole number from 0 to {SIDE**3 - 1}. Copy it again.")
-    if len(np.unique(listed)) < len(listed):
-        raise InputError(f"{file} lists a voxel twice, as when a spreadsheet has rounded the indices. Copy it again.")
-    y, x, down = np.unravel_index(listed.astype(np.int64), (SIDE,) * 3)
-    return np.asarray(np.ravel_multi_index((SIDE - 1 - down, y, x), (SIDE,) * 3), dtype=np.int64)
+def _mask(file: Path, notes: list[str]) -> Indices:
+    voxels, rows, value = _listed(file, notes)
+    return np.sort(voxels[np.array([_FLAGS.get(row.cell(value), True) for row in rows], dtype=bool)])
 
 
-def _cube(file: Path) -> Singles:
-    rows = _rows(file)
-    values = np.array([row[1] if len(row) > 1 else np.nan for row in rows])
-    if not len(values) or not np.isfinite(values).all():
+def _cube(file: Path, possible: Callable[[Floats], bool], notes: list[str]) -> Singles:
+    voxels, rows, column = _listed(file, notes)
+    if not rows:
         raise InputError(f"{file} must give an index and a value for each voxel that it lists. Copy it again.")
+    values = values_of(file, rows, column, "its value (there must be a value for each voxel)", possible)
+    if np.abs(values).max() > 1e6:
+        raise InputError(f"{file} holds the value {np.abs(values).max():g}, which is no dose or CT number. Correct it.")
     cube = np.zeros(SIDE**3, dtype=np.float32)
-    cube[_voxels(file, rows)] = values
+    cube[voxels] = values
     return cube.reshape((SIDE,) * 3)
+
+
+def _stops_early(file: Path, cube: Singles, known: list[Indices]) -> list[str]:
+    """The files run from front to back, so one that is cut between two lines leaves the patient's back empty."""
+    last = np.flatnonzero(cube.any(axis=(0, 2))).max(initial=-1)
+    beyond = max((int((voxels // SIDE % SIDE).max(initial=-1)) for voxels in known), default=-1) - last
+    if beyond < 2:
+        return []
+    return [f"{file.name} gives nothing for the patient's last {beyond} planes. Check that it is not cut short."]
 
 
 def _body(density: Singles, known: list[Indices]) -> NDArray[np.bool_]:

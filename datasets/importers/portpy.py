@@ -16,6 +16,8 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Grid, Image, voxels_onto
 from bixel.datasets.importers.body import without_surroundings
 from bixel.datasets.importers.density import density_of
+from bixel.datasets.importers.matrad_plan import MAX_FRACTIONS
+from bixel.datasets.importers.matsizes import MAX_PACKING
 from bixel.datasets.patient import MAX_VOXELS, GridSpacing, ImportedBeam, Patient, on_dose_grid
 from bixel.datasets.text import read_text
 
@@ -32,7 +34,7 @@ def read_portpy(path: Path, grid_mm: GridSpacing) -> Patient:
         return on_dose_grid(_patient(path), grid_mm)
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
         fault = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(f"{path} is not laid out as PortPy's data are: {fault}. Download the patient again.") from None
 
@@ -91,6 +93,8 @@ def _array(folder: Path, pointer: str, shape: tuple[int, ...] | None = None) -> 
             stored = opened[name]
             if shape is not None and stored.shape != shape:
                 raise InputError(f"{name} in {file} has shape {stored.shape}, not the CT's {shape}. Download it again.")
+            if stored.nbytes > MAX_PACKING * file.stat().st_size + 2**27:
+                raise InputError(f"{name} in {file} is larger than the file can hold. Download it again.")
             if stored.ndim == 3 and stored.size > MAX_VOXELS:
                 raise InputError(f"{file} has {stored.size:,} voxels, and the limit is {MAX_VOXELS:,}. Crop the CT.")
             return np.asarray(stored[()])
@@ -129,6 +133,11 @@ def _beams(folder: Path, mean: Any, notes: list[str]) -> list[ImportedBeam]:
         raise InputError(f"{folder} holds no beam with both its JSON and its .h5 file. Download the patient's beams.")
     if len(held) < len(described):
         notes.append(f"{len(described) - len(held)} of {len(described)} beams have no .h5 file, and are left out.")
+    kinds = sorted({f"{beam.get('beam_modality', 'Photon')} {beam.get('energy_MV', '')}".strip() for beam in held})
+    if not all(re.fullmatch(r"photons?( 6(\.0)?x?)?", kind, re.IGNORECASE) for kind in kinds):
+        notes.append(f"PortPy's beams are {', '.join(kinds)} (MV). Their doses are imported, but not their energy.")
+    if turned := sum(bool(beam.get("collimator_angle")) for beam in held):
+        notes.append(f"{turned} beams have a turned collimator. Their doses are imported, but no beamlet positions.")
     return [_beam(folder, beam, mean) for beam in held]
 
 
@@ -155,21 +164,49 @@ def _beam(folder: Path, beam: dict[str, Any], mean: Any) -> ImportedBeam:
 
 
 def _criteria(file: Path, structures: list[str], notes: list[str]) -> dict[str, Any]:
-    """The prescription, and as goals the criteria on those structures that the patient has."""
+    """The prescription and its fractions, and as goals the criteria on those structures that the patient has."""
     if not file.is_file():
         return {}
     protocol, goals = _json(file), []
+    fractions = protocol["num_of_fractions"]
+    dose = round(float(protocol["pres_per_fraction_gy"]) * fractions, 9)
+    if fractions not in range(1, MAX_FRACTIONS + 1) or not 0 < dose < np.inf:
+        raise ValueError("the number of fractions or their dose is not valid")
+    absent: dict[str, None] = {}
     for criterion in protocol["criteria"]:
         kind, parameters = criterion.get("name") or criterion["type"], criterion["parameters"]
         if (name := parameters["structure_name"]) not in structures:
-            continue
-        # A limit must be met; PortPy's "goal" is a wish beyond it.
-        bounds = {key.partition("_")[2]: bound for key, bound in sorted(criterion["constraints"].items())}
-        if kind in ("max_dose", "mean_dose") and isinstance(bounds.get("dose_gy"), int | float):
-            goals.append({"structure": name, "require": f"D{kind.removesuffix('_dose')} <= {bounds['dose_gy']:g} Gy"})
-        elif kind == "dose_volume_V" and "volume_perc" in bounds and isinstance(parameters.get("dose_gy"), int | float):
-            goals.append({"structure": name, "require": f"V{parameters['dose_gy']:g}Gy <= {bounds['volume_perc']:g}%"})
+            absent[name] = None
+        elif require := _requirement(kind, parameters, criterion["constraints"], dose):
+            goals.append({"structure": name, "require": require})
         else:
             notes.append(f"PortPy's criterion {kind} on {name!r} is not imported. Write it as a [[goal]].")
-    dose = protocol["pres_per_fraction_gy"] * protocol["num_of_fractions"]
-    return {"goal": goals} | ({"prescription": {"PTV": dose}} if "PTV" in structures else {})
+    if absent:
+        notes.append(f"PortPy's criteria on {', '.join(absent)} are not imported: the patient has no such structure.")
+    defaults: dict[str, Any] = {"goal": goals, "delivery": {"fractions": int(fractions)}}
+    if "PTV" in structures:
+        return defaults | {"prescription": {"PTV": dose}}
+    notes.append(f"PortPy prescribes {dose:g} Gy to 'PTV', which the patient does not have. Give a prescription.")
+    return defaults
+
+
+def _requirement(kind: str, parameters: dict[str, Any], constraints: dict[str, Any], prescribed: float) -> str | None:
+    """A criterion as a goal, if it is a plain upper bound. A limit must be met; PortPy's "goal" is a wish beyond it."""
+
+    def amount(values: dict[str, Any], prefix: str, quantity: str) -> str | None:
+        units = {"gy": (1, "Gy"), "perc": (prescribed / 100, "Gy")}
+        for key, (factor, unit) in (units if quantity == "dose" else {"perc": (1, "%"), "cc": (1, "cc")}).items():
+            if isinstance(value := values.get(f"{prefix}{quantity}_{key}"), int | float):
+                return f"{value * factor:g}{' ' * bool(prefix and unit != '%')}{unit}"
+        return None
+
+    metrics = {
+        "max_dose": "Dmax",
+        "mean_dose": "Dmean",
+        "dose_volume_V": (dose := amount(parameters, "", "dose")) and f"V{dose}",
+        "dose_volume_D": (volume := amount(parameters, "", "volume")) and f"D{volume}",
+    }
+    level = "limit_" if any(key.startswith("limit_") for key in constraints) else "goal_"
+    bound = amount(constraints, level, "volume" if kind == "dose_volume_V" else "dose")
+    lower = "lower" in (*constraints.values(), *parameters.values())
+    return f"{metrics[kind]} <= {bound}" if metrics.get(kind) and bound and not lower else None
