@@ -48,8 +48,8 @@ def records_of(text: str, columns: int) -> tuple[list[Record], str]:
     sample = [line for _, line in filled[:: len(filled) // _SAMPLE + 1]]
 
     def fit(mark: str) -> tuple[int, bool]:
-        # ",5" is likelier an empty cell and 5 than a half.
-        rows = ([cell for cell in split(line, mark) if not cell.startswith(",")] for line in sample)
+        # ",5" and "5," are likelier two cells, one of them empty, than a number with a decimal comma.
+        rows = ([cell for cell in split(line, mark) if cell == cell.strip(",")] for line in sample)
         found = sum(min(count_numbers(row), columns) for row in rows)
         return found, not found and any(mark in line for line in sample[-1:])
 

@@ -99,6 +99,13 @@ def test_damaged_openkbp_sheets_are_refused(tmp_path, name, text, words):
         read_source(tmp_path / "pt", None)
 
 
+def test_an_openkbp_row_that_gives_no_voxel_is_noted(tmp_path):
+    folder = write_openkbp(tmp_path / "pt")
+    (folder / "PTV70.csv").write_text(SHEETS["PTV70"].replace("data\n", "data\n#REF!,\n"))
+    with pytest.warns(InputWarning, match="Line 2 of PTV70.csv"):
+        read_source(folder, None)
+
+
 def test_cort(data, tmp_path):
     case = bixel.import_case(data / "cort", tmp_path / "case.zarr")
     assert [beam.gantry for beam in case.beams] == [17, 353]
