@@ -324,3 +324,14 @@ def test_the_oldest_layouts(tmp_path):
     assert patient.defaults["objective"] == [{"structure": "T", "dose": 60, "under": 800, "over": 800}]
     with pytest.warns(InputWarning, match="first layout"):
         read(ct=cube, pln={"resolution": sides}, cst=cell(0, "T", "TARGET", 20, 18, 100, 100, voxels)[None])
+
+
+def test_tissue_in_a_hole_of_the_body_is_kept(load):
+    cube = np.zeros((24, 24, 6))
+    cube[2:-2, 2:-2] = 1
+    body = cube > 0
+    body[8:14, 8:14, 1:5] = False
+    rows = row("T", indices=[24 * 4 + 5]), row("Body", "OAR", 1 + np.flatnonzero(body.ravel(order="F")))
+    with pytest.warns(InputWarning):
+        patient = load(*rows, ct={"cube": cube, "x": [], "y": [], "z": []})
+    assert patient.image.density.sum() == cube.sum()

@@ -49,7 +49,7 @@ def _patient(name: str, variables: dict[str, Any], grid_mm: GridSpacing) -> Pati
     cube, image = _read_ct(ct, dij, notes)
     structures, roles = _read_cst(variables["cst"], cube, notes)
     if number(field(pln, "propDoseCalc", "ignoreOutsideDensities")) != 0:
-        image = without_surroundings(image, structures)
+        image = without_surroundings(image, structures, notes)
     patient = Patient(name, cube.grid.size, structures, (), cube.grid, image)
     marked = [structures[role.name] for role in roles if role.kind == "TARGET"]
     if dij is not None:

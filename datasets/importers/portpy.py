@@ -63,7 +63,7 @@ def _patient(folder: Path) -> Patient:
         structures,
         [name for name, held in structures.items() if _TARGET.match(name) and len(held)],
         grid,
-        without_surroundings(image, on_ct),
+        without_surroundings(image, on_ct, notes),
         _beams(folder / "Beams", mean, notes),
         _criteria(folder / "ClinicalCriteria_MetaData.json", [name for name in on_ct if len(on_ct[name])], notes),
         notes=notes,
