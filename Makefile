@@ -4,8 +4,9 @@ SOURCE := client pipeline schedulers workers solvers datasets
 # A strict editable install links each file, so it is renewed whenever the list of files changes.
 FILES := $(shell find $(SOURCE) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
 INSTALLED := .venv/installed-$(FILES)
+LOWEST := tests/test_cli.py tests/test_released.py tests/test_graph.py tests/test_export.py tests/test_robust.py
 
-.PHONY: install demo test test-slow test-cluster lint bench
+.PHONY: install demo test test-slow test-cluster test-lowest lint bench
 
 install: $(INSTALLED)
 
@@ -28,6 +29,14 @@ test-slow: install
 
 test-cluster: install
 	$(BIN)/pytest -m cluster
+
+# A short test on the lowest version of each dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	sed -nE '/^dependencies/,/^]/ s/^ +"([^>]+)>=([^,"]+).*/\1==\2/p' pyproject.toml >build/lowest/versions.txt
+	build/lowest/bin/pip install --quiet --requirement build/lowest/versions.txt pytest pytest-xdist hypothesis
+	build/lowest/bin/pip install --quiet --no-deps --force-reinstall .
+	NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/kernels build/lowest/bin/pytest -n 2 -m 'not cluster and not slow' $(LOWEST)
 
 lint: install
 	$(BIN)/ruff check .

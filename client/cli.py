@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bixel.datasets.errors import InputError, InputWarning, suggest
+from bixel.datasets.errors import InputError, InputWarning, shortage_reported, suggest
 
 if TYPE_CHECKING:
     from bixel.pipeline.folder import Mode
@@ -108,12 +108,21 @@ def info(
 
 
 @app.command()
-def init(source: Source, method: Annotated[str, typer.Option(help="The planning method.")] = "fmo") -> None:
+def init(
+    source: Source,
+    method: Annotated[str, typer.Option(help="The planning method.")] = "fmo",
+    series: Series = None,
+    structure_set: StructureSet = None,
+    density_table: DensityTable = None,
+) -> None:
     """Print a commented job file that runs as it is."""
+    from bixel.datasets.importers.dicom import Options
     from bixel.datasets.sources import open_case
     from bixel.pipeline.starter import starter_job
 
-    sys.stdout.buffer.write(starter_job(source, open_case(source), method).encode())
+    options = Options(series, structure_set, density_table and str(density_table.expanduser().resolve()))
+    chosen = {key: value for key, value in vars(options).items() if value is not None}
+    sys.stdout.buffer.write(starter_job(source, open_case(source, options=options), method, chosen).encode())
 
 
 @app.command()
@@ -194,7 +203,8 @@ def report(
     runs: Annotated[list[Path], typer.Argument(help="Run folders. Several give one page that compares them.")],
     output: Annotated[Path | None, typer.Option(help="Default: the run's report.html, or comparison.html.")] = None,
     reference: Annotated[
-        Path | None, typer.Option(help="A dose to lay beside the first run's: RT Dose, or OpenKBP's dose.csv.")
+        list[Path] | None,
+        typer.Option(help="A dose to lay beside the first run's: RT Dose, or OpenKBP's dose.csv. Several add up."),
     ] = None,
 ) -> None:
     """Write a run's report again, or compare runs."""
@@ -208,13 +218,7 @@ def report(
     for note in other.summary["warnings"] if other else ():
         _show_warning(note)
     path = (output or (runs[0] / REPORT if len(runs) == 1 else Path("comparison.html"))).resolve()
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give --output the name of a file, such as comparison.html.")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_report(results, path, other)
-    except (PermissionError, NotADirectoryError, FileExistsError) as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --output.") from None
+    write_report(results, path, other)
     print(f"Report: {path}")
 
 
@@ -262,7 +266,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
-        app(prog_name="bixel")
+        with shortage_reported():
+            app(prog_name="bixel")
     except (InputError, CancelledError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

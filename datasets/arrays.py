@@ -18,7 +18,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from bixel.datasets.errors import InputError, full_disk_reported
+from bixel.datasets.errors import InputError, shortage_reported
 
 ALIGNMENT = 64  # a cache line, so that no vector load straddles two
 
@@ -144,14 +144,14 @@ def staged(folder: Path, *, replace: bool = False) -> Iterator[Path]:
     """
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
-    except (PermissionError, NotADirectoryError, FileExistsError) as error:
+    except OSError as error:
         raise InputError(f"Cannot make the folder {folder.parent}: {error.strerror}. Choose another place.") from None
     if not os.access(folder.parent, os.W_OK):
         raise InputError(f"Cannot write in {folder.parent}. Use a folder, or a copy of the store, that is writable.")
-    scratch = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:12]}.part")
+    scratch = folder.with_name(f".{folder.name[:40]}.{uuid.uuid4().hex[:12]}.part")
     old = scratch.with_suffix(".old")
     try:
-        with full_disk_reported(folder):
+        with shortage_reported(folder):
             yield scratch
         if replace and folder.exists():
             folder.rename(old)

@@ -6,6 +6,15 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+_RESUME = "and run the job again with --resume. What was finished is kept."
+_REMEDIES = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), ("The disk is full: cannot write", f"Free some space, {_RESUME}")),
+    errno.EFBIG: ("The file size limit is reached: cannot write", f"Raise it (ulimit -f), {_RESUME}"),
+    errno.ENAMETOOLONG: ("A name is too long in", "Choose a shorter one."),
+    **dict.fromkeys((errno.EROFS, errno.EACCES, errno.EPERM), ("There is no access to", "Choose another place.")),
+    errno.EMFILE: ("Too many files are open to use", "Raise the limit (ulimit -n), or use fewer workers."),
+}
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the remedy; the command line prints it and exits with 2."""
@@ -15,17 +24,27 @@ class InputWarning(UserWarning):
     """Input that was usable, but not as a whole or not as written."""
 
 
+def shortage(error: BaseException, path: os.PathLike[str] | str | None = None) -> InputError | None:
+    """In plain words, an error that only says what the machine lacks or forbids. None for any other."""
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return InputError(
+            f"There is not enough memory{f' ({error})' * bool(str(error))}. Use a coarser grid_mm, fewer beams or "
+            "wider beamlets, or a machine or [cluster] memory with more."
+        )
+    if not isinstance(error, OSError) or error.errno not in _REMEDIES:
+        return None
+    cause, remedy = _REMEDIES[error.errno]
+    return InputError(f"{cause} {path or error.filename or 'a file'} ({error.strerror}). {remedy}")
+
+
 @contextmanager
-def full_disk_reported(path: os.PathLike[str]) -> Iterator[None]:
+def shortage_reported(path: os.PathLike[str] | str | None = None) -> Iterator[None]:
     try:
         yield
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+    except (MemoryError, OSError) as error:
+        if (plain := shortage(error, path)) is None:
             raise
-        raise InputError(
-            f"The disk is full: cannot write {path} ({error.strerror}). Free some space, and run the job again with "
-            "--resume. What was finished is kept."
-        ) from None
+        raise plain from None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

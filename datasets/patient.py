@@ -1,6 +1,9 @@
 """A patient in memory: what every importer and phantom makes, and what a case store is written from."""
 
 import math
+import os
+import re
+import resource
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,9 +14,13 @@ from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.grid import Floats, Grid, Image, Indices, average_onto, voxels_onto
 
 MAX_VOXELS = 300_000_000
+BYTES_A_VOXEL = 24  # the least that a run holds at once
 FINEST_DEFAULT_MM = 2.5  # a CT's own spacing is kept as the dose grid's from here upward
 DEFAULT_MM = 3.0
+COARSEST_MM = 1000
 DENSITY_MM = 2.0  # finer CTs are averaged toward this: rays are traced no finer
+AIR_DENSITY = 0.02
+_AIRY = re.compile(r"(?<![a-z])(air|gas)(?![a-z])|trachea|bronch|sinus|couch|table|rail|support", re.IGNORECASE)
 
 GridSpacing = float | Sequence[float] | None  # one value, or (x, y, z); None is the default
 
@@ -64,6 +71,21 @@ class Patient:
         if self.image is not None and not (np.isfinite(self.image.density).all() and self.image.density.min() >= 0):
             raise InputError("The CT holds a density that is negative or not a number. Export it again.")
 
+    def doubts(self) -> list[str]:
+        """Notes on the structures that came out empty or in air, as those that are misplaced or cut short do."""
+        told, notes = " ".join(self.notes), []
+        empty = [name for name, voxels in self.structures.items() if not len(voxels) and repr(name) not in told]
+        if empty:
+            notes.append(f"These structures are empty: {', '.join(map(repr, empty))}.")
+        if self.image and self.grid:
+            air = average_onto(self.image.density, self.image.grid, self.grid).ravel() < AIR_DENSITY
+            notes += [
+                f"{air[voxels].mean():.0%} of {name!r} lies in air. Check that it belongs to this CT."
+                for name, voxels in self.structures.items()
+                if len(voxels) and air[voxels].mean() > 0.5 and (name in self.targets or not _AIRY.search(name))
+            ]
+        return notes
+
 
 def dose_grid(ct: Grid, grid_mm: GridSpacing) -> Grid:
     """The dose grid for a CT: the spacing asked for, or the CT's own along each axis where that is coarse enough."""
@@ -71,19 +93,33 @@ def dose_grid(ct: Grid, grid_mm: GridSpacing) -> Grid:
         spacing = [step if step >= FINEST_DEFAULT_MM - 1e-3 else DEFAULT_MM for step in ct.spacing_mm]
     else:
         spacing = spacing_of(grid_mm)
-    grid = ct.with_spacing(spacing)
-    if grid.size > MAX_VOXELS:
+    voxels = math.prod(max(1, n * old / new) for n, old, new in zip(ct.shape, ct.spacing_mm, spacing, strict=True))
+    if voxels > MAX_VOXELS:
         raise InputError(
-            f"A dose grid of {grid_mm} mm has {grid.size:,} voxels, and the limit is {MAX_VOXELS:,}. Raise grid_mm."
+            f"A dose grid of {grid_mm} mm has {voxels:.3g} voxels, and the limit is {MAX_VOXELS:,}. Raise grid_mm."
         )
-    return grid
+    if (needed := BYTES_A_VOXEL * voxels) > (limit := _memory_limit()):
+        raise InputError(
+            f"A dose grid of {grid_mm} mm has {voxels:.3g} voxels, which need {needed / 1e9:.3g} GB of memory or more, "
+            f"and there is {limit / 1e9:.3g} GB. Raise grid_mm."
+        )
+    return ct.with_spacing(spacing)
+
+
+def _memory_limit() -> float:
+    """The machine's memory, or this process's limit where that is lower."""
+    allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
+    whole = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return whole if allowed == resource.RLIM_INFINITY else min(whole, allowed)
 
 
 def spacing_of(grid_mm: float | Sequence[float]) -> list[float]:
     """A user's grid_mm in array order, (z, y, x)."""
     steps = [float(step) for step in np.atleast_1d(grid_mm)]
-    if len(steps) not in (1, 3) or not all(0 < step < math.inf for step in steps):
-        raise InputError(f"grid_mm must be one positive number, or three for x, y and z, not {grid_mm}.")
+    if len(steps) not in (1, 3) or not all(0 < step <= COARSEST_MM for step in steps):
+        raise InputError(
+            f"grid_mm must be one positive number up to {COARSEST_MM}, or three for x, y and z, not {grid_mm}."
+        )
     return steps * 3 if len(steps) == 1 else steps[::-1]
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import tempfile
 import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ import numpy as np
 
 from bixel.datasets.arrays import digest
 from bixel.datasets.case import FORMAT_VERSION, Case, PathLike, check_destination, write_case
-from bixel.datasets.errors import InputError
+from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.patient import GridSpacing, Patient, spacing_of
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from bixel.datasets.importers.dicom.calibration import DensityTable
 
 PHANTOM = "phantom:"
-IMPORT_VERSION = 3  # raise it when an importer or a phantom changes, so that cached stores are made again
+IMPORT_VERSION = 4  # raise it when an importer or a phantom changes, so that cached stores are made again
 
 
 def cache_folder() -> Path:
@@ -26,6 +27,20 @@ def cache_folder() -> Path:
     if chosen := os.environ.get("BIXEL_CACHE"):
         return Path(chosen).expanduser().resolve()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bixel"
+
+
+def writable_cache(name: str) -> Path:
+    """A folder in the cache, made if need be. Patients' anatomy is for the user's eyes only."""
+    folder = cache_folder() / name
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(mode=0o700, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write Bixel's cache in {folder.parent}: {error.strerror}. Set BIXEL_CACHE to a writable folder."
+        ) from None
+    return folder
 
 
 def is_store(source: PathLike) -> bool:
@@ -45,6 +60,7 @@ def read_patient(source: PathLike, grid_mm: GridSpacing = None, options: "Option
     return read_source(_existing(source), grid_mm, options)
 
 
+@shortage_reported()
 def import_case(
     source: PathLike,
     path: PathLike,
@@ -72,6 +88,7 @@ def import_case(
     return write_case(path, patient, overwrite=overwrite)
 
 
+@shortage_reported()
 def open_case(source: PathLike, grid_mm: GridSpacing = None, options: "Options | None" = None) -> Case:
     """Open a store; any other source is imported into the cache once, and found there afterwards."""
     if is_store(source):
@@ -90,10 +107,8 @@ def open_case(source: PathLike, grid_mm: GridSpacing = None, options: "Options |
     # A run's job.toml writes the default grid out, and must find the beams that the run computed.
     if (default := _cached(source, fingerprint, None)).is_dir() and _on_grid(case := Case(default), grid_mm):
         return case
-    patient = read_patient(source, grid_mm, options)
-    path.parent.parent.mkdir(parents=True, exist_ok=True)
-    path.parent.mkdir(mode=0o700, exist_ok=True)  # patients' anatomy is for the user's eyes only
-    return write_case(path, patient, shared=True)
+    writable_cache("cases")
+    return write_case(path, read_patient(source, grid_mm, options), shared=True)
 
 
 def _refuse(options: "Options | None", reason: str) -> None:

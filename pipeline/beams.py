@@ -1,7 +1,6 @@
 """Which beams a job means: stored ones, or ones to compute."""
 
 import itertools
-from dataclasses import fields
 
 import numpy as np
 from pydantic import ValidationError
@@ -38,14 +37,11 @@ def angles_of(table: BeamsTable) -> list[Angles]:
     ]
 
 
-def choose_beams(
-    case: Case, table: BeamsTable | None, targets: list[str], *, own_store: bool, usual: bool = False
-) -> tuple[list[Candidate], BeamsTable]:
+def choose_beams(case: Case, table: BeamsTable | None, targets: list[str]) -> tuple[list[Candidate], BeamsTable]:
     """The job's beams, and its [beams] table with every default filled in.
 
-    `targets` are what beams aim at unless the table says otherwise. `own_store` tells a store that the user named
-    from one in the cache, whose computed beams belong to whichever jobs came before. With `usual`, a case that
-    offers no beams gets nine equispaced ones.
+    `targets` are what beams aim at unless the table says otherwise. Computed beams in the store are a cache, and play
+    no part: where neither the job nor the case's source gives angles, there are nine equispaced beams.
     """
     given = table.model_dump(exclude_unset=True, exclude_none=True) if table else {}
     imported = [beam for beam in case.imported if beam.scenario is None]
@@ -63,9 +59,7 @@ def choose_beams(
     offered = dict(
         case.defaults.get("beams") or (_table_of(imported).model_dump(exclude_unset=True) if imported else {})
     )
-    if own_store and "gantry" not in given and not offered and any(beam.engine for beam in case.beams):
-        offered = _computed_table(case)
-    if usual and "gantry" not in offered:
+    if "gantry" not in offered:
         offered["gantry"] = USUAL_GANTRY
     if "gantry" in given:
         offered = {key: value for key, value in offered.items() if key not in _ANGLE_KEYS}
@@ -73,8 +67,6 @@ def choose_beams(
         filled = BeamsTable.model_validate(OPTICS_DEFAULTS | offered | given)
     except ValidationError as error:
         raise input_error(error, "[beams], with what the case adds to it,") from None
-    if filled.gantry is None:
-        raise InputError("The case holds no beams. Add [beams] to the job, with gantry = [0, 72, 144, 216, 288] or so.")
     optics = _optics(case, filled, targets)
     specs: list[Candidate] = [BeamSpec(g % 360, _signed(c), z + 0.0, optics) for g, c, z in angles_of(filled)]
     chosen_keys = {key: list(getattr(optics, key)) for key in ("isocentre_mm", "field_mm")}
@@ -89,15 +81,6 @@ def _signed(angle: float) -> float:
 
 def _table_of(beams: list[Beam]) -> BeamsTable:
     return BeamsTable.model_validate({key: [getattr(b, key) for b in beams] for key in ("gantry", "couch", "couch_z")})
-
-
-def _computed_table(case: Case) -> dict[str, object]:
-    beams = [beam for beam in case.beams if beam.engine]
-    engine = beams[0].engine or {}
-    if any(beam.engine != engine for beam in beams):
-        raise InputError(f"{case.path} holds beams of several machines or settings. Say which in [beams].")
-    optics = {field.name: engine[field.name] for field in fields(Optics) if field.name in BeamsTable.model_fields}
-    return _table_of(beams).model_dump(exclude_unset=True) | optics
 
 
 def _match(imported: list[Beam], wanted: list[Angles], case: Case) -> list[Beam] | None:

@@ -6,11 +6,12 @@ from typing import Annotated, Any, Literal, Self
 from dask.utils import parse_bytes
 from pydantic import AfterValidator, Field, ValidationError, field_validator, model_validator
 
-from bixel.datasets.errors import suggest
+from bixel.datasets.errors import InputError, suggest
 from bixel.pipeline.tables import Count, Positive, Several, Table, Word, input_error
 from bixel.schedulers.settings import ClusterSettings
 
 KINDS = ("local", "slurm", "pbs")
+MOST_LOCAL_WORKERS = 512
 LEAST_MEMORY = 300e6  # Python with Dask and Numba takes about this much
 
 
@@ -23,7 +24,7 @@ def _one_line(text: str) -> str:
 def _memory(text: str) -> str:
     try:
         size = parse_bytes(text)
-    except ValueError:
+    except (ValueError, OverflowError):
         size = 0
     if size < LEAST_MEMORY:
         raise ValueError(f"must be a size of 300MB or more, such as '8GB', not {text!r}")
@@ -46,9 +47,9 @@ Walltime = Annotated[Line, AfterValidator(_walltime)]
 
 class ClusterTable(Table):
     kind: Line = "local"
-    workers: Count = 1
+    workers: Annotated[Count, Field(le=10_000)] = 1
     min_workers: Count | None = None
-    cores: Count | None = None
+    cores: Annotated[Count, Field(le=4096)] | None = None
     memory: Memory | None = None
     processes: bool = False
     walltime: Walltime | None = None
@@ -98,6 +99,8 @@ class ClusterTable(Table):
             raise input_error(error, "The cluster") from None
 
     def settings(self) -> ClusterSettings:
+        if self.kind == "local" and self.workers > MOST_LOCAL_WORKERS:  # only now, as --cluster may change the kind
+            raise InputError(f"{self.workers:,} workers are over the limit of {MOST_LOCAL_WORKERS} on one machine.")
         values = self.model_dump(exclude_none=True)
         values.update(prologue=tuple(self.prologue), directives=tuple(self.directives))
         return ClusterSettings(**values)

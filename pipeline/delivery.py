@@ -63,4 +63,4 @@ def _on_lattice(positions_mm: Floats, beamlet_mm: float) -> bool:
 
 
 def usual_fractions(prescription: dict[str, float]) -> int:
-    return max(1, round(max(prescription.values(), default=0) / GY_PER_FRACTION))
+    return max(1, round(min(max(prescription.values(), default=0) / GY_PER_FRACTION, 1000)))

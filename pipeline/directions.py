@@ -16,6 +16,13 @@ SAMPLED_POINTS = 400
 TISSUE = 0.2
 
 
+def may_collide(gantry: float, couch: float, clearance: Clearance) -> bool:
+    couch = (couch + 180) % 360 - 180
+    tilt = np.degrees(np.arcsin(abs(beam_axes(gantry, couch)[2, 2])))
+    below = abs((gantry + 180) % 360 - 180) > 90 + 1e-6
+    return bool(tilt > clearance.max_tilt + 1e-6 or (below and abs(couch) > clearance.max_couch_below))
+
+
 @dataclass(frozen=True, eq=False)
 class Directions:
     case: Case
@@ -24,13 +31,9 @@ class Directions:
 
     def allowed(self, gantry: float, couch: float) -> bool:
         """A coplanar beam always is."""
-        couch = (couch + 180) % 360 - 180
-        if couch == 0:
-            return True
-        tilt = np.degrees(np.arcsin(abs(beam_axes(gantry, couch)[2, 2])))
-        below = abs((gantry + 180) % 360 - 180) > 90 + 1e-6
-        clear = tilt <= self.clearance.max_tilt + 1e-6 and not (below and abs(couch) > self.clearance.max_couch_below)
-        return clear and not self.enters_through_an_end(gantry, couch)
+        return not couch % 360 or not (
+            may_collide(gantry, couch, self.clearance) or self.enters_through_an_end(gantry, couch)
+        )
 
     @cached_property
     def _points(self) -> Floats:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from distributed import KilledWorker
 
-from bixel.datasets.errors import InputError, full_disk_reported
+from bixel.datasets.errors import InputError, shortage_reported
 from bixel.pipeline import folder as run_folder
 from bixel.pipeline.checkpoint import load_checkpoint
 from bixel.pipeline.files import BATCH, LOG, read_summary, write_summary
@@ -33,6 +33,7 @@ from bixel.workers.pool import Pool, Stopped
 Connect = Callable[[Path | None, Callable[[str], None]], AbstractContextManager[Cluster]]
 
 
+@shortage_reported()
 def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event, mode: run_folder.Mode) -> Result:
     """Check the job, and only then claim its folder and `connect` to workers.
 
@@ -56,7 +57,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
         presence = stack.enter_context(Presence(folder, stop, job.cluster.kind))
         if mode != "queued":
             stack.enter_context(_failure_recorded(folder))
-        stack.enter_context(full_disk_reported(folder))
+        stack.enter_context(shortage_reported(folder))
         log = (folder / LOG).open("a", encoding="utf-8", errors="replace")
         stack.callback(_close_quietly, log.close)
         progress.listeners += [Lines(log), presence]

@@ -17,19 +17,22 @@ SAMPLED_BEAMS, SAMPLED_BLOCKS = 12, 250
 BLOCK_BYTES = 2 * LANES + 4
 
 
-def check_size(case: Case, candidates: list[Candidate]) -> str | None:
-    """A line on the memory and the disk that a large job needs. Refuses one that the disk cannot hold."""
+def check_size(case: Case, candidates: list[Candidate], copies: int = 1) -> str | None:
+    """A line on the memory and the disk that a large job needs. Refuses one that the disk cannot hold.
+
+    Each beam is computed `copies` times, for shifts of the patient.
+    """
     found = {c: c if isinstance(c, Beam) else find_beam(case.path, c.key(case.id)) for c in candidates}
     wanted = [spec for spec, beam in found.items() if beam is None and isinstance(spec, BeamSpec)]
     free = shutil.disk_usage(case.path).free
-    new = sum(_at_most(spec, len(case.order)) for spec in wanted)
+    new = copies * sum(_at_most(spec, len(case.order)) for spec in wanted)
     stored = sum(beam.nbytes for beam in found.values() if beam)
     if wanted and (new > min(5 * LARGE_BYTES, free) or stored >= LARGE_BYTES):
         sample = np.random.default_rng(0).permutation(len(wanted))[:SAMPLED_BEAMS]
-        new = len(wanted) * float(np.mean([_sampled(case, wanted[place]) for place in sample]))
+        new = copies * len(wanted) * float(np.mean([_sampled(case, wanted[place]) for place in sample]))
         if new > free:
             raise InputError(
-                f"The {len(wanted)} beams to compute need about {new / 1e9:.3g} GB of disk, and {case.path} has "
+                f"{copies * len(wanted)} beams to compute need about {new / 1e9:.3g} GB of disk, and {case.path} has "
                 f"{free / 1e9:.3g} GB free. Lower cutoff_mm (the reported dose stays right), use a coarser grid_mm or "
                 "fewer beams, or keep the store on a larger disk."
             )

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bixel.datasets.errors import InputError, full_disk_reported
+from bixel.datasets.errors import InputError, shortage_reported
 
 FORMAT_VERSION = 1
 
@@ -21,9 +21,9 @@ BATCH = "batch"  # a folder: the scripts and the logs of batch jobs
 
 def write_whole(path: Path, content: bytes) -> None:
     """Replace a file in one step, and only once its content is on the disk."""
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.part")
+    scratch = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:12]}.part")
     try:
-        with full_disk_reported(path):
+        with shortage_reported(path):
             with scratch.open("wb") as file:
                 file.write(content)
                 file.flush()

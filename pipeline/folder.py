@@ -21,7 +21,7 @@ from bixel.workers.dose import BeamSpec
 Mode = Literal["new", "overwrite", "resume", "queued"]
 
 # Where and for how long a job runs may change when it is resumed. The case and the machine count by their content.
-_FREE_KEYS = {"case", "output", "cluster", "machine", "time_limit", "placement"}
+_FREE_KEYS = {"case", "output", "cluster", "machine", "density_table", "time_limit", "placement"}
 PREVIOUS = "overwritten"
 _UNFINISHED = (None, "cancelled", "time_limit")
 
@@ -100,7 +100,9 @@ def _check_unchanged(folder: Path, text: str, same_inputs: bool) -> None:
         before = tomllib.loads(read_text(folder / JOB))
     except tomllib.TOMLDecodeError:
         raise InputError(f"Cannot resume: {folder / JOB} is corrupt. Start again with --overwrite.") from None
-    changed = _differences(before, tomllib.loads(text), "") or ["its case or its machine"] * (not same_inputs)
+    now = tomllib.loads(text)
+    now["delivery"]["fractions"] = before.get("delivery", {}).get("fractions")  # they only divide the monitor units
+    changed = _differences(before, now, "") or ["its case or its machine"] * (not same_inputs)
     if changed:
         raise InputError(
             f"Cannot resume {folder}: the job has changed since it ran, in {', '.join(changed)}. Undo that, or start "

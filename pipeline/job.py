@@ -1,6 +1,8 @@
 """The job: what a user asks for, as a TOML file, a dict or an object."""
 
+import math
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,16 +12,19 @@ import tomli_w
 from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
 
 from bixel.datasets.case import Case
-from bixel.datasets.errors import InputError
+from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.machines import is_built_in
 from bixel.datasets.sources import PHANTOM
 from bixel.datasets.text import read_text
 from bixel.pipeline.cluster_table import ClusterTable
 from bixel.pipeline.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.search_tables import SEARCH_TABLES, ConformalTable, SearchTable
-from bixel.pipeline.tables import Count, NonNegative, Number, Positive, Several, Table, Word, input_error
+from bixel.pipeline.tables import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word, input_error
 from bixel.solvers.projected_gradient import Steps
 
+MOST_BYTES = 10_000_000  # of a job file
+
+Place = Annotated[Number, Field(ge=-1e6, le=1e6)]  # mm
 Power = Annotated[Number, Field(ge=1)]
 Method = Literal["fmo", "add-drop", "angles", "conformal", "robust", "repair"]
 METHOD_NAMES: tuple[str, ...] = get_args(Method)
@@ -28,7 +33,7 @@ METHOD_NAMES: tuple[str, ...] = get_args(Method)
 class BeamsTable(Table):
     gantry: Annotated[Several[Number], Field(min_length=1)] | None = None
     couch: Annotated[Several[Number], Field(min_length=1)] = [0.0]
-    couch_z: Annotated[Several[Number], Field(min_length=1)] = [0.0]
+    couch_z: Annotated[Several[Place], Field(min_length=1)] = [0.0]
     combine: bool = False
     machine: str | None = None
     beamlet_mm: Annotated[Number, Field(ge=1, le=100)] | None = None
@@ -36,17 +41,21 @@ class BeamsTable(Table):
     full_kernels: bool | None = None
     margin_mm: Annotated[NonNegative, Field(le=100)] | None = None
     field_mm: Annotated[Several[Annotated[Positive, Field(le=2000)]], Field(min_length=1, max_length=2)] | None = None
-    isocentre_mm: Annotated[Several[Number], Field(min_length=3, max_length=3)] | None = None
+    isocentre_mm: Annotated[Several[Place], Field(min_length=3, max_length=3)] | None = None
     targets: Annotated[Several[str], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _lists_pair_up(self) -> Self:
-        lengths = {len(values) for values in (self.gantry or [0], self.couch, self.couch_z)} - {1}
+        lists = (self.gantry or [0], self.couch, self.couch_z)
+        lengths = set(map(len, lists)) - {1}
         if len(lengths) > 1 and not self.combine:
             raise ValueError(
                 f"has lists of {' and '.join(map(str, sorted(lengths)))} values for gantry, couch and couch_z. "
                 "Make them equally long, or set combine = true"
             )
+        count = math.prod(map(len, lists)) if self.combine else max(lengths, default=1)
+        if count > MOST_ITEMS:
+            raise ValueError(f"makes {count:,} beams, and the limit is {MOST_ITEMS:,}")
         return self
 
 
@@ -144,7 +153,7 @@ class SolverTable(Table):
     max_iterations: Count = 20_000
     time_limit: Positive | None = None
     stop_below: Number | None = None
-    seed: Annotated[int, Field(ge=0)] = 0
+    seed: Annotated[int, Field(ge=0, lt=2**128)] = 0
     placement: Word[Literal["auto", "task", "graph"]] = "auto"
 
     @model_validator(mode="after")
@@ -167,9 +176,12 @@ class Job(Table):
     case: Annotated[str, Field(min_length=1)]
     output: str | None = None
     grid_mm: Annotated[Several[Positive], Field(min_length=1, max_length=3)] | None = None
+    series: int | str | None = None
+    structure_set: int | str | None = None
+    density_table: str | Several[Several[Number]] | None = None
     prescription: Annotated[dict[str, Positive], Field(min_length=1)] | None = None
     goals: str | None = None  # a protocol sheet
-    structure: Several[StructureTable] = []
+    structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
     beams: BeamsTable | None = None
     objective: Several[ObjectiveTable] = []
     limit: Several[LimitTable] = []
@@ -208,27 +220,31 @@ class Job(Table):
         if isinstance(job, Mapping):
             return cls(**{str(key): value for key, value in job.items()})._anchored(Path.cwd())
         path = Path(job).expanduser().absolute()
+        with shortage_reported():
+            if path.is_file() and path.stat().st_size > MOST_BYTES:
+                raise InputError(f"{path} is over {MOST_BYTES // 10**6} MB, the limit for a job file. Is it one?")
         text = read_text(path)
         try:
             loaded = cls(**_parsed(text))
-        except tomllib.TOMLDecodeError as error:
-            hint = " Write a path with backslashes in 'single quotes'." if "\\" in text else ""
-            raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
         except InputError as error:
             raise InputError(str(error).replace("The job", str(path), 1)) from None
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path} is not valid TOML: {error}.{_hint(text)}") from None
         return loaded.model_copy(update={"output": loaded.output or f"runs/{path.stem}"})._anchored(path.parent)
 
     def _anchored(self, folder: Path) -> "Job":
         def absolute(path: str) -> str:
-            return str((folder / Path(path).expanduser()).resolve())
+            try:
+                return str((folder / Path(path).expanduser()).resolve())
+            except (OSError, RuntimeError, ValueError) as error:
+                raise InputError(f"The job names {path!r}, which is no usable path: {error}") from None
 
         changes: dict[str, Any] = {}
         if not self.case.startswith(PHANTOM):
             changes["case"] = absolute(self.case)
-        if self.goals is not None:
-            changes["goals"] = absolute(self.goals)
-        if self.output is not None:
-            changes["output"] = absolute(self.output)
+        for key in ("goals", "output", "density_table"):
+            if isinstance(path := getattr(self, key), str):
+                changes[key] = absolute(path)
         if self.beams and self.beams.machine and not is_built_in(self.beams.machine):
             changes["beams"] = self.beams.model_copy(update={"machine": absolute(self.beams.machine)})
         if isinstance(self.search, ConformalTable) and self.search.energies:
@@ -256,6 +272,12 @@ def _parsed(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a web page or an email
+
+
+def _hint(text: str) -> str:
+    if name := re.search(r"(?m)(?:^|[{,]) *+([\w.-]++(?:[ +][\w.-]++)++) *=", re.sub("#.*", "", text)):
+        return f' Put a name with a space or a sign in quotes: "{name[1]}" = …'
+    return " Write a path with backslashes in 'single quotes'." if "\\" in text else ""
 
 
 def _is_table(value: Any) -> bool:

@@ -51,7 +51,7 @@ class ScenarioTable(Table):
 
 
 class RobustTable(Table):
-    scenarios: Several[ScenarioTable] = []
+    scenarios: Annotated[Several[ScenarioTable], Field(max_length=1000)] = []
     fractions: Annotated[Count, Field(le=1000)] | None = None
     violation: Annotated[Number, Field(gt=0, lt=0.5)] = 0.05
     dose_error: Annotated[NonNegative, Field(lt=1)] = 0.0

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -43,6 +43,12 @@ class Aims:
         starts = np.cumsum([0, *(beam.beamlets for beam in beams)])
         left, right = np.concatenate([start + own for start, own in zip(starts, pairs, strict=False)], axis=1)
         return Objective(self.terms, tuple(Smoothness(left, right, weight) for weight in self.smoothness))
+
+    def plus(self, own: "Aims") -> "Aims":
+        """Derived terms, and a user's on top of them."""
+        terms, labels = self.terms + own.terms, self.term_labels + own.term_labels
+        smoothness = own.smoothness or self.smoothness
+        return replace(self, terms=terms, term_labels=labels, smoothness=smoothness, tables=own.tables)
 
     def labelled(self, values: Sequence[float]) -> dict[str, float]:
         """`Objective.values`, with those of one label added up."""

@@ -13,6 +13,7 @@ from bixel.datasets.beam import Beam, find_beam, read_positions
 from bixel.datasets.case import Case
 from bixel.datasets.field import Field
 from bixel.datasets.grid import Floats
+from bixel.pipeline import doubts
 from bixel.pipeline.delivery import sequence_plan
 from bixel.pipeline.dvh import highest_structure_dose
 from bixel.pipeline.files import FORMAT_VERSION
@@ -109,6 +110,8 @@ def result_of(run: Run, plan: Plan, seconds: float) -> Result:
             f"Tissue outside every structure gets up to {case_peak:.3g} Gy, and no objective controls it. A body "
             "structure with an `over` weight would, and a smoothness objective helps."
         )
+    for doubt in doubts.of_plan(study.case, study.job.prescription or {}, dose):
+        run.progress.warn(doubt)
     if study.limits:
         chance = (
             f" with the chance {1 - study.job.robust.violation:.3g}" if study.job.robust and "robust" in facts else ""

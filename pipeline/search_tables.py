@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from bixel.pipeline.tables import Count, NonNegative, Number, Positive, Several, Table, Word
+from bixel.pipeline.tables import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
 
 MOST_VARIABLES = 10
 Range = Annotated[Several[Number], Field(min_length=2, max_length=2)]
@@ -18,7 +18,7 @@ class SearchTable(Table):
 
 class AddDropTable(SearchTable):
     start: Word[Literal["strongest", "random"]] | list[Annotated[int, Field(strict=True)]] = "strongest"
-    starts: Count = 1
+    starts: Annotated[Count, Field(le=10_000)] = 1
     radius: Count = 2
     warm_start: Word[Literal["cold", "average", "least-squares"]] = "least-squares"
     order: Word[Literal["ranked", "cycle"]] = "ranked"
@@ -29,7 +29,7 @@ class AddDropTable(SearchTable):
     def _start_or_fault(cls, start: Any, check: ValidatorFunctionWrapHandler) -> Any:
         given = start.tolist() if hasattr(start, "tolist") else start
         if isinstance(given, int | list | tuple | range):
-            numbers = [given] if isinstance(given, int) else given
+            numbers = [given] if isinstance(given, int) else given[: MOST_ITEMS + 1]
             given = [int(n) if isinstance(n, Integral) and not isinstance(n, bool) else n for n in numbers]
         try:
             return check(given)
@@ -53,14 +53,14 @@ class AnglesTable(Clearance):
     alpha: Annotated[Number, Field(ge=1)] | None = None
     ranges: Annotated[list[Range], Field(min_length=1)] | None = None
     couch_ranges: Annotated[list[Range], Field(min_length=1)] | None = None
-    fixed: Several[Number] = []
+    fixed: Annotated[Several[Number], Field(max_length=1000)] = []
     fixed_couch: Several[Number] = []
     max_evaluations: Count = 200
     gap: NonNegative = 1e-3
     resolution: Annotated[Positive, Field(le=30)] = 0.5
     polish: bool | None = None
     lipschitz: Positive | None = None
-    memory_mb: Annotated[Number, Field(ge=1)] = 128.0
+    memory_mb: Annotated[Number, Field(ge=1, le=1e6)] = 128.0
     temperature: Positive | None = None
     cooling: Positive | None = None
 
@@ -96,8 +96,8 @@ class ConformalTable(Clearance):
     importance: dict[str, NonNegative] = {}
     upper: dict[str, Positive] = {}
     tighten: NonNegative = 0.0
-    energies: Annotated[Several[str], Field(min_length=1)] | None = None
-    wedges: Several[Annotated[Number, Field(ge=5, le=60)]] = [45.0]
+    energies: Annotated[Several[str], Field(min_length=1, max_length=100)] | None = None
+    wedges: Annotated[Several[Annotated[Number, Field(ge=5, le=60)]], Field(max_length=100)] = [45.0]
     mlc: bool = True
     leaf_mm: Annotated[Number, Field(ge=1, le=50)] = 5.0
     leaves: Word[Literal["open", "fast", "slow", "organs"]] = "open"

@@ -1,17 +1,20 @@
 """The commented job file that `bixel init` prints for a case."""
 
 import re
+import warnings
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
 from bixel.datasets.case import Case
-from bixel.datasets.errors import InputError, suggest
+from bixel.datasets.errors import InputError, InputWarning, suggest
 from bixel.datasets.sources import PHANTOM
 from bixel.pipeline.beams import USUAL_GANTRY, angles_of
 from bixel.pipeline.job import METHOD_NAMES, BeamsTable, toml_value
 from bixel.pipeline.prescription import COVERAGE
 
 PLACEHOLDER_GY = 60
+_HELPER = re.compile(r"^[z_]|eval|opt|ring|crop|dvh|shell|minus")  # in the name of a structure made from a target
 _OBJECTIVES = (
     "# A term is the mean over a structure of under·(dose − z)₊² + over·(z − dose)₊², where z is a voxel's dose."
 )
@@ -23,25 +26,30 @@ _SEARCHES = {
 }
 
 
-def starter_job(source: str, case: Case, method: str) -> str:
+def starter_job(source: str, case: Case, method: str, chosen: dict[str, Any] | None = None) -> str:
+    """`chosen` are the keys that choose among a DICOM source's files."""
     if method not in METHOD_NAMES:
         raise InputError(f"There is no method {method!r}. {suggest(method, METHOD_NAMES)}")
     # The file may be saved anywhere, so the case is named in full.
     named = source if source.startswith(PHANTOM) else str(Path(source).expanduser().resolve())
     objectives = None if method in ("conformal", "robust", "repair") else case.defaults.get("objective")
+    planned = [term["structure"] for term in objectives if term.get("under")] if objectives else list(_doses(case))
+    if left_out := _left_out(case, planned):
+        warnings.warn(left_out, InputWarning, stacklevel=2)
     parts = [
         "# A Bixel job. Run it with: bixel run THIS_FILE\n# Units are mm, degrees, and Gy over the whole course.",
-        f"method = {toml_value(method)}\ncase = {toml_value(named)}\n"
+        f"method = {toml_value(method)}\ncase = {toml_value(named)}{_lines(chosen or {})}\n"
         '# output = "runs/my-plan"   # left out: runs/<this file\'s name>\n'
         "# grid_mm = 3               # the dose grid's spacing\n"
         '# goals = "protocol.xlsx"   # goals from a sheet, beside those below',
         "# Structures:\n" + "\n".join(f"#   {toml_value(name)}" for name in case.structures),
+        *([f"# {left_out}"] if left_out else []),
         *([] if objectives or method in ("robust", "repair") else [_prescription(case)]),
         _beams(case, method),
         *(_limits(case, method) if method in ("robust", "repair") else []),
         *([_OBJECTIVES, *(_table("objective", term) for term in objectives)] if objectives else []),
         "# Goals are checked and reported. Write them as D95%, D2cc, V20Gy, Dmean or Dmax, in Gy, cGy, % or cc.",
-        *(_table("goal", goal) for goal in case.defaults.get("goal") or _coverage(case, objectives)),
+        *(_table("goal", goal) for goal in case.defaults.get("goal") or _coverage(planned)),
         "[solver]\n"
         'placement = "auto"   # or "task": on one worker; or "graph": beams spread over the workers\n'
         "# time_limit = 600   # seconds",
@@ -93,24 +101,41 @@ def _doses(case: Case) -> dict[str, float | None]:
         return asked
     filled = [name for name in case.structures if len(case.structures[name])]
     targets = [name for name in filled if name in case.targets]
-    targets = [name for name in targets if "ptv" in name.casefold()] or targets
     if not targets:
         raise InputError(
             f"The case marks no structure as a target, so there is no job to suggest. Write one with a prescription "
             f"for one of: {', '.join(filled)}."
         )
-    doses: dict[str, float | None] = {name: dose for name in targets if (dose := _named_dose(name))}
+    targets = [name for name in targets if "ptv" in name.casefold()] or targets
+    targets = [name for name in targets if not _HELPER.search(name.casefold())] or targets
+    doses: dict[str, float | None] = {name: dose for name in targets if (dose := _named_dose(name, targets))}
     return doses or dict.fromkeys(targets)
 
 
-def _named_dose(name: str) -> float | None:
-    """The first number that can be a course's dose in Gy or cGy. A margin or a count of fractions is none."""
-    for plus, digits, unit in re.findall(r"(\+ ?)?(\d+(?:[.,]\d+)?)[ _]?(mm|cm|fx|fr|x|#)?", name.casefold()):
-        number = float(digits.replace(",", "."))
-        dose = number / 100 if number >= 1000 else number
-        if not plus and not unit and 10 <= dose <= 100:
+def _named_dose(name: str, others: list[str]) -> float | None:
+    """The first number that can be a course's dose in Gy or cGy.
+
+    A margin or a count of fractions is none. Nor, with no unit, is a small number in a helper structure's name, or one
+    that goes on counting from another target's.
+    """
+    for found in re.finditer(r"(\+ ?)?(\d+(?:[.,]\d+)?)[ _]?(mm|cm|fx|fr|x|#|c?gy)?", name, re.IGNORECASE):
+        number, unit = float(found[2].replace(",", ".")), (found[3] or "").casefold()
+        dose = number / 100 if number >= 1000 or unit == "cgy" else number
+        if unit.endswith("gy") and 0 < dose <= 100:
+            return dose
+        counted = any(f"{name[: found.start(2)]}{nine}{name[found.end(2) :]}" in others for nine in ("9", "09"))
+        doubtful = counted or (number < 30 and _HELPER.search(name.casefold()))
+        if not (found[1] or unit or doubtful) and 10 <= dose <= 100:
             return dose
     return None
+
+
+def _left_out(case: Case, planned: Container[str]) -> str:
+    """A sentence on the targets that a starter job asks no dose for, if there are any."""
+    names = [name for name in case.targets if name not in planned and len(case.structures[name])]
+    if not names:
+        return ""
+    return f"These targets have no dose in this job: {', '.join(map(toml_value, names))}. Add those that need one."
 
 
 def _prescription(case: Case) -> str:
@@ -142,11 +167,11 @@ def _limits(case: Case, method: str) -> list[str]:
     shifts = [[sign * 3 * (axis == moved) for axis in range(3)] for moved in range(3) for sign in (1, -1)]
     kinds = [{"name": name} for name in names] if case.imported else [{"shift_mm": shift} for shift in shifts]
     scenarios = "".join(f"    {toml_value(kind | {'probability': round(0.6 / len(kinds), 3)})},\n" for kind in kinds)
-    robust = "[robust]\nfractions = 30\nviolation = 0.05   # the chance that a voxel may break a limit\n"
+    fractions = case.defaults.get("delivery", {}).get("fractions", 30)
+    robust = f"[robust]\nfractions = {fractions}\nviolation = 0.05   # the chance that a voxel may break a limit\n"
     robust += f"scenarios = [\n{scenarios}]"
     return [*parts, "# Costs are linear.", *(_table("objective", cost) for cost in costs), robust]
 
 
-def _coverage(case: Case, objectives: list[dict[str, Any]] | None) -> list[dict[str, Any]]:
-    wanted = [term["structure"] for term in objectives if term.get("under")] if objectives else list(_doses(case))
+def _coverage(wanted: list[str]) -> list[dict[str, Any]]:
     return [{"structure": name, "require": COVERAGE} for name in dict.fromkeys(wanted)]

@@ -6,7 +6,9 @@ from typing import TypeVar
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.sources import is_store, open_case
+from bixel.datasets.importers.dicom import Options
+from bixel.datasets.sources import open_case
+from bixel.pipeline import doubts
 from bixel.pipeline.beams import Candidate, choose_beams
 from bixel.pipeline.delivery import usual_fractions
 from bixel.pipeline.derived import with_derived
@@ -16,7 +18,7 @@ from bixel.pipeline.goals import Goal, parse_requirement, prescribed_goal
 from bixel.pipeline.job import GoalTable, Job, ObjectiveTable, SolverTable, StepsTable
 from bixel.pipeline.limits import NamedLimit, bind_limits, check_linear, least_doses
 from bixel.pipeline.objectives import Aims, bind_objectives
-from bixel.pipeline.prescription import COVERAGE, checked_prescription, derive_aims
+from bixel.pipeline.prescription import COVERAGE, checked_prescription, derive_aims, dvh_point
 from bixel.pipeline.regions import regions_of
 from bixel.pipeline.scenarios import check_scenarios
 from bixel.pipeline.search_tables import AnglesTable, ConformalTable
@@ -46,20 +48,50 @@ class Study:
 
 
 def prepare(job: Job) -> Study:
-    case = with_derived(open_case(job.case, job.grid_mm), job.structure)
+    source = open_case(job.case, job.grid_mm, Options(job.series, job.structure_set, job.density_table))
+    case = with_derived(source, job.structure)
+    if not (job.prescription or job.objective or job.limit or case.defaults.get("objective")):
+        job = job.model_copy(update={"prescription": case.defaults.get("prescription")})
     free = job.method == "conformal" and not (job.beams and job.beams.gantry)
     job = for_method(job, case)
     prescribed, limits = checked_prescription(case, job.prescription or {}), bind_limits(case, job.limit)
     own = _own_aims(job, case, limits)
-    derived, asked = own is None, least_doses(limits) | (own.doses if own else {})
+    asked = least_doses(limits) | (own.doses if own else {})
+    # Objectives that ask for no dose at all are meant to go on top of those of the prescription.
+    on_top = bool(prescribed and own and own.tables and not asked)
+    linear = job.method == "robust" or (isinstance(job.search, AnglesTable) and job.search.lower_level == "lp")
+    derived = own is None or (on_top and not linear and job.method != "conformal")
     doses = prescribed or asked
     goal_tables, notes = _goal_tables(job, case, prescribed if derived else {})
     goals = [prescribed_goal(case, table.structure, table.require, doses) for table in goal_tables]
-    targets = list(asked if own else asked | doses) or list(case.targets)
-    usual = derived or job.method == "repair"
-    candidates, beams = choose_beams(case, job.beams, targets, own_store=is_store(job.case), usual=usual)
-    aims = own or derive_aims(case, doses, goals, smooth=all(isinstance(c, BeamSpec) for c in candidates))
-    delivery = job.delivery.model_copy(update=_delivery(job, doses))
+    targets = list(asked | doses if derived else asked) or list(case.targets)
+    candidates, beams = choose_beams(case, job.beams, targets)
+    if own is None or derived:
+        aims = derive_aims(case, doses, goals, smooth=all(isinstance(c, BeamSpec) for c in candidates))
+        if own:
+            aims = aims.plus(own)
+            notes.append("No [[objective]] asks for dose, so they are added to those derived from the prescription.")
+    else:
+        aims = own
+        if job.method != "conformal":
+            notes += _unasked(prescribed, asked)
+        if not (
+            (job.beams and job.beams.gantry) or case.imported or "beams" in case.defaults or job.method == "repair"
+        ):
+            notes.append("The job gives no gantry angles under [beams], so it has nine equispaced beams.")
+    delivery = job.delivery.model_copy(update=_delivery(job, case, doses))
+    notes += [f"The derived structure {name!r} is empty." for name, voxels in case.derived.items() if not len(voxels)]
+    notes += doubts.of_doses(
+        [
+            *prescribed.items(),
+            *((table.structure, table.dose) for table in aims.tables),
+            *((named.structure, named.dose) for named in limits),
+            *((goal.structure, dvh_point(goal)[0]) for goal in goals if goal.requirement.dose_unit == "Gy"),
+        ]
+    )
+    notes += doubts.of_fractions(doses, delivery.fractions or 1)
+    if job.method not in ("angles", "conformal"):
+        notes += doubts.of_beams(case, candidates)
     filled: dict[str, object] = {
         "prescription": prescribed or None,
         "objective": list(aims.tables),
@@ -75,10 +107,22 @@ def prepare(job: Job) -> Study:
     }
     if job.method == "conformal" and job.objective:
         notes.append("A conformal plan takes only the targets' doses from [[objective]]. See [search] importance.")
-    size, warnings = check_size(case, candidates), [*case.notes, *notes]
+    shifts = sum(bool(scenario.shift_mm) for scenario in job.robust.scenarios) if job.robust else 0
+    size, warnings = check_size(case, candidates, 1 + shifts), [*case.notes, *notes]
     study = Study(job.model_copy(update=filled), case, candidates, aims, limits, goals, doses, size, warnings)
     _check_method(study)
     return study
+
+
+def _unasked(prescribed: dict[str, float], asked: dict[str, float]) -> list[str]:
+    if not asked:
+        return ["Nothing asks for any dose. Give a prescription, or an [[objective]] with an `under` weight."]
+    return [
+        f"{name!r} is prescribed {dose:g} Gy, but the job's own objectives and limits take the prescription's place, "
+        + (f"and ask for {asked[name]:g} Gy." if name in asked else "and none asks for dose there.")
+        for name, dose in prescribed.items()
+        if not 0.8 * dose <= asked.get(name, 0) <= 1.2 * dose
+    ]
 
 
 def _own_aims(job: Job, case: Case, limits: list[NamedLimit]) -> Aims | None:
@@ -126,11 +170,12 @@ def _goal_tables(job: Job, case: Case, prescribed: dict[str, float]) -> tuple[li
     return tables or _offered(case, "goal", GoalTable), notes
 
 
-def _delivery(job: Job, doses: dict[str, float]) -> dict[str, object]:
+def _delivery(job: Job, case: Case, doses: dict[str, float]) -> dict[str, object]:
     """A job with no run folder has no report or export, so it is spared the sequencing unless it asks."""
     table = job.delivery
     sequence = job.output is not None if table.sequence is None else table.sequence
-    fractions = table.fractions or (job.robust and job.robust.fractions) or usual_fractions(doses)
+    offered = case.defaults.get("delivery", {}).get("fractions")
+    fractions = table.fractions or (job.robust and job.robust.fractions) or offered or usual_fractions(doses)
     return {"sequence": sequence, "fractions": fractions}
 
 

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from bixel.datasets.errors import InputError
+from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.sources import cache_folder
 from bixel.pipeline import folder as run_folder
 from bixel.pipeline.files import BATCH, JOB, read_summary, write_json, write_summary, write_whole
@@ -37,6 +37,7 @@ def scripts_of(job: Job, mode: run_folder.Mode) -> str:
     return _driver_script(job, folder) + workers
 
 
+@shortage_reported()
 def submit_run(job: Job, mode: run_folder.Mode) -> Path:
     """Check a job, queue its driver, and return its run folder."""
     study, folder = _checked(job, mode)

@@ -12,7 +12,12 @@ from bixel.datasets.errors import InputError, suggest
 Item = TypeVar("Item")
 
 
+MOST_ITEMS = 20_000  # of any list
+
+
 def _listed(value: Any) -> Any:
+    if isinstance(value, list | tuple | range) and len(value[: MOST_ITEMS + 1]) > MOST_ITEMS:
+        raise ValueError(f"has more than {MOST_ITEMS:,} values, which is the limit")
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
@@ -29,13 +34,15 @@ def _word(value: Any) -> Any:
 Number = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
-Count = Annotated[int, BeforeValidator(_number), Field(ge=1)]
+Count = Annotated[int, BeforeValidator(_number), Field(ge=1, lt=2**63)]  # one that takes memory has a lower limit
 Several = Annotated[list[Item], BeforeValidator(_listed)]  # one value stands for a list of one
 Word = Annotated[Item, BeforeValidator(_word)]  # a choice, in any letter case
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
+        if value.size > MOST_ITEMS:
+            raise ValueError(f"has an array of more than {MOST_ITEMS:,} values, which is the limit")
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
@@ -70,6 +77,9 @@ def input_error(error: ValidationError, where: str) -> InputError:
         text = "is missing"
     elif fault["type"] == "string_too_short":
         text = "must not be empty"
+    elif fault["type"] == "float_type" and isinstance(value, Mapping) and value:
+        name = f"{fault['loc'][-1]}.{next(iter(value))}"
+        text = f'must be a number. TOML splits a name at its dot, so put it in quotes: "{name}" = …'
     elif fault["type"] == "model_type":
         text = f"must be a table, not {value!r}"
     elif fault["type"] == "greater_than_equal" and fault["ctx"]["ge"] == 0:
@@ -77,4 +87,4 @@ def input_error(error: ValidationError, where: str) -> InputError:
     elif fault["type"] != "value_error" and not isinstance(value, Mapping | list):
         text += f", not {value!r}"
     message = f"{where}: {place} {text}" if place else f"{where} {text}"
-    return InputError(message if message.endswith((".", "?")) else f"{message}.")
+    return InputError(message if message.endswith((".", "?", "…")) else f"{message}.")

@@ -14,6 +14,7 @@ from bixel.pipeline.prescription import dvh_point, pressed, wants_more
 from bixel.pipeline.solving import Solving
 from bixel.solvers.state import State
 
+MOST_ROUNDS = 50  # by then a goal outweighs all else by more than floating point can tell
 STEP = 4.0  # what a missed goal's weight is multiplied by in each round
 
 
@@ -26,7 +27,7 @@ def solve_toward_goals(solving: Solving, state: State, deadline: float, *, offer
     earlier = run.best.facts if offer and run.best else {}
     factors: list[float] = earlier.get("goal_weights", [1.0] * len(study.aims.goal_terms))
     tried: list[tuple[float, Plan]] = []
-    last = study.job.solver.rounds or 1
+    last = min(study.job.solver.rounds or 1, MOST_ROUNDS)
     for number in range(min(earlier.get("rounds", 1), last), last + 1):
         facts: dict[str, Any] = {"goal_weights": factors, "rounds": number} if factors else {}
         solving.objective = replace(solving.objective, terms=pressed(study.aims, factors).terms)

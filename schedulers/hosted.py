@@ -11,8 +11,7 @@ from typing import Any
 import dask
 import distributed
 
-from bixel.datasets.errors import full_disk_reported
-from bixel.datasets.sources import cache_folder
+from bixel.datasets.sources import writable_cache
 from bixel.schedulers import launchers, queue
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.fleet import Fleet, Look
@@ -47,9 +46,8 @@ def hosted_cluster(settings: ClusterSettings, folder: Path | None, on_job: Calla
     host = scheduler_host(completed(settings).interface) if settings.batch else LOOPBACK
     with ExitStack() as stack:
         if folder is None:
-            with full_disk_reported(cache := cache_folder()):  # compute nodes do not see this machine's /tmp
-                cache.mkdir(parents=True, exist_ok=True)
-                scratch = tempfile.TemporaryDirectory(prefix="cluster-", dir=cache, ignore_cleanup_errors=True)
+            cache = writable_cache("clusters")  # compute nodes do not see this machine's /tmp
+            scratch = tempfile.TemporaryDirectory(prefix="cluster-", dir=cache, ignore_cleanup_errors=True)
             folder = Path(stack.enter_context(scratch))
         folder = folder.absolute()
         security = stack.enter_context(temporary_keys(folder))

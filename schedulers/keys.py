@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bixel.datasets.errors import full_disk_reported
+from bixel.datasets.errors import shortage_reported
 
 if TYPE_CHECKING:
     from distributed import Security
@@ -23,7 +23,7 @@ def temporary_keys(folder: Path) -> Iterator["Security"]:
     security, keys = Security.temporary(), folder / KEYS
     shutil.rmtree(keys, ignore_errors=True)  # a killed driver leaves its keys
     try:
-        with full_disk_reported(folder):
+        with shortage_reported(folder):
             keys.mkdir(mode=0o700, parents=True)
             for name, text in ((CERTIFICATE, security.tls_worker_cert), (KEY, security.tls_worker_key)):
                 with os.fdopen(os.open(keys / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:

@@ -16,7 +16,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed.system import MEMORY_LIMIT
 
-from bixel.datasets.errors import InputError, full_disk_reported
+from bixel.datasets.errors import InputError, shortage_reported
 from bixel.schedulers import queue
 from bixel.schedulers.resources import completed
 from bixel.schedulers.scripts import DEATH_TIMEOUT_S, worker_environment, worker_options, worker_script
@@ -37,7 +37,7 @@ class Launcher(Protocol):
 
 def _write_script(settings: ClusterSettings, folder: Path, address: str, name: str) -> Path:
     path = folder / f"{name}.sh"
-    with full_disk_reported(folder):
+    with shortage_reported(folder):
         path.write_bytes(os.fsencode(worker_script(settings, folder, address, name)))
     return path
 
@@ -72,7 +72,7 @@ class Processes:
     def start(self, name: str) -> str:
         taken = {self._places[other] for other, child in self._children.items() if child.poll() is None}
         self._places[name] = min(set(range(len(taken) + 1)) - taken)
-        with full_disk_reported(self._folder), (self._folder / f"{name}.log").open("ab") as log:
+        with shortage_reported(self._folder), (self._folder / f"{name}.log").open("ab") as log:
             self._children[name] = subprocess.Popen(
                 self._command(name, self._places[name]),
                 stdin=subprocess.DEVNULL,

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,13 +30,30 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(fastmath=_FAST_MATH, error_model="numpy", forceinline=True)(function))
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """A cache that cannot be read or written only costs a compilation. Another version may have left it."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling fails in many ways
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Function) -> Function:
     """Compile on first call. Threads come from the caller: Numba's own pool aborts when two threads enter it."""
     dispatcher = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
+    theirs = numba.config.CACHE_DIR
     try:
-        dispatcher.enable_caching()
-    except RuntimeError:
+        numba.config.CACHE_DIR = _cache_folder()
+        dispatcher._cache = _ForgivingCache(function)
+    except (RuntimeError, OSError):
         pass  # no folder is writable, so each process compiles for itself
     finally:
         numba.config.CACHE_DIR = theirs

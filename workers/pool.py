@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 
 import distributed
 
-from bixel.datasets.errors import InputError
+from bixel.datasets.errors import InputError, shortage_reported
 
 Value = TypeVar("Value")
 Future = distributed.Future[Any]
@@ -49,7 +49,8 @@ class _Call(Generic[Value]):
         arguments = [next(waiting) if argument is None else argument[0] for argument in self.arguments]
         # Bad input travels as a value, because a worker logs a traceback for each exception.
         try:
-            return next((r for r in results if isinstance(r, InputError)), None) or self.function(*arguments)
+            with shortage_reported():
+                return next((r for r in results if isinstance(r, InputError)), None) or self.function(*arguments)
         except InputError as error:
             return InputError(str(error))
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bixel.datasets.errors import InputError, InputWarning
@@ -43,6 +43,7 @@ def read_source(path: Path, grid_mm: GridSpacing, options: Options | None = None
         raise InputError(f"{path} is {known.description}. {ONLY_DICOM}")
     patient = read_dicom(path, grid_mm, options) if options else known.read(path, grid_mm)
     patient.check()
+    patient = replace(patient, notes=[*patient.notes, *patient.doubts()])
     for note in patient.notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return patient

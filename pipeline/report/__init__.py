@@ -1,11 +1,12 @@
 """The report: one self-contained HTML page on a plan, or on several side by side."""
 
-import uuid
+import re
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
 from bixel.datasets.errors import InputError
+from bixel.pipeline.files import REPORT, write_whole
 from bixel.pipeline.result import Result
 
 
@@ -23,11 +24,21 @@ def write_report(results: Sequence[Result], path: Path, reference: Result | None
         raise InputError("A report needs a plan. Name at least one run folder.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file for the report, such as {path / 'report.html'}.")
+    own = any(result.folder and path == result.folder / REPORT for result in results)
+    if path.exists() and not own and not _is_report(path):
+        raise InputError(f"{path} exists and is not a Bixel report, so it is left as it is. Choose another --output.")
     page = render_page(results, reference).encode(errors="replace")  # a file name need not be valid Unicode
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".report.{uuid.uuid4().hex[:12]}.part")
     try:
-        scratch.write_bytes(page)
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_whole(path, page)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --output.") from None
+
+
+def _is_report(path: Path) -> bool:
+    """An empty file passes for one: a script may have made it to hold the name."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(1 << 16).decode(errors="replace")
+    return not start or bool(re.match(r"<!doctype html>.*?· Bixel (plan report|comparison)</title>", start, re.DOTALL))

@@ -97,6 +97,5 @@ def _shown_job(run: Run) -> str:
     """A report gets passed on, and a DICOM folder is often named after its patient."""
     if "dicom" not in run.result.case.links:
         return run.result.job_text
-    return re.sub(
-        r"^(case|output|goals) = .*$", r"# \1: see job.toml in the run folder", run.result.job_text, flags=re.M
-    )
+    paths = r"(?m)^(case|output|goals|series|structure_set|density_table) = .*$"
+    return re.sub(paths, r"# \1: see job.toml in the run folder", run.result.job_text)
