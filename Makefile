@@ -34,7 +34,7 @@ test-cluster: install
 test-lowest:
 	$(PYTHON) -m venv build/lowest
 	sed -nE '/^dependencies/,/^]/ s/^ +"([^>]+)>=([^,"]+).*/\1==\2/p' pyproject.toml >build/lowest/versions.txt
-	build/lowest/bin/pip install --quiet --requirement build/lowest/versions.txt pytest pytest-xdist hypothesis
+	build/lowest/bin/pip install --quiet --requirement build/lowest/versions.txt pytest pytest-xdist hypothesis clarabel
 	build/lowest/bin/pip install --quiet --no-deps --force-reinstall .
 	NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/kernels build/lowest/bin/pytest -n 2 -m 'not cluster and not slow' $(LOWEST)
 

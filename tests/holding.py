@@ -63,7 +63,8 @@ class Hold:
         (folder / "site").mkdir()
         (folder / "site" / "sitecustomize.py").write_text("import holding\nholding.install()\n")
         monkeypatch.setenv("TEST_HOLD", str(self._file))
-        monkeypatch.setenv("PYTHONPATH", f"{folder / 'site'}:{Path(__file__).parent}")
+        self._path = os.environ.get("PYTHONPATH", "")
+        monkeypatch.setenv("PYTHONPATH", f"{folder / 'site'}:{Path(__file__).parent}", prepend=os.pathsep)
         install(monkeypatch.setattr)
         self._monkeypatch = monkeypatch
 
@@ -77,4 +78,4 @@ class Hold:
 
     def release(self):
         self._file.unlink(missing_ok=True)
-        self._monkeypatch.delenv("PYTHONPATH", raising=False)
+        self._monkeypatch.setenv("PYTHONPATH", self._path)

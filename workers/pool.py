@@ -10,14 +10,17 @@ import warnings
 from collections.abc import Callable, Coroutine, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import distributed
 
 from bixel.datasets.errors import InputError, shortage_reported
 
 Value = TypeVar("Value")
-Future = distributed.Future[Any]
+if TYPE_CHECKING:
+    Future = distributed.Future[Any]
+else:
+    Future = distributed.Future  # older versions take no type argument
 
 POLL_SECONDS = 0.25
 STRANDED_SECONDS = 2.0
