@@ -50,7 +50,7 @@ class Patient:
     beams: Sequence[ImportedBeam] = ()
     # Tables of a job file that the case offers as defaults: "objective", "goal", "beams".
     defaults: Mapping[str, Any] = field(default_factory=dict)
-    position: str = "HFS"  # DICOM patient position: HFS, FFS, HFP or FFP
+    position: str = "HFS"  # DICOM patient position: a key of `geometry.POSITIONS`
     structures_only: bool = False  # matrices leave out tissue that is in no structure
     links: Mapping[str, Any] = field(default_factory=dict)  # what an export needs to refer to the source
     notes: Sequence[str] = ()  # what the import could not carry over; repeated as warnings by every run

@@ -3,6 +3,7 @@
 import tomllib
 from dataclasses import replace
 
+import dicom_files
 import numpy as np
 import pytest
 from plans import command, tiny_case, tiny_job
@@ -130,3 +131,18 @@ def test_empty_structures_and_those_in_air_get_a_note():
     more = {"Lost": np.arange(3), "Air": np.arange(3), "Blank": np.arange(0)}
     first, second = replace(patient, structures={**patient.structures, **more}).doubts()
     assert "empty: 'Blank'" in first and "100% of 'Lost' lies in air" in second
+
+
+def test_a_job_chooses_among_dicom_files_and_repeats_its_tables_doubts(tmp_path, capsys):
+    sets = [dicom_files.structure_set(), dicom_files.structure_set((dicom_files.BODY, dicom_files.PTV))]
+    dicom_files.write(tmp_path / "in", [*dicom_files.ct(), *sets])
+    (tmp_path / "table.csv").write_text("HU,Mass density\n-1000,0\n0,1.1\n3000,2.5\n")
+    names = set()
+    for number in (1, 2):
+        printed = command(
+            capsys, "init", tmp_path / "in", "--structure-set", number, "--density-table", tmp_path / "table.csv"
+        )
+        result = bixel.run(tomllib.loads(printed.out) | {"grid_mm": 8, "solver": {"max_iterations": 1}})
+        names.add(len(result.case.structures))
+        assert np.isclose(result.case.image.density, 1.1).any() and warned(result, "density table", "ass density")
+    assert names == {2, 3}

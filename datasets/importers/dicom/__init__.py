@@ -20,7 +20,7 @@ class Options:
 
     def fingerprint(self) -> list[str]:
         """All that the case depends on, with the table's content in place of its file's name."""
-        table = None if self.density_table is None else checked_table(self.density_table).tolist()
+        table = None if self.density_table is None else checked_table(self.density_table, []).tolist()
         return [str(self.series), str(self.structure_set), str(table)]
 
 

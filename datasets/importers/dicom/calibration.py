@@ -31,8 +31,8 @@ _TOTAL = re.compile(r"(total|sum|summe|average):?", re.IGNORECASE)
 _SPREAD = re.compile(r"\b(sd|std|stdev|sigma|dev|deviation|error|uncertainty|tolerance|min|max)\b|±")
 
 
-def checked_table(table: DensityTable) -> Floats:
-    """The rows, by rising HU. What is usable but doubtful is raised as a warning."""
+def checked_table(table: DensityTable, told: list[str] | None = None) -> Floats:
+    """The rows, by rising HU. What is usable but doubtful is added to `told`, or else raised as a warning."""
     notes: list[str] = []
     given = _read(Path(table).expanduser(), notes) if isinstance(table, str | os.PathLike) else table
     try:
@@ -49,7 +49,10 @@ def checked_table(table: DensityTable) -> Floats:
     if not 0.8 < (water := np.interp(0, *rows.T)) < 1.2:
         raise InputError(f"The density table gives water, 0 HU, the density {water:.3g}. Its HU must put air at −1000.")
     for note in notes + _doubts(rows):
-        warnings.warn(note, InputWarning, stacklevel=2)
+        if told is None:
+            warnings.warn(note, InputWarning, stacklevel=2)
+        else:  # a report repeats it, and a path may hold the patient's name
+            told.append(note.replace(str(table), "The density table"))
     return rows
 
 

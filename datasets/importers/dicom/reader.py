@@ -25,7 +25,7 @@ from bixel.datasets.patient import GridSpacing, Patient, dose_grid
 
 def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
     notes: list[str] = []
-    table = DEFAULT_TABLE if options.density_table is None else checked_table(options.density_table)
+    table = DEFAULT_TABLE if options.density_table is None else checked_table(options.density_table, notes)
     with files_of(path) as files, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pydicom")  # it quotes values, such as names and dates
         catalogue = catalogue_of(files, notes)
