@@ -4,7 +4,7 @@ SOURCE := client pipeline schedulers workers solvers datasets
 # A strict editable install links each file, so it is renewed whenever the list of files changes.
 FILES := $(shell find $(SOURCE) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
 INSTALLED := .venv/installed-$(FILES)
-LOWEST := tests/test_cli.py tests/test_released.py tests/test_graph.py tests/test_export.py tests/test_robust.py
+LOWEST := tests/client/test_cli.py tests/client/test_released.py tests/workers/test_graph.py tests/pipeline/delivery/test_export.py tests/pipeline/methods/test_robust.py
 
 .PHONY: install demo test test-slow test-cluster test-lowest lint bench
 

@@ -8,17 +8,16 @@ from functools import cache
 from multiprocessing import get_context
 
 import numpy as np
-from common import DATA, print_hardware, print_table, timed
+from common import DATA, prepare, print_hardware, print_table, timed
 
 import bixel
 from bixel.datasets.sources import open_case
-from bixel.pipeline.demos import DEMOS
-from bixel.pipeline.study import prepare
-from bixel.workers.dose import passing_beam
-from bixel.workers.lower_level import SegmentLevel
-from bixel.workers.matrix import BlockMatrix
+from bixel.pipeline.job.method import demos
+from bixel.workers.matrices.block_matrix import BlockMatrix
+from bixel.workers.tasks.beams import passing_beam
+from bixel.workers.tasks.lower_level import SegmentLevel
 
-FIRST = DEMOS["angles"][1]
+FIRST = demos()["angles"][1]
 PROBLEMS = {
     "Problem 1": FIRST,
     "Problem 2": FIRST

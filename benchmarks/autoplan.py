@@ -10,7 +10,8 @@ from common import DATA
 import bixel
 from bixel.datasets.importers.openkbp import read_openkbp_dose
 from bixel.datasets.sources import open_case
-from bixel.pipeline.goals import bind_goal
+from bixel.pipeline.aims.goals import bind_goal
+from bixel.pipeline.evaluation.verdict import value_of
 
 PROTOCOL = {
     "SpinalCord": "D0.1cc <= 45 Gy",
@@ -39,7 +40,7 @@ def compare(source, prescription, protocol, reference=None):
     print("| --- " * (3 + len(doses)) + "|")
     for name, require, asked in rows:
         goal = bind_goal(case, name, require, None)
-        values = [goal.value(dose.ravel()[case.structures[name]]) for dose in doses]
+        values = [value_of(goal, dose.ravel()[case.structures[name]]) for dose in doses]
         cells = [f"{value:.1f}" + " (missed)" * (asked and not goal.requirement.met_by(value)) for value in values]
         measure, sign, bound, _ = require.split()
         limit = f"{'≥' if sign == '>=' else '≤'} {bound}" if asked else ""

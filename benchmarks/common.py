@@ -10,6 +10,8 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 from llvmlite import binding
 
+from bixel.pipeline.planning.study import check_job, read_case
+
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("BIXEL_DATA", ROOT.parent / "shared" / "data"))
 
@@ -47,3 +49,7 @@ def print_table(headings, rows):
     for row in (headings, ["---"] * len(headings), *rows):
         print(f"| {' | '.join(map(str, row))} |")
     print(flush=True)
+
+
+def prepare(job):
+    return check_job(job, read_case(job))

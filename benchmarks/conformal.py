@@ -4,19 +4,18 @@ import argparse
 from contextlib import suppress
 
 import numpy as np
-from common import DATA, print_hardware, print_table, timed
+from common import DATA, prepare, print_hardware, print_table, timed
 from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 import bixel
-from bixel.pipeline.conformal import Planner
-from bixel.pipeline.progress import Progress
-from bixel.pipeline.run import Run
-from bixel.pipeline.study import prepare
+from bixel.pipeline.methods.conformal.plan import Planner
+from bixel.pipeline.planning.progress import Progress
+from bixel.pipeline.planning.run import Run
 from bixel.schedulers.connect import open_cluster
 from bixel.schedulers.settings import ClusterSettings
-from bixel.solvers.field_search import Name, wedged
-from bixel.solvers.wop import wop
+from bixel.solvers.conformal.field_search import Name, wedged
+from bixel.solvers.conformal.wop import wop
 from bixel.workers.pool import Pool
 
 CASES = {

@@ -13,8 +13,8 @@ from common import print_hardware, print_table, timed
 from dask.system import CPU_COUNT
 
 from bixel.datasets.blocks import LANES, Blocks
-from bixel.workers import kernels
-from bixel.workers.matrix import BlockMatrix
+from bixel.workers.matrices import kernels
+from bixel.workers.matrices.block_matrix import BlockMatrix
 from bixel.workers.threads import in_threads
 
 BEAMS, BEAMLETS, ROW_BLOCKS, BLOCKS_A_ROW = 9, 320, 40_000, 80  # 1 GB, far past any cache, and otherwise like TG-119

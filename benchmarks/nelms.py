@@ -16,7 +16,7 @@ import pydicom
 
 import bixel
 from bixel.datasets.reference_dose import read_dose
-from bixel.pipeline.dvh import statistics
+from bixel.pipeline.evaluation.dvh import statistics
 
 DATA = Path(os.environ.get("BIXEL_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 GRADIENTS = {"Z(AP)": "AntPost", "Y(SI)": "SupInf"}

@@ -4,14 +4,13 @@ import argparse
 import sys
 
 import numpy as np
-from common import DATA, ROOT, print_hardware, print_table, timed
+from common import DATA, ROOT, prepare, print_hardware, print_table, timed
 
 import bixel
-from bixel.pipeline.apertures import ApertureSolving
-from bixel.pipeline.demos import DEMOS
-from bixel.pipeline.progress import Progress
-from bixel.pipeline.run import Run
-from bixel.pipeline.study import prepare
+from bixel.pipeline.job.method import demos
+from bixel.pipeline.methods.repair.apertures import ApertureSolving
+from bixel.pipeline.planning.progress import Progress
+from bixel.pipeline.planning.run import Run
 from bixel.schedulers.connect import open_cluster
 from bixel.schedulers.settings import ClusterSettings
 from bixel.solvers import repair
@@ -22,7 +21,7 @@ from cones import least_excess
 
 
 def prostate_system():
-    study = prepare(bixel.Job(**DEMOS["repair"][1]))
+    study = prepare(bixel.Job(**demos()["repair"][1]))
     with open_cluster(ClusterSettings(dashboard=False), None, print) as cluster:
         run = Run(study, Pool(cluster.client), Progress())
         beams = run.beam_set(run.beams(study.candidates))

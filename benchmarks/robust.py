@@ -8,16 +8,15 @@ from pathlib import Path
 
 import numpy as np
 import tomli_w
-from common import DATA, ROOT, bixel_command, print_hardware, print_table, timed
+from common import DATA, ROOT, bixel_command, prepare, print_hardware, print_table, timed
 
 import bixel
-from bixel.pipeline.demos import DEMOS
-from bixel.pipeline.study import prepare
+from bixel.pipeline.job.method import demos
 
 sys.path.append(str(ROOT / "tests"))
 from cones import chance_program_of, scenario_matrices
 
-DEMO = DEMOS["robust"][1]
+DEMO = demos()["robust"][1]
 # The paper's dose, and its costs of a Gy under and over that in one voxel.
 COSTS = {"CTV": (70, 15, 20), "PTV": (60, 15, 10), "Cord": (5, 0, 10), "Parotids": (25, 0, 10), "Normal": (0, 0, 3)}
 # Section 4.2: a collar of four voxels in place of the PTV, and dearer dose to the organs and to tissue nearby.

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import DATA, ROOT, bixel_command, print_hardware, print_table, timed
+from common import DATA, ROOT, bixel_command, prepare, print_hardware, print_table, timed
 from gamma import pass_rate
 from scipy import sparse
 
@@ -20,10 +20,9 @@ import bixel
 from bixel.datasets.case import write_case
 from bixel.datasets.grid import Grid
 from bixel.datasets.sources import read_patient
-from bixel.pipeline.study import prepare
 from bixel.schedulers.local import local_cluster
-from bixel.workers.dose import compute_beam
 from bixel.workers.pool import Pool
+from bixel.workers.tasks.beams import compute_beam
 
 PEER = ["pyradplan==0.5.0", "pydantic<2.13", "numpydantic<2", "ipyopt", "numba"]
 BEAM_SETS = {

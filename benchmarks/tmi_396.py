@@ -13,10 +13,10 @@ from common import bixel_command, print_hardware, print_table, timed
 
 import bixel
 from bixel.datasets.blocks import padded
-from bixel.pipeline.objectives import bind_objectives
+from bixel.pipeline.aims.objectives import bind_objectives
 from bixel.schedulers.connect import open_cluster
 from bixel.schedulers.settings import ClusterSettings
-from bixel.workers.graph import GraphMatrix
+from bixel.workers.graph.beam_subsets import GraphMatrix
 from bixel.workers.pool import Pool
 from bixel.workers.resident import BeamSet
 

@@ -4,11 +4,10 @@ import argparse
 import sys
 
 import numpy as np
-from common import print_hardware, print_table, timed
+from common import prepare, print_hardware, print_table, timed
 from scipy_baseline import Baseline
 
 import bixel
-from bixel.pipeline.study import prepare
 
 ITERATIONS = 100
 

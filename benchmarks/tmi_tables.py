@@ -3,11 +3,10 @@
 import argparse
 
 import numpy as np
-from common import print_hardware, print_table
+from common import prepare, print_hardware, print_table
 
 import bixel
-from bixel.pipeline.study import prepare
-from bixel.solvers.projected_gradient import LINE_SEARCHES
+from bixel.solvers.fluence.projected_gradient import LINE_SEARCHES
 
 COUNT = 30
 

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from bixel.datasets.errors import InputError, InputWarning
     from bixel.datasets.sources import import_case
     from bixel.handle import Handle
-    from bixel.pipeline.export import export
-    from bixel.pipeline.job import Job
+    from bixel.pipeline.delivery.export import export
+    from bixel.pipeline.job.file import Job
     from bixel.pipeline.result import Result
 
 __all__ = [
@@ -37,9 +37,9 @@ _HOMES = {
     "Handle": "handle",
     "InputError": "datasets.errors",
     "InputWarning": "datasets.errors",
-    "Job": "pipeline.job",
+    "Job": "pipeline.job.file",
     "Result": "pipeline.result",
-    "export": "pipeline.export",
+    "export": "pipeline.delivery.export",
     "import_case": "datasets.sources",
     "run": "client",
     "submit": "client",

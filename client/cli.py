@@ -11,8 +11,8 @@ import typer
 from bixel.datasets.errors import InputError, InputWarning, shortage_reported, suggest
 
 if TYPE_CHECKING:
-    from bixel.pipeline.folder import Mode
-    from bixel.pipeline.job import Job
+    from bixel.pipeline.job.file import Job
+    from bixel.pipeline.runs.folder import Mode
 
 app = typer.Typer(
     help="Optimise radiotherapy plans on a laptop or a cluster. Research software, not a medical device.",
@@ -59,21 +59,21 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Run a built-in job, from start to report."""
-    from bixel.pipeline.demos import DEFAULT_DEMO, DEMOS
+    from bixel.pipeline.job.file import Job
+    from bixel.pipeline.job.method import DEFAULT_DEMO, demos
 
+    known = demos()
     if list_:
-        print("\n".join(f"{key:<12}{description}" for key, (description, _) in DEMOS.items()))
+        print("\n".join(f"{key:<12}{description}" for key, (description, _) in known.items()))
         return
     name = name or DEFAULT_DEMO
-    if name not in DEMOS:
-        raise InputError(f"There is no demo {name!r}. {suggest(name, DEMOS)}")
-    from bixel.pipeline.job import Job
-
+    if name not in known:
+        raise InputError(f"There is no demo {name!r}. {suggest(name, known)}")
     folder, number = output or Path("runs", name), 1
     while not output and not overwrite and folder.exists():
         number += 1
         folder = Path("runs", f"{name}-{number}")
-    job = Job.load({**DEMOS[name][1], "output": folder})._on_cluster(kind=cluster, workers=workers)
+    job = Job.load({**known[name][1], "output": folder})._on_cluster(kind=cluster, workers=workers)
     _run(job, "overwrite" if overwrite else "new")
 
 
@@ -118,7 +118,7 @@ def init(
     """Print a commented job file that runs as it is."""
     from bixel.datasets.importers.dicom import Options
     from bixel.datasets.sources import open_case
-    from bixel.pipeline.starter import starter_job
+    from bixel.pipeline.job.starter import starter_job
 
     options = Options(series, structure_set, density_table and str(density_table.expanduser().resolve()))
     chosen = {key: value for key, value in vars(options).items() if value is not None}
@@ -135,8 +135,8 @@ def run(
     queued: Annotated[bool, typer.Option("--queued", hidden=True)] = False,  # how `submit` starts its driver
 ) -> None:
     """Run a job, with its driver here, and write its run folder and report."""
-    from bixel.pipeline.folder import mode_of
-    from bixel.pipeline.job import Job
+    from bixel.pipeline.job.file import Job
+    from bixel.pipeline.runs.folder import mode_of
 
     mode = "queued" if queued else mode_of(overwrite=overwrite, resume=resume)
     _run(Job.load(job)._on_cluster(kind=cluster, workers=workers), mode)
@@ -152,9 +152,9 @@ def submit(
     overwrite: Overwrite = False,
 ) -> None:
     """Queue a job, driver and all, and print its run folder. You may then log out."""
-    from bixel.pipeline.folder import mode_of
-    from bixel.pipeline.job import Job
-    from bixel.pipeline.submission import scripts_of, submit_run
+    from bixel.pipeline.job.file import Job
+    from bixel.pipeline.runs.folder import mode_of
+    from bixel.pipeline.runs.submission import scripts_of, submit_run
 
     act = scripts_of if dry_run else submit_run
     print(act(Job.load(job)._on_cluster(kind=cluster, workers=workers), mode_of(overwrite=overwrite, resume=resume)))
@@ -166,7 +166,7 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Say how a run is doing."""
-    from bixel.pipeline.watch import find_runs, run_status
+    from bixel.pipeline.runs.status import find_runs, run_status
     from bixel.terminal import print_runs, print_status
 
     statuses = [run_status(folder) for folder in ([run.resolve()] if run else find_runs(Path.cwd()))]
@@ -183,7 +183,7 @@ def logs(
     run: RunFolder, follow: Annotated[bool, typer.Option("--follow", help="Keep printing until the run ends.")] = False
 ) -> None:
     """Print a run's log, and those of its batch jobs."""
-    from bixel.pipeline.watch import follow_log, read_logs
+    from bixel.pipeline.runs.status import follow_log, read_logs
 
     for text in follow_log(run) if follow else [read_logs(run) or "The run has not begun.\n"]:
         print(text, end="", flush=True)
@@ -192,7 +192,7 @@ def logs(
 @app.command()
 def cancel(run: RunFolder) -> None:
     """Stop a run. It keeps its best plan so far, and leaves no batch job behind."""
-    from bixel.pipeline.watch import cancel_run
+    from bixel.pipeline.runs.status import cancel_run
     from bixel.terminal import print_status
 
     print_status(cancel_run(run.resolve()))
@@ -232,7 +232,7 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a run's plan as DICOM RT Dose and RT Plan, unapproved and for research."""
-    from bixel.pipeline.export import DOSE_FILE, export
+    from bixel.pipeline.delivery.export import DOSE_FILE, export
 
     paths = export(
         run, folder, sequenced=sequenced, patient_id=patient_id, patient_name=patient_name, overwrite=overwrite
@@ -244,7 +244,7 @@ def export(
 
 def _run(job: "Job", mode: "Mode") -> None:
     from bixel.client import run_here
-    from bixel.pipeline.progress import Progress
+    from bixel.pipeline.planning.progress import Progress
     from bixel.terminal import print_result, progress_listener
 
     warnings.simplefilter("ignore", InputWarning)  # a run repeats the case's notes itself

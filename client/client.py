@@ -15,13 +15,13 @@ import distributed
 
 from bixel.datasets.errors import InputError
 from bixel.handle import Handle, ThreadHandle
-from bixel.pipeline.cluster_table import ClusterTable
-from bixel.pipeline.driver import Connect, drive
-from bixel.pipeline.folder import Mode, mode_of
-from bixel.pipeline.job import Job, JobLike
-from bixel.pipeline.progress import Progress
+from bixel.pipeline.job.cluster_table import ClusterTable
+from bixel.pipeline.job.file import Job, JobLike
+from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.result import Result
-from bixel.pipeline.submission import submit_run
+from bixel.pipeline.runs.driver import Connect, drive
+from bixel.pipeline.runs.folder import Mode, mode_of
+from bixel.pipeline.runs.submission import submit_run
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.connect import open_cluster
 from bixel.workers.resident import RESIDENT

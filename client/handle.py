@@ -10,7 +10,7 @@ from typing import Any
 from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputError
 from bixel.pipeline.result import Result
-from bixel.pipeline.watch import cancel_run, read_logs, run_status, wait_for
+from bixel.pipeline.runs.status import cancel_run, read_logs, run_status, wait_for
 
 
 class Handle:

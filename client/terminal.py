@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from bixel.pipeline.files import REPORT
-from bixel.pipeline.progress import Event, Lines, Listener
+from bixel.pipeline.planning.progress import Event, Lines, Listener
 
 if TYPE_CHECKING:
     from bixel.datasets.case import Case

@@ -1,6 +1,5 @@
 """The ways to start a worker: as a batch job, on a node of the driver's own job, or as a process here."""
 
-import math
 import os
 import shutil
 import signal
@@ -21,6 +20,7 @@ from bixel.schedulers import queue
 from bixel.schedulers.resources import completed
 from bixel.schedulers.scripts import DEATH_TIMEOUT_S, worker_environment, worker_options, worker_script
 from bixel.schedulers.settings import ClusterSettings
+from bixel.schedulers.systems import SYSTEMS
 
 LEAVING_S = 20.0  # how long to wait for cancelled jobs to leave the queue
 
@@ -109,45 +109,21 @@ def local_processes(settings: ClusterSettings, folder: Path, address: str) -> Pr
     return Processes(lambda name, _: [*command, "--name", name], folder, worker_environment(cores))
 
 
-def _pbs_slots() -> list[str]:
-    nodes = os.environ.get("PBS_NODEFILE")
-    return Path(nodes).read_text().split() if nodes and Path(nodes).is_file() else []
-
-
 def require_allocation(kind: str) -> None:
-    # A qsub that is a front to SLURM sets only SLURM's variables.
-    if not (os.environ.get("SLURM_JOB_ID") or (kind == "pbs" and os.environ.get("PBS_JOBID"))):
+    if (starter := SYSTEMS[kind].starter()) is None:
         raise InputError(
             "With allocation = true the workers start inside the driver's own batch job, and this is not one. "
-            f"Use `bixel submit`, or run inside {'salloc' if kind == 'slurm' else 'qsub -I'}."
+            f"Use `bixel submit`, or run inside {SYSTEMS[kind].interactive}."
         )
-    starter = "srun" if kind == "slurm" else "pbsdsh" if len(set(_pbs_slots())) > 1 else "bash"
     if not shutil.which(starter):
         raise InputError(f"There is no {starter} on PATH to start workers with. Add it in the [cluster] prologue.")
-
-
-def _on_node(settings: ClusterSettings, place: int) -> list[str]:
-    """What to put before a command so that it runs on its share of the allocation."""
-    cores = settings.cores or 1
-    if settings.kind == "slurm":
-        step = ["srun", "--nodes=1", "--ntasks=1", f"--cpus-per-task={cores}", "--exact", "--mpi=none", "--export=ALL"]
-        if "SLURM_MEM_PER_CPU" not in os.environ:  # or the first step would take all of its node's memory
-            step.append(f"--mem={math.ceil(parse_bytes(settings.memory or 0) / 2**20)}M")
-        if "SLURM_STEP_ID" in os.environ:  # the driver's own step may hold every core
-            step.append("--overlap")
-        return step
-    slots = _pbs_slots()
-    hosts = list(dict.fromkeys(slots))
-    if len(hosts) < 2:
-        return []
-    slot = slots.index(hosts[place % len(hosts)])
-    return ["pbsdsh", "-n", str(slot), *(["--"] if settings.pbs_syntax == "pro" else [])]
 
 
 def allocation_steps(settings: ClusterSettings, folder: Path, address: str) -> Processes:
     full, bash = completed(settings), shutil.which("bash") or "/bin/bash"
 
     def command(name: str, place: int) -> list[str]:
-        return [*_on_node(full, place), bash, str(_write_script(settings, folder, address, name))]
+        before = SYSTEMS[full.kind].on_node(full, place, parse_bytes(full.memory or 0))
+        return [*before, bash, str(_write_script(settings, folder, address, name))]
 
     return Processes(command, folder, {})

@@ -9,6 +9,7 @@ import dask
 
 from bixel.datasets.errors import InputError
 from bixel.schedulers.settings import ClusterSettings
+from bixel.schedulers.systems import SYSTEMS
 
 CORES, MEMORY, WALLTIME, DRIVER_MEMORY = 2, "4GB", "01:00:00", "4GB"
 _JOBQUEUE_WALLTIME = "00:30:00"
@@ -57,8 +58,8 @@ def seconds(kind: str, walltime: str | None) -> int:
     parts = [int(part) for part in match[2].split(":")]
     if match[1]:
         parts += [0] * (3 - len(parts))
-    elif kind == "slurm" and len(parts) == 1:
-        parts.append(0)
+    elif len(parts) == 1:
+        parts[0] *= SYSTEMS[kind].bare_walltime_s
     return 86400 * int(match[1] or 0) + sum(part * 60**place for place, part in enumerate(reversed(parts)))
 
 

@@ -5,22 +5,23 @@ the folder of their logs instead. The prologue, the directives and the jobqueue 
 `worker-extra-args` are the user's own shell text, and stay as written.
 """
 
-import math
 import os
 import re
 import shlex
 import sys
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 from dask.utils import parse_bytes
 
 from bixel.datasets.errors import InputError
 from bixel.schedulers.keys import CERTIFICATE, KEY, KEYS
-from bixel.schedulers.queue import system_log
 from bixel.schedulers.resources import completed, configured, margin_s, seconds
 from bixel.schedulers.settings import ClusterSettings
+from bixel.schedulers.systems import SYSTEMS
 
 DEATH_TIMEOUT_S = 60
 
@@ -63,16 +64,6 @@ def _directive_value(name: str, value: object) -> str | None:
     return None if value is None else _word(value)
 
 
-def _mebibytes(size: float) -> int:
-    return math.ceil(size / 2**20)
-
-
-def _pbs_resources(settings: ClusterSettings, cores: int, memory: float) -> str:
-    if settings.pbs_syntax == "torque":
-        return f"nodes=1:ppn={cores},mem={_mebibytes(memory)}mb"
-    return f"select=1:ncpus={cores}:mem={_mebibytes(memory)}mb"
-
-
 def _job(
     settings: ClusterSettings,
     log: Path,
@@ -82,18 +73,11 @@ def _job(
     **job: Any,
 ) -> Any:
     """A dask-jobqueue job. `ours` are more directives, and `skip` marks those of its own to leave out."""
-    from dask_jobqueue.pbs import PBSJob
-    from dask_jobqueue.slurm import SLURMJob
-
-    slurm = settings.kind == "slurm"
-    unwanted = list(configured(settings.kind, "job-directives-skip") or ())
+    system = SYSTEMS[settings.kind]
     theirs = [re.sub(r"^#(SBATCH|PBS)\s+", "", line) for line in settings.directives]
-    if not slurm and any(re.search(r"-l\s*(\S*,)?(select|nodes)=", line) for line in theirs):
-        unwanted += ["-l select=", "-l nodes="]
-    if slurm and any(line.startswith("--mem-per-") for line in theirs):
-        unwanted += ["--mem"]  # sbatch refuses both at once
-    ours = [*ours, f"--output={system_log(log)}", "--open-mode=append"] if slurm else ours
-    return (SLURMJob if slurm else PBSJob)(
+    usual, unwanted = system.directives(log, theirs)
+    ours, unwanted = [*ours, *usual], [*(configured(settings.kind, "job-directives-skip") or ()), *unwanted]
+    return resolve_name(f"dask_jobqueue.{system.job_class}")(
         processes=1,
         interface="",  # it is among the worker's options, quoted
         queue=_directive_value("queue", settings.queue),
@@ -125,16 +109,7 @@ def worker_script(
     if not settings.allocation:
         margin = margin_s(walltime_s)  # Dask adds the stagger or subtracts it
         options += ["--lifetime", f"{walltime_s - margin:.0f}s", "--lifetime-stagger", f"{margin / 4:.0f}s"]
-    # The configuration's raw requests give way to sizes in [cluster].
-    request: dict[str, Any]
-    if kind == "slurm":
-        request = {
-            "job_cpu": settings.cores,
-            "job_mem": (not settings.memory and configured(kind, "job-mem")) or f"{_mebibytes(memory)}M",
-        }
-    else:
-        theirs = not (settings.cores or settings.memory) and configured(kind, "resource-spec")
-        request = {"resource_spec": theirs or _pbs_resources(full, cores, memory)}
+    request = SYSTEMS[kind].worker_request(settings, cores, memory, partial(configured, kind))
     scratch = configured(kind, "local-directory")
     job = _job(
         full,
@@ -161,19 +136,7 @@ def driver_script(settings: ClusterSettings, command: list[str], folder: Path, e
     full = completed(settings)
     walltime_s, own = seconds(full.kind, full.driver_walltime), parse_bytes(full.driver_memory or 0)
     workers = full.workers if full.allocation else 0
-    cores, each = full.cores or 1, parse_bytes(full.memory or 0)
-    # SLURM may signal up to a minute early, which would leave a very short job no time at all.
-    ours = [f"--signal=B:TERM@{min(120, walltime_s // 10)}"] if walltime_s >= 300 else []
-    request: dict[str, Any]
-    if full.kind == "pbs":
-        request = {"resource_spec": _pbs_resources(full, 1 + workers * cores, own + workers * each)}
-    elif workers:
-        # Tasks are all of one size, and one of them is the driver's.
-        per_cpu = _mebibytes(max(each, (own + workers * each) / (workers + 1)) / cores)
-        ours += [f"--ntasks={workers + 1}", f"--mem-per-cpu={per_cpu}M"]
-        request = {"job_cpu": cores, "ours": ours, "skip": ["#SBATCH -n 1", "#SBATCH --mem="]}
-    else:
-        request = {"job_cpu": 1, "job_mem": f"{_mebibytes(own)}M", "ours": ours}
+    request = SYSTEMS[full.kind].driver_request(full, own, workers, parse_bytes(full.memory or 0), walltime_s)
     log = folder.absolute() / "driver.log"
     job = _job(full, log, walltime_s, job_name="bixel-driver", cores=1, memory=own, **request)
     setup = _setup(full, log, {"PYTHONSAFEPATH": "1", **environment})

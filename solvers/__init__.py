@@ -4,19 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bixel.solvers.cutting_angle import Ecam, ecam
-    from bixel.solvers.least_change import repair
-    from bixel.solvers.simulated_annealing import Annealing, annealing
+    from bixel.solvers.limits.least_change import repair
+    from bixel.solvers.search.cutting_angle import Ecam, ecam
+    from bixel.solvers.search.simulated_annealing import Annealing, annealing
 
 __all__ = ["Annealing", "Ecam", "annealing", "ecam", "repair"]
 
 # Imported on first use: SciPy's optimisers would add half a second to the start of every worker.
 _MODULES = {
-    "Ecam": "cutting_angle",
-    "ecam": "cutting_angle",
-    "repair": "least_change",
-    "Annealing": "simulated_annealing",
-    "annealing": "simulated_annealing",
+    "Ecam": "search.cutting_angle",
+    "ecam": "search.cutting_angle",
+    "repair": "limits.least_change",
+    "Annealing": "search.simulated_annealing",
+    "annealing": "search.simulated_annealing",
 }
 
 

@@ -1,4 +1,7 @@
-"""The beams that a worker keeps in memory, and the matrix that streams the others from the store."""
+"""The beams that a worker keeps in memory, and the matrix that streams the others from the store.
+
+Queued batch scripts preload this module by its name, so it stays where it is.
+"""
 
 import socket
 import threading
@@ -20,7 +23,7 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Indices
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
-from bixel.workers.matrix import BlockMatrix
+from bixel.workers.matrices.block_matrix import BlockMatrix
 from bixel.workers.threads import in_threads
 
 # Dask cannot spill our beams. It pauses a worker at 80% of its memory and kills it at 95%.

@@ -2,18 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.files import REPORT, write_whole
 from bixel.pipeline.result import Result
-
-
-def preload() -> None:
-    """Do the part of a first report that needs no plan, which is most of it. Call it in a thread during the solve."""
-    import_module("bixel.pipeline.report.page")
-    import_module("bixel.pipeline.report.markup").compile_templates()
 
 
 def write_report(results: Sequence[Result], path: Path, reference: Result | None = None) -> None:

@@ -11,10 +11,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from PIL import Image
 
 from bixel.datasets.errors import InputError
-from bixel.pipeline.dvh import cumulative_percent, dose_levels, highest_structure_dose
-from bixel.pipeline.goals import bind_goal
+from bixel.pipeline.aims.goals import bind_goal
+from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels, highest_structure_dose
+from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.report.markup import data_uri, number
-from bixel.pipeline.report.runs import Run
+from bixel.pipeline.report.styles import Shown
 
 INK, RULE, ACCENT = "#475569", "#e2e8f0", "#0f4c81"
 WIDTH_INCHES, DPI = 6.4, 180
@@ -49,7 +50,7 @@ def chart_uri(axes: Axes) -> str:
     return data_uri(Image.frombuffer("RGBA", size, pixels).convert("RGB"), compress_level=1)
 
 
-def dvh_chart(runs: Sequence[Run], names: Sequence[str]) -> str:
+def dvh_chart(runs: Sequence[Shown], names: Sequence[str]) -> str:
     axes = new_chart("Dose (Gy)", "Volume (%)", 3.7)
     levels = dose_levels(max(highest_structure_dose(run.result.case, run.result.dose) for run in runs))
     right = levels[-1]
@@ -69,7 +70,7 @@ def dvh_chart(runs: Sequence[Run], names: Sequence[str]) -> str:
     return chart_uri(axes)
 
 
-def _goal_points(run: Run) -> list[tuple[str, float, float, bool]]:
+def _goal_points(run: Shown) -> list[tuple[str, float, float, bool]]:
     """Structure, dose, volume and direction of each goal that is a point on a DVH."""
     points = []
     for checked in run.result.summary.get("goals", ()):
@@ -82,14 +83,11 @@ def _goal_points(run: Run) -> list[tuple[str, float, float, bool]]:
     return points
 
 
-def convergence_chart(runs: Sequence[Run]) -> str:
+def convergence_chart(runs: Sequence[Shown]) -> str:
     """The objective against iterations or solves; between runs, where those differ in cost, against seconds."""
     column = "seconds" if len(runs) > 1 else "iteration"
-    label = (
-        "Solves"
-        if column == "iteration" and {"search", "angles", "conformal"} & set(runs[0].result.summary)
-        else column.capitalize()
-    )
+    method = runs[0].result.summary["method"]
+    label = method_named(method).steps if column == "iteration" and method in METHOD_NAMES else column.capitalize()
     axes = new_chart(label, "Objective", 2.7, left_inches=0.95)
     values = np.concatenate([run.result.history["objective"] for run in runs])
     values = values[np.isfinite(values)]

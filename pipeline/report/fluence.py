@@ -10,7 +10,7 @@ from PIL import Image
 from bixel.datasets.beam import Beam
 from bixel.datasets.grid import Floats
 from bixel.pipeline.report.markup import colour_bar, data_uri, palette, render
-from bixel.pipeline.report.runs import Run
+from bixel.pipeline.report.styles import Shown
 
 MAX_CELLS = 1000  # along one side of a map
 MAX_BARS = 100
@@ -26,7 +26,7 @@ class Tile:
     bars: str = ""  # an SVG path in a square of side 100, where there is no picture
 
 
-def fluence_maps(runs: Sequence[Run]) -> str:
+def fluence_maps(runs: Sequence[Shown]) -> str:
     result = runs[0].result
     if len(runs) > 1 or not result.beams or result.beams[0].conformal:
         return ""

@@ -12,7 +12,7 @@ from matplotlib import colormaps
 from numpy.typing import NDArray
 from PIL import Image
 
-from bixel.pipeline.report.runs import Run
+from bixel.pipeline.report.styles import Shown
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -26,7 +26,7 @@ def duration(seconds: float) -> str:
 
 
 _TEMPLATES = Environment(
-    loader=FileSystemLoader(Path(__file__).parent),
+    loader=FileSystemLoader([Path(__file__).parent, Path(__file__).parents[1] / "methods"]),
     autoescape=True,
     undefined=StrictUndefined,
     optimized=False,  # each template is compiled to be rendered once or twice
@@ -36,13 +36,8 @@ _TEMPLATES = Environment(
 _TEMPLATES.filters.update(number=number, duration=duration)
 
 
-def render(template: str, runs: Sequence[Run], **values: Any) -> str:
+def render(template: str, runs: Sequence[Shown], **values: Any) -> str:
     return _TEMPLATES.get_template(template).render(runs=runs, several=len(runs) > 1, **values)
-
-
-def compile_templates() -> None:
-    for name in _TEMPLATES.list_templates(extensions=["html", "css"]):
-        _TEMPLATES.get_template(name)
 
 
 def data_uri(image: Image.Image, kind: str = "png", **options: Any) -> str:

@@ -2,19 +2,25 @@
 
 from collections.abc import Callable, Sequence
 
+from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.report import sections
-from bixel.pipeline.report.angle_search import angle_search
 from bixel.pipeline.report.courses import courses
-from bixel.pipeline.report.fields import conformal_fields
 from bixel.pipeline.report.fluence import fluence_maps
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.planes import dose_planes
 from bixel.pipeline.report.repair import repair
-from bixel.pipeline.report.runs import Run, runs_of
+from bixel.pipeline.report.styles import Shown, runs_of
 from bixel.pipeline.result import Result
 
+
+def _of_methods(runs: Sequence[Shown]) -> str:
+    used = {run.result.summary["method"] for run in runs}
+    found = [method_named(name).section for name in METHOD_NAMES if name in used]
+    return "".join(render(own, runs) if isinstance(own, str) else own(runs) for own in found if own)
+
+
 # Each returns HTML from `render`, or "" when it has nothing to show.
-SECTIONS: tuple[Callable[[Sequence[Run]], str], ...] = (
+SECTIONS: tuple[Callable[[Sequence[Shown]], str], ...] = (
     sections.overview,
     sections.warnings,
     dose_planes,
@@ -25,8 +31,7 @@ SECTIONS: tuple[Callable[[Sequence[Run]], str], ...] = (
     courses,
     sections.structure_statistics,
     sections.delivery,
-    angle_search,
-    conformal_fields,
+    _of_methods,
     fluence_maps,
     sections.convergence,
     sections.terms,

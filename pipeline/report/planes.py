@@ -16,9 +16,9 @@ from PIL import Image
 
 from bixel.datasets.case import TISSUE_DENSITY
 from bixel.datasets.grid import Floats, Grid, Indices
-from bixel.pipeline.dvh import highest_structure_dose
+from bixel.pipeline.evaluation.dvh import highest_structure_dose
 from bixel.pipeline.report.markup import colour_bar, data_uri, palette, render
-from bixel.pipeline.report.runs import BODY_COLOUR, Run
+from bixel.pipeline.report.styles import BODY_COLOUR, Shown
 from bixel.pipeline.result import Result
 
 MARGIN_MM = 18
@@ -51,7 +51,7 @@ class Plane:
     contours: dict[str, str]  # an SVG path for each structure that the plane cuts
 
 
-def dose_planes(runs: Sequence[Run]) -> str:
+def dose_planes(runs: Sequence[Shown]) -> str:
     drawn = [(run, run.result.case.grid) for run in runs if run.result.case.grid]
     if not drawn:
         return ""

@@ -7,7 +7,8 @@ from dataclasses import replace
 from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputWarning
 from bixel.datasets.reference_dose import read_dose
-from bixel.pipeline.goals import Goal, check_goals, prescribed_goal
+from bixel.pipeline.aims.goals import Goal, prescribed_goal
+from bixel.pipeline.evaluation.verdict import check_goals
 from bixel.pipeline.result import Result
 
 

@@ -6,17 +6,17 @@ import numpy as np
 
 from bixel.pipeline.report.markup import palette, render
 from bixel.pipeline.report.planes import VIEWS, Plane, plane_of
-from bixel.pipeline.report.runs import Run
+from bixel.pipeline.report.styles import Shown
 
 SLICES = 4
 
 
-def repair(runs: Sequence[Run]) -> str:
+def repair(runs: Sequence[Shown]) -> str:
     found = [(run, facts, _slices(run)) for run in runs if (facts := run.result.summary.get("repair"))]
     return render("repair.html", runs, repairs=found) if found else ""
 
 
-def _slices(run: Run) -> list[Plane]:
+def _slices(run: Shown) -> list[Plane]:
     """The axial slices with the most relaxation, close about the limited structures."""
     result, grid = run.result, run.result.case.grid
     if grid is None or result.relaxation is None or not result.relaxation.any():

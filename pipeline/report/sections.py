@@ -5,32 +5,32 @@ from collections.abc import Sequence
 from typing import Any
 
 from bixel.datasets.errors import InputError
-from bixel.pipeline.dvh import statistics
-from bixel.pipeline.goals import parse_requirement
+from bixel.pipeline.aims.goals import parse_requirement
+from bixel.pipeline.evaluation.dvh import statistics
 from bixel.pipeline.report.charts import convergence_chart, dvh_chart
 from bixel.pipeline.report.markup import render
-from bixel.pipeline.report.runs import ORGAN_COLOURS, Run
+from bixel.pipeline.report.styles import ORGAN_COLOURS, Shown
 
 CURVES_A_CHART = len(ORGAN_COLOURS)  # so that no colour comes twice
 
 
-def overview(runs: Sequence[Run]) -> str:
+def overview(runs: Sequence[Shown]) -> str:
     return render("comparison.html" if len(runs) > 1 else "overview.html", runs)
 
 
-def warnings(runs: Sequence[Run]) -> str:
+def warnings(runs: Sequence[Shown]) -> str:
     found = [(run, text) for run in runs for text in run.result.summary.get("warnings", ())]
     return render("warnings.html", runs, warnings=found) if found else ""
 
 
-def dvh(runs: Sequence[Run]) -> str:
+def dvh(runs: Sequence[Shown]) -> str:
     names = list(runs[0].colours)
     count = -(-len(names) // CURVES_A_CHART)
     groups = [names[i * len(names) // count : (i + 1) * len(names) // count] for i in range(count)]
     return render("dvh.html", runs, charts=[(dvh_chart(runs, group), group) for group in groups]) if names else ""
 
 
-def goals(runs: Sequence[Run]) -> str:
+def goals(runs: Sequence[Shown]) -> str:
     rows: dict[tuple[str, str], list[dict[str, Any] | None]] = {}
     for column, run in enumerate(runs):
         for goal in run.result.summary.get("goals", ()):
@@ -39,7 +39,7 @@ def goals(runs: Sequence[Run]) -> str:
     return render("goals.html", runs, rows=rows) if rows else ""
 
 
-def delivery(runs: Sequence[Run]) -> str:
+def delivery(runs: Sequence[Shown]) -> str:
     plans = []
     for run in runs:
         if facts := run.result.summary.get("delivery"):
@@ -62,24 +62,24 @@ def _goal_value(goal: dict[str, Any]) -> str:
     return f"{goal['value']:.{decimals}f}"
 
 
-def limits(runs: Sequence[Run]) -> str:
+def limits(runs: Sequence[Shown]) -> str:
     found = [(run, limit) for run in runs for limit in run.result.summary.get("limits", ())]
     return render("limits.html", runs, limits=found) if found else ""
 
 
-def structure_statistics(runs: Sequence[Run]) -> str:
+def structure_statistics(runs: Sequence[Shown]) -> str:
     tables = [(run, statistics(run.result.case, run.result.dose)) for run in runs]
     rows = [(name, run, table[name]) for name in runs[0].colours for run, table in tables if name in table]
     empty = dict.fromkeys(name for run in runs for name in run.result.case.structures if name not in run.colours)
     return render("statistics.html", runs, rows=rows, empty=empty) if rows else ""
 
 
-def convergence(runs: Sequence[Run]) -> str:
+def convergence(runs: Sequence[Shown]) -> str:
     recorded = [run for run in runs if len(run.result.history.get("objective", ()))]
     return render("convergence.html", runs, chart=convergence_chart(recorded)) if recorded else ""
 
 
-def terms(runs: Sequence[Run]) -> str:
+def terms(runs: Sequence[Shown]) -> str:
     rows: dict[tuple[str, int], list[float | None]] = {}
     for column, run in enumerate(runs):
         labels = []
@@ -89,11 +89,11 @@ def terms(runs: Sequence[Run]) -> str:
     return render("terms.html", runs, rows=rows) if rows else ""
 
 
-def provenance(runs: Sequence[Run]) -> str:
+def provenance(runs: Sequence[Shown]) -> str:
     return render("provenance.html", runs, jobs=[_shown_job(run) for run in runs])
 
 
-def _shown_job(run: Run) -> str:
+def _shown_job(run: Shown) -> str:
     """A report gets passed on, and a DICOM folder is often named after its patient."""
     if "dicom" not in run.result.case.links:
         return run.result.job_text

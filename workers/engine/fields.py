@@ -4,7 +4,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import optimize
 
 from bixel.datasets.field import LEAF_TRANSMISSION, Field
 from bixel.datasets.grid import Floats, Singles
@@ -58,6 +57,8 @@ def wedge_gradient(machine: Machine, degrees: float) -> float:
     That is the slope of the isodose through 10 cm of water on the axis, between two points a quarter of the width of a
     10 × 10 cm field to either side. The surface is at the isocentre.
     """
+    from scipy import optimize  # half a second, which only wedges should pay
+
     half, sad = WEDGE_FIELD_MM / 2, machine.sad_mm
     field = Field(0, 0, 0, (0, 0, 0), machine.name, machine.key, sad, (-half, half, -half, half))
     side, depth = half / 2 * (1 + WEDGE_DEPTH_MM / sad), np.arange(35.0, 300.0)

@@ -1,0 +1,68 @@
+"""From a job's [[limit]] tables to limits on the rows of a case's matrices, and how well a dose keeps them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bixel.datasets.case import Case
+from bixel.datasets.errors import InputError
+from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.objectives import structure_rows
+from bixel.pipeline.job.limit_tables import LimitTable
+from bixel.pipeline.job.tables import ObjectiveTable
+from bixel.solvers.limits.limit import Limit
+
+MET_GY = 0.01  # a limit counts as met where no voxel passes it by more than this
+_KINDS = {"min": (-1, False), "max": (1, False), "mean_min": (-1, True), "mean_max": (1, True)}
+
+
+@dataclass(frozen=True)
+class NamedLimit:
+    structure: str
+    kind: str  # the job's key
+    limit: Limit
+    relax: bool
+
+    @property
+    def dose(self) -> float:
+        return self.limit.penalty.dose
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return {"structure": self.structure, "kind": self.kind, "dose": self.dose}
+
+
+def bind_limits(case: Case, tables: Sequence[LimitTable]) -> list[NamedLimit]:
+    bound = []
+    for table in tables:
+        name = case.structure_name(table.structure)
+        rows = structure_rows(case, name, [case.structure_name(other) for other in table.exclude])
+        for kind, (sign, mean) in _KINDS.items():
+            if (dose := getattr(table, kind)) is not None and (dose or sign > 0):
+                bound.append(NamedLimit(name, kind, Limit(rows, sign, dose, mean, table.weight), table.relax))
+    return bound
+
+
+def least_doses(limits: Sequence[NamedLimit]) -> dict[str, float]:
+    """The structures that must get dose, and the most that is demanded in each."""
+    minima = sorted((named for named in limits if named.limit.sign < 0), key=lambda named: named.dose)
+    return {named.structure: named.dose for named in minima}
+
+
+def checked(named: NamedLimit, excess: Floats) -> dict[str, Any]:
+    """A line of the summary."""
+    worst, broken = max(0.0, float(excess.max())), int((excess > MET_GY).sum())
+    return {**named.facts, "violation": worst, "broken": broken, "rows": len(excess), "met": not broken}
+
+
+def check_linear(tables: Sequence[ObjectiveTable], what: str) -> None:
+    """Refuse an objective that no linear program can hold."""
+    for number, table in enumerate(tables, 1):
+        sides = ((table.under, table.under_power), (table.over, table.over_power))
+        if table.type not in ("penalty", "mean") or any(w and (power or table.power) != 1 for w, power in sides):
+            raise InputError(
+                f'{what} needs linear costs, and objective {number} is not one. Give each objective type = "penalty" '
+                'or "mean", and power = 1.'
+            )
+    if not tables:
+        raise InputError(f"{what} needs linear costs. Add [[objective]] tables with power = 1.")

@@ -1,0 +1,1 @@
+"""From fluence to what a machine delivers, and its DICOM files."""

@@ -1,0 +1,66 @@
+"""From ideal fluence to what a machine can deliver: step-and-shoot segments, and their monitor units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bixel.datasets.aperture import Aperture
+from bixel.datasets.beam import Beam
+from bixel.datasets.grid import Floats
+from bixel.solvers.leaves.sequencing import sequence
+from bixel.workers.engine.beamlets import lattice_of
+
+MU_PER_FLUENCE = 100.0  # unit fluence gives 1 Gy under reference conditions, and a machine is set to 1 cGy per MU
+GY_PER_FRACTION = 2.0
+
+
+@dataclass(frozen=True)
+class Sequenced:
+    """One beam, as it is delivered."""
+
+    fluence: Floats  # one value a beamlet: the exact sum of the apertures
+    leaf_edges_mm: Floats  # along v; one leaf pair for each row of beamlets
+    apertures: list[Aperture]
+
+    @property
+    def monitor_units(self) -> float:
+        return sum(aperture.monitor_units for aperture in self.apertures)
+
+
+def sequence_beam(fluence: Floats, positions_mm: Floats, beamlet_mm: float, levels: int) -> Sequenced:
+    """Round the fluence to `levels` equal steps up to its maximum, and sequence that."""
+    numbers, corner = lattice_of(positions_mm, beamlet_mm)
+    step = float(fluence.max()) / levels or 1.0
+    rounded = np.rint(fluence / step).astype(np.int64)
+    first_u, first_v = corner - beamlet_mm / 2
+    apertures = [
+        Aperture(MU_PER_FLUENCE * step * s.units, first_u + beamlet_mm * s.left, first_u + beamlet_mm * s.right)
+        for s in sequence(np.append(rounded, 0)[numbers])
+    ]
+    return Sequenced(step * rounded.astype(np.float64), first_v + beamlet_mm * np.arange(len(numbers) + 1), apertures)
+
+
+def sequence_plan(
+    beams: Sequence[Beam], fluence: Sequence[Floats], positions_mm: Sequence[Floats | None], levels: int
+) -> list[Sequenced] | None:
+    """None where some beam came without its beamlets' places, or they do not lie on one lattice."""
+    sequenced = []
+    for beam, x, positions in zip(beams, fluence, positions_mm, strict=True):
+        if positions is None or not beam.beamlet_mm or not _on_lattice(positions, beam.beamlet_mm):
+            return None
+        sequenced.append(sequence_beam(x, positions, beam.beamlet_mm, levels))
+    return sequenced
+
+
+def _on_lattice(positions_mm: Floats, beamlet_mm: float) -> bool:
+    """Whether each beamlet has a cell of its own. An imported beam may mix sizes."""
+    if not len(positions_mm):
+        return False
+    steps = (positions_mm - positions_mm.min(axis=0)) / beamlet_mm
+    cells = np.rint(steps)
+    return bool(np.abs(steps - cells).max() < 0.01) and len(np.unique(cells @ (1, 1j))) == len(cells)
+
+
+def usual_fractions(prescription: dict[str, float]) -> int:
+    return max(1, round(min(max(prescription.values(), default=0) / GY_PER_FRACTION, 1000)))

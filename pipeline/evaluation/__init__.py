@@ -1,0 +1,1 @@
+"""What a dose achieves: DVHs, and the verdict on goals and limits."""

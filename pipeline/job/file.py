@@ -1,0 +1,167 @@
+"""The job: what a user asks for, as a TOML file, a dict or an object."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import tomli_w
+from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator
+
+from bixel.datasets.case import Case
+from bixel.datasets.errors import InputError, shortage_reported
+from bixel.datasets.machines import is_built_in
+from bixel.datasets.sources import PHANTOM
+from bixel.datasets.text import read_text
+from bixel.pipeline.job.cluster_table import ClusterTable
+from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
+from bixel.pipeline.job.method import METHOD_NAMES, method_named
+from bixel.pipeline.job.reading import Number, Positive, Several, Table, Word, input_error
+from bixel.pipeline.job.search_table import SearchTable
+from bixel.pipeline.job.tables import BeamsTable, DeliveryTable, GoalTable, ObjectiveTable, SolverTable, StructureTable
+
+MOST_BYTES = 10_000_000  # of a job file
+
+
+class Job(Table):
+    """A checked job. Its fields are the keys of a job file; `Job.load` reads one."""
+
+    method: Word[str] = METHOD_NAMES[0]
+    case: Annotated[str, Field(min_length=1)]
+    output: str | None = None
+    grid_mm: Annotated[Several[Positive], Field(min_length=1, max_length=3)] | None = None
+    series: int | str | None = None
+    structure_set: int | str | None = None
+    density_table: str | Several[Several[Number]] | None = None
+    prescription: Annotated[dict[str, Positive], Field(min_length=1)] | None = None
+    goals: str | None = None  # a protocol sheet
+    structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
+    beams: BeamsTable | None = None
+    objective: Several[ObjectiveTable] = []
+    limit: Several[LimitTable] = []
+    goal: Several[GoalTable] = []
+    solver: SolverTable = SolverTable()
+    search: SerializeAsAny[SearchTable] | None = None
+    repair: RepairTable | None = None
+    robust: RobustTable | None = None
+    delivery: DeliveryTable = DeliveryTable()
+    cluster: ClusterTable = ClusterTable()
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise input_error(error, "The job") from None
+
+    @field_validator("case", mode="before")
+    @classmethod
+    def _case_by_path(cls, case: Any) -> Any:
+        return str(case.path) if isinstance(case, Case) else case
+
+    @field_validator("method")
+    @classmethod
+    def _known_method(cls, method: str) -> str:
+        if method not in METHOD_NAMES:
+            raise ValueError(f"must be one of {', '.join(map(repr, METHOD_NAMES))}, not {method!r}")
+        return method
+
+    @field_validator("search", mode="before")
+    @classmethod
+    def _search_of_method(cls, search: Any, info: ValidationInfo) -> Any:
+        method = info.data.get("method", METHOD_NAMES[0])
+        if (table := method_named(method).search) is None:
+            searching = " or ".join(f'"{name}"' for name in METHOD_NAMES if method_named(name).search)
+            raise ValueError(f'is a table that method = "{method}" does not use. Is it {searching}?')
+        return table.model_validate(search)
+
+    @classmethod
+    def load(cls, job: "JobLike") -> "Job":
+        """A job with absolute paths. Those in a file are relative to it; others are relative to the current folder."""
+        if isinstance(job, Job):
+            return job._anchored(Path.cwd())
+        if isinstance(job, Mapping):
+            return cls(**{str(key): value for key, value in job.items()})._anchored(Path.cwd())
+        path = Path(job).expanduser().absolute()
+        with shortage_reported():
+            if path.is_file() and path.stat().st_size > MOST_BYTES:
+                raise InputError(f"{path} is over {MOST_BYTES // 10**6} MB, the limit for a job file. Is it one?")
+        text = read_text(path)
+        try:
+            loaded = cls(**_parsed(text))
+        except InputError as error:
+            raise InputError(str(error).replace("The job", str(path), 1)) from None
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path} is not valid TOML: {error}.{_hint(text)}") from None
+        return loaded.model_copy(update={"output": loaded.output or f"runs/{path.stem}"})._anchored(path.parent)
+
+    def _anchored(self, folder: Path) -> "Job":
+        def absolute(path: str) -> str:
+            try:
+                return str((folder / Path(path).expanduser()).resolve())
+            except (OSError, RuntimeError, ValueError) as error:
+                raise InputError(f"The job names {path!r}, which is no usable path: {error}") from None
+
+        changes: dict[str, Any] = {}
+        if not self.case.startswith(PHANTOM):
+            changes["case"] = absolute(self.case)
+        for key in ("goals", "output", "density_table"):
+            if isinstance(path := getattr(self, key), str):
+                changes[key] = absolute(path)
+        if self.beams and self.beams.machine and not is_built_in(self.beams.machine):
+            changes["beams"] = self.beams.model_copy(update={"machine": absolute(self.beams.machine)})
+        if self.search:
+            changes["search"] = self.search.anchored(absolute)
+        return self.model_copy(update=changes)
+
+    def _on_cluster(self, **keys: Any) -> "Job":
+        """The job with other keys under [cluster]. None changes nothing."""
+        return self.model_copy(update={"cluster": self.cluster.changed(**keys)})
+
+    def to_toml(self, _without: Iterable[tuple[str, str]] = ()) -> str:
+        """The job as a file that means the same."""
+        keys: dict[str, Any] = self.model_dump(exclude_none=True)
+        keys["objective"] = [term.written() for term in self.objective]
+        for table, key in _without:
+            keys.get(table, {}).pop(key, None)
+        tables = {key: keys.pop(key) for key, value in list(keys.items()) if _is_table(value)}
+        parts = ["".join(map(_line, keys.items()))]
+        for name, value in tables.items():
+            header, rows = (f"[{name}]", [value]) if isinstance(value, dict) else (f"[[{name}]]", value)
+            parts += [f"{header}\n{''.join(map(_line, row.items()))}" for row in rows]
+        return "\n".join(parts)
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a web page or an email
+
+
+def _hint(text: str) -> str:
+    if name := re.search(r"(?m)(?:^|[{,]) *+([\w.-]++(?:[ +][\w.-]++)++) *=", re.sub("#.*", "", text)):
+        return f' Put a name with a space or a sign in quotes: "{name[1]}" = …'
+    return " Write a path with backslashes in 'single quotes'." if "\\" in text else ""
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, dict) or (isinstance(value, list) and all(isinstance(row, dict) for row in value))
+
+
+def toml_value(value: Any) -> str:
+    """A value on one line: tomli-w would give each of 396 angles a line of its own."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml_value, value))}]"
+    if isinstance(value, dict):
+        return f"{{ {', '.join(_line(item).rstrip() for item in value.items())} }}"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip("\n")
+
+
+def _line(item: tuple[str, Any]) -> str:
+    key, value = item
+    return tomli_w.dumps({key: 0}).removesuffix("0\n") + toml_value(value) + "\n"
+
+
+JobLike = Job | Mapping[str, Any] | str | os.PathLike[str]

@@ -1,0 +1,76 @@
+"""The job's tables on hard limits: [[limit]], [repair] and [robust]."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bixel.pipeline.job.reading import Count, NonNegative, Number, Positive, Several, Table, Word
+
+PLANNING_KEYS = "violation algorithm nominal"  # of [robust]: simulated courses do not read them
+
+
+class LimitTable(Table):
+    structure: str
+    min: NonNegative | None = None
+    max: NonNegative | None = None
+    mean_min: NonNegative | None = None
+    mean_max: NonNegative | None = None
+    exclude: Several[str] = []
+    weight: Positive = 1.0
+    relax: bool = True
+
+    @model_validator(mode="after")
+    def _bounds_agree(self) -> Self:
+        given = {key: getattr(self, key) for key in ("min", "mean_min", "mean_max", "max")}
+        if all(dose is None for dose in given.values()):
+            raise ValueError("needs one of min, max, mean_min and mean_max")
+        for low in ("min", "mean_min"):
+            for high in ("mean_max", "max"):
+                if given[low] is not None and given[high] is not None and given[low] > given[high]:
+                    raise ValueError(f"has {low} = {given[low]:g} above {high} = {given[high]:g}")
+        return self
+
+
+class RepairTable(Table):
+    form: Word[Literal["penalty", "barrier"]] = "penalty"
+    apertures: Count | None = None
+    optimise: bool | None = None
+    slack: NonNegative = 0.05
+
+
+class ScenarioTable(Table):
+    shift_mm: (
+        Annotated[Several[Annotated[Number, Field(ge=-100, le=100)]], Field(min_length=3, max_length=3)] | None
+    ) = None
+    name: str | None = None
+    probability: Annotated[NonNegative, Field(le=1)]
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.shift_mm is None) == (self.name is None):
+            raise ValueError("needs either shift_mm = [x, y, z] or the name of imported matrices")
+        return self
+
+
+class RobustTable(Table):
+    scenarios: Annotated[Several[ScenarioTable], Field(max_length=1000)] = []
+    fractions: Annotated[Count, Field(le=1000)] | None = None
+    violation: Annotated[Number, Field(gt=0, lt=0.5)] = 0.05
+    dose_error: Annotated[NonNegative, Field(lt=1)] = 0.0
+    algorithm: Word[Literal["auto", "slp", "multipliers"]] = "auto"
+    nominal: bool = False
+    courses: Annotated[int, Field(ge=0, le=100_000)] = 100
+
+    @model_validator(mode="after")
+    def _probabilities_fit(self) -> Self:
+        if (total := sum(scenario.probability for scenario in self.scenarios)) > 1 + 1e-9:
+            raise ValueError(
+                f"has probabilities that add up to {total:g}. They may not pass 1; the unshifted case takes the rest"
+            )
+        return self
+
+    @property
+    def probabilities(self) -> list[float]:
+        """The unshifted case's, and then the scenarios'."""
+        given = [scenario.probability for scenario in self.scenarios]
+        return [max(0.0, 1 - sum(given)), *(p / max(1.0, sum(given)) for p in given)]

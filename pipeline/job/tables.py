@@ -1,0 +1,165 @@
+"""The tables of a job that every method reads."""
+
+import itertools
+import math
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bixel.pipeline.job.reading import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
+from bixel.solvers.fluence.projected_gradient import Steps
+
+COVERAGE = "D95% >= 95%"  # the goal of a target that has none for its coverage
+USUAL_GANTRY = list(range(0, 360, 40))
+
+Place = Annotated[Number, Field(ge=-1e6, le=1e6)]  # mm
+Power = Annotated[Number, Field(ge=1)]
+
+
+class BeamsTable(Table):
+    gantry: Annotated[Several[Number], Field(min_length=1)] | None = None
+    couch: Annotated[Several[Number], Field(min_length=1)] = [0.0]
+    couch_z: Annotated[Several[Place], Field(min_length=1)] = [0.0]
+    combine: bool = False
+    machine: str | None = None
+    beamlet_mm: Annotated[Number, Field(ge=1, le=100)] | None = None
+    cutoff_mm: Annotated[Positive, Field(le=250)] | None = None
+    full_kernels: bool | None = None
+    margin_mm: Annotated[NonNegative, Field(le=100)] | None = None
+    field_mm: Annotated[Several[Annotated[Positive, Field(le=2000)]], Field(min_length=1, max_length=2)] | None = None
+    isocentre_mm: Annotated[Several[Place], Field(min_length=3, max_length=3)] | None = None
+    targets: Annotated[Several[str], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _lists_pair_up(self) -> Self:
+        lists = (self.gantry or [0], self.couch, self.couch_z)
+        lengths = set(map(len, lists)) - {1}
+        if len(lengths) > 1 and not self.combine:
+            raise ValueError(
+                f"has lists of {' and '.join(map(str, sorted(lengths)))} values for gantry, couch and couch_z. "
+                "Make them equally long, or set combine = true"
+            )
+        count = math.prod(map(len, lists)) if self.combine else max(lengths, default=1)
+        if count > MOST_ITEMS:
+            raise ValueError(f"makes {count:,} beams, and the limit is {MOST_ITEMS:,}")
+        return self
+
+
+def angles_of(table: BeamsTable) -> list[tuple[float, float, float]]:
+    assert table.gantry is not None
+    if table.combine:
+        return [(g, c, z) for z, c, g in itertools.product(table.couch_z, table.couch, table.gantry)]
+    return [
+        (g, c, z) for g, c, z in np.transpose(np.broadcast_arrays(table.gantry, table.couch, table.couch_z)).tolist()
+    ]
+
+
+# For each type of objective: the keys that it needs, and the others that it takes.
+_SIDES = {"under", "over", "power", "under_power", "over_power", "exclude"}
+_OBJECTIVE_KEYS = {
+    "penalty": ({"structure", "dose"}, _SIDES),
+    "mean": ({"structure", "dose"}, _SIDES),
+    "geud": ({"structure", "dose", "a"}, _SIDES),
+    "min-dvh": ({"structure", "dose", "volume", "under"}, {"power", "under_power", "exclude"}),
+    "max-dvh": ({"structure", "dose", "volume", "over"}, {"power", "over_power", "exclude"}),
+    "smoothness": ({"weight"}, set[str]()),
+}
+
+
+class ObjectiveTable(Table):
+    type: Word[Literal["penalty", "mean", "geud", "min-dvh", "max-dvh", "smoothness"]] = "penalty"
+    structure: str = ""
+    dose: NonNegative = 0.0
+    under: NonNegative = 0.0
+    over: NonNegative = 0.0
+    power: Power = 2.0
+    under_power: Power | None = None
+    over_power: Power | None = None
+    exclude: Several[str] = []
+    a: Number = 1.0
+    volume: Annotated[Number, Field(ge=0, le=100)] = 0.0
+    weight: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _keys_fit_type(self) -> Self:
+        needed, optional = _OBJECTIVE_KEYS[self.type]
+        if absent := needed - self.model_fields_set:
+            raise ValueError(f"needs the key {min(absent)!r}")
+        for key in sorted(self.model_fields_set - needed - optional - {"type"}):
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f"has the key {key!r}, which type = {self.type!r} does not use")
+        if self.a == 0:
+            raise ValueError("has a = 0. The gEUD needs an exponent above or below 0")
+        return self
+
+    def written(self) -> dict[str, Any]:
+        needed, optional = _OBJECTIVE_KEYS[self.type]
+        return self.model_dump(include=needed | optional | {"type"}, exclude_none=True)
+
+
+class StructureTable(Table):
+    name: Annotated[str, Field(min_length=1)]
+    type: Word[Literal["margin", "ring", "union", "difference"]]
+    of: Annotated[Several[str], Field(min_length=1)]
+    margin_mm: Annotated[Number, Field(ge=-500, le=500)] | None = None
+    gap_mm: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _keys_fit_type(self) -> Self:
+        if (self.margin_mm is None) == (self.type in ("margin", "ring")):
+            raise ValueError(f"is a {self.type}, which {'needs' if self.margin_mm is None else 'takes no'} margin_mm")
+        if self.gap_mm and self.type != "ring":
+            raise ValueError("has gap_mm, which only a ring takes")
+        if self.type == "ring" and self.gap_mm >= (self.margin_mm or 0):
+            raise ValueError("is a ring from gap_mm out to margin_mm, so margin_mm must be the larger")
+        if self.type == "difference" and len(self.of) < 2:
+            raise ValueError("is a difference, so `of` needs a structure and then those to take from it")
+        return self
+
+
+class GoalTable(Table):
+    structure: str
+    require: str
+
+
+Share = Annotated[Number, Field(gt=0, lt=1)]
+LineSearch = Literal["backtracking", "reduced-step", "forward", "golden-section", "dichotomous", "quadratic"]
+
+
+class StepsTable(Table):
+    """The keys of `bixel.solvers.fluence.projected_gradient.Steps`."""
+
+    sigma: Share = Steps.sigma
+    first: Positive | None = Steps.first
+    shrink: Share = Steps.shrink
+    reduced: Positive = Steps.reduced
+    reduce_after: Count = Steps.reduce_after
+    grow: Annotated[Number, Field(gt=1)] = Steps.grow
+    distinguish: Positive = Steps.distinguish
+
+
+class SolverTable(Table):
+    name: Word[Literal["lbfgs", "projected-gradient"]] = "lbfgs"
+    line_search: Word[LineSearch] | None = None
+    steps: StepsTable | None = None
+    rounds: Count | None = None
+    first_fluence: NonNegative | None = None
+    tolerance: NonNegative | None = None
+    max_iterations: Count = 20_000
+    time_limit: Positive | None = None
+    stop_below: Number | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**128)] = 0
+    placement: Word[Literal["auto", "task", "graph"]] = "auto"
+
+    @model_validator(mode="after")
+    def _keys_fit_solver(self) -> Self:
+        if self.name != "projected-gradient" and (self.line_search or self.steps):
+            raise ValueError('has line_search or steps, which need name = "projected-gradient"')
+        return self
+
+
+class DeliveryTable(Table):
+    sequence: bool | None = None
+    levels: Annotated[Count, Field(le=10_000)] = 30
+    fractions: Annotated[Count, Field(le=1000)] | None = None

@@ -1,0 +1,53 @@
+"""A few wedged fields, with their angles and leaves (Engel and Tabbert 2005)."""
+
+from dataclasses import replace
+
+from bixel.pipeline.job import starter
+from bixel.pipeline.job.limit_tables import PLANNING_KEYS
+from bixel.pipeline.job.method import Method, later
+from bixel.pipeline.methods.conformal.regions import regions_of
+from bixel.pipeline.methods.conformal.table import ConformalTable, filled
+from bixel.pipeline.planning.study import Study
+
+_SEARCH = (
+    "[search]\ncount = 5   # fields\nnoncoplanar = false\n"
+    "# importance = { Cord = 3, rest = 1 }   # left out: 20 for a target, and 1 for an organ and for the rest"
+)
+_IGNORED = {
+    "solver": "name line_search steps rounds first_fluence tolerance max_iterations stop_below placement",
+    "beams": "beamlet_mm cutoff_mm full_kernels",
+    "delivery": "sequence levels",
+    "robust": PLANNING_KEYS,
+}
+
+
+def _check(study: Study) -> Study:
+    assert isinstance(study.job.search, ConformalTable)
+    regions_of(study.case, study.prescription, study.job.search)
+    note = "A conformal plan takes only the targets' doses from [[objective]]. See [search] importance."
+    return replace(study, warnings=study.warnings + [note] * bool(study.asked.objective))
+
+
+METHOD = Method(
+    plan=later(__name__, "plan.plan_conformal"),
+    starter=lambda case: replace(starter.prescribed(case), beams=starter.SEARCHED_BEAMS, more=[_SEARCH]),
+    section=later(__name__, "section.conformal_fields"),
+    search=ConformalTable,
+    fill=filled,
+    check=_check,
+    ignores=lambda _: _IGNORED,
+    derives=lambda _: False,
+    takes_limits=False,
+    makes_directions=True,
+    steps="Solves",
+    demos={
+        "conformal": (
+            "Five conformal fields on a head and neck tumour: angles, wedges and weights in one pass",
+            {
+                "case": "phantom:head-neck",
+                "prescription": {"PTV70": 70},
+                "search": {"count": 5, "noncoplanar": True},
+            },
+        ),
+    },
+)

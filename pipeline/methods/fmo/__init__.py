@@ -1,0 +1,40 @@
+"""Fluence map optimisation: the best beamlet intensities for a fixed set of beams."""
+
+from bixel.datasets.case import Case
+from bixel.datasets.errors import InputError
+from bixel.pipeline.job import starter
+from bixel.pipeline.job.file import Job
+from bixel.pipeline.job.limit_tables import PLANNING_KEYS
+from bixel.pipeline.job.method import Method, later
+
+
+def _fill(job: Job, _: Case) -> Job:
+    if job.repair and job.repair.apertures:
+        raise InputError('The job has a [repair] table that its method does not use. Set method = "repair".')
+    return job
+
+
+def _ignores(job: Job) -> dict[str, str]:
+    solver = "seed " * (not job.robust) + "stop_below" * bool(job.limit and job.objective)
+    return {"solver": solver, "repair": "optimise " + "form slack" * (not job.limit), "robust": PLANNING_KEYS}
+
+
+METHOD = Method(
+    plan=later(__name__, "plan.plan_fmo"),
+    starter=starter.usual,
+    fill=_fill,
+    ignores=_ignores,
+    takes_repair=True,
+    demos={
+        "c-shape": ("Nine beams on a C-shaped target around a core, as in AAPM TG-119", {"case": "phantom:c-shape"}),
+        "head-neck": ("Nine beams on a head and neck with two dose levels", {"case": "phantom:head-neck"}),
+        "tmi-396": (
+            "Total marrow irradiation at full size: all 396 beams, on the beam-subset graph (minutes, and gigabytes)",
+            {
+                "case": "phantom:tmi",
+                "solver": {"placement": "graph", "max_iterations": 200},
+                "cluster": {"workers": 2},
+            },
+        ),
+    },
+)

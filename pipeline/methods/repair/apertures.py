@@ -1,0 +1,78 @@
+"""Fixed apertures in place of beamlets, chosen from the anatomy as in Ketabchi, Moosaei and Xiao (2013), section 3."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bixel.datasets.beam import Beam, read_positions
+from bixel.datasets.blocks import from_columns
+from bixel.datasets.errors import InputError
+from bixel.datasets.grid import Floats
+from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.run import Run
+from bixel.pipeline.planning.solving import Solving
+from bixel.solvers.state import State
+from bixel.workers.engine.beamlets import lattice_of
+from bixel.workers.graph.placement import OnDriver, dose_task
+from bixel.workers.matrices.block_matrix import BlockMatrix
+from bixel.workers.tasks.scenarios import costs_and_peaks
+
+# A beamlet covers a boost, or strikes an organ, if it gives it this share of the most that it gives any limited voxel.
+COVERS, STRIKES = 0.15, 0.5
+Mask = NDArray[np.bool_]
+
+
+def _shapes(run: Run, beam: Beam) -> list[Mask]:
+    """In this order: all targets, the boost, the targets with each organ shielded from either side, and the halves."""
+    case, limits, beams = run.study.case, run.study.limits, run.beam_set([beam])
+    positions = read_positions(case.path, beam)
+    if positions is None or beam.beamlet_mm is None:
+        raise InputError(f"Apertures need to know where beamlets lie, and the beam at {beam.label} came without that.")
+    targets = sorted(run.study.prescription, key=run.study.prescription.__getitem__)
+    organs = [name for name in dict.fromkeys(named.structure for named in limits) if name not in targets]
+    names = [*targets[-1:], *organs, *targets[:-1]]
+    rows = [case.rows(case.structures[name]) for name in names]
+    found = run.pool.results(
+        run.pool.submit("peaks", costs_and_peaks, beams, np.zeros(beams.rows), own) for own in rows
+    )
+    peaks = np.array([peak for _, peak in found])
+    shares, numbers = peaks / (peaks.max() or 1), lattice_of(positions, beam.beamlet_mm)[0]
+    present = numbers >= 0
+
+    def by_beamlet(cells: Mask) -> Mask:
+        chosen = np.zeros(beam.beamlets, dtype=bool)
+        chosen[numbers[cells & present]] = True
+        return chosen
+
+    shapes = [np.ones(beam.beamlets, dtype=bool), shares[0] >= COVERS]
+    for share in shares[1 : 1 + len(organs)]:
+        struck = present & (share >= STRIKES)[numbers]
+        shapes += [by_beamlet(struck.cumsum(axis=1) == 0), by_beamlet(struck[:, ::-1].cumsum(axis=1)[:, ::-1] == 0)]
+    halves = positions > positions.mean(axis=0)
+    shapes += [halves[:, 1], ~halves[:, 1], halves[:, 0], ~halves[:, 0]]
+    return list({shape.tobytes(): shape for shape in shapes if shape.any()}.values())
+
+
+class ApertureSolving(Solving):
+    """Its variables are the apertures' weights. Their matrix is small, so the driver holds it."""
+
+    def __post_init__(self) -> None:
+        run, table = self.run, self.run.study.job.repair
+        assert table and table.apertures
+        self.table, self.where = run.study.job.solver, "task"
+        with run.stage("apertures"):
+            ranked = [
+                (rank, n, s) for n, beam in enumerate(self.beams.beams) for rank, s in enumerate(_shapes(run, beam))
+            ]
+            chosen = sorted(ranked, key=lambda found: found[:2])[: table.apertures]
+            self.shapes: Floats = np.zeros((len(chosen), self.beams.beamlets))
+            for row, (_, number, shape) in zip(self.shapes, chosen, strict=True):
+                row[self.beams.columns()[number]] = shape
+            doses = run.pool.results(run.pool.submit("plan-dose", dose_task, self.beams, row) for row in self.shapes)
+        self.variables, self.objective = len(chosen), replace(self.objective, smoothness=())
+        self.placed = OnDriver(BlockMatrix([from_columns(np.array(doses))]))
+
+    def plan_of(self, state: State) -> Plan:
+        assert state.x is not None
+        return replace(super().plan_of(replace(state, x=state.x @ self.shapes)), facts={"apertures": state.x.tolist()})

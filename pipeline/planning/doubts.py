@@ -1,0 +1,89 @@
+"""Warnings on a job that can be planned, but can hardly be what was meant."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from bixel.datasets.beam import beam_label
+from bixel.datasets.case import Case
+from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.prescription import dvh_point
+from bixel.pipeline.job.search_table import Clearance
+from bixel.pipeline.planning.beams import Candidate
+from bixel.pipeline.planning.directions import Directions, may_collide
+from bixel.workers.tasks.beams import BeamSpec
+
+if TYPE_CHECKING:
+    from bixel.pipeline.planning.study import Study
+
+HIGHEST_GY = 200.0  # above any course's dose, radiosurgery included
+FRACTION_GY = (0.3, 40.0)
+DELIVERED_SHARE = (0.8, 1.3)  # of its prescription: a target's mean dose outside these was not planned for
+MOST_LISTED = 6
+
+
+def of_job(study: "Study") -> Iterator[str]:
+    job = study.job
+    if unused := [f"[{table}] {key}" for table, key in study.ignored if study.was_set(table, key)]:
+        yield f'With method = "{job.method}", this job ignores {", ".join(unused)}.'
+    yield from (f"The derived structure {name!r} is empty." for name, own in study.case.derived.items() if not len(own))
+    yield from _of_doses(
+        [
+            *(job.prescription or {}).items(),
+            *((table.structure, table.dose) for table in job.objective),
+            *((named.structure, named.dose) for named in study.limits),
+            *((goal.structure, dvh_point(goal)[0]) for goal in study.goals if goal.requirement.dose_unit == "Gy"),
+        ]
+    )
+    yield from _of_fractions(study.prescription, job.delivery.fractions or 1)
+    if not study.method.makes_directions:
+        yield from _of_beams(study.case, study.candidates)
+
+
+def _of_doses(doses: Iterable[tuple[str, float]]) -> Iterator[str]:
+    """Of every dose that a job names, each with its structure."""
+    if high := {f"{dose:g} for {name!r}": dose for name, dose in doses if dose >= HIGHEST_GY}:
+        dose = next(iter(high.values()))
+        yield (
+            f"Doses are in Gy, and the job has {_listed(list(high))}. If that is {dose:g} cGy, write {dose / 100:g}."
+        )
+
+
+def _of_fractions(prescription: Mapping[str, float], fractions: int) -> Iterator[str]:
+    total = max(prescription.values(), default=0)
+    if fractions > 1 and 0 < total < HIGHEST_GY and not FRACTION_GY[0] <= total / fractions <= FRACTION_GY[1]:
+        yield (
+            f"{total:g} Gy in {fractions} fractions is {total / fractions:.2g} Gy a fraction. Doses are those of the "
+            "whole course, not of one fraction."
+        )
+
+
+def _of_beams(case: Case, beams: Sequence[Candidate]) -> Iterator[str]:
+    """Of the beams that a job lists."""
+    angles = Counter((beam.gantry % 360, beam.couch % 360, beam.couch_z) for beam in beams)
+    turned = list(dict.fromkeys((beam.gantry, beam.couch) for beam in beams if beam.couch % 360))
+    if colliding := [beam_label(*pair, 0) for pair in turned if may_collide(*pair, Clearance())]:
+        yield f"The gantry may collide with the couch or the patient at {_listed(colliding)}. Check the clearance."
+    if not isinstance(first := beams[0], BeamSpec):
+        return
+    directions = Directions(case, first.optics, Clearance())
+    if cut := [beam_label(*pair, 0) for pair in turned if directions.enters_through_an_end(*pair)]:
+        yield f"Rays enter through a cut end of the CT at {_listed(cut)}. Tissue beyond it would lower their dose."
+    if twice := [beam_label(*beam) for beam, count in angles.items() if count > 1]:
+        yield f"[beams] lists the same beam more than once: {_listed(twice)}."
+    gantry = {beam.gantry for beam in beams}
+    if len(gantry) > 2 and max(gantry) <= 2 * math.pi and any(angle % 1 for angle in gantry):
+        yield "All gantry angles are under 6.3. Angles are in degrees, not radians."
+
+
+def of_plan(case: Case, prescription: Mapping[str, float], dose: Floats) -> Iterator[str]:
+    highest = max(prescription.values(), default=0)
+    for name, wanted in prescription.items():
+        mean = float(dose.ravel()[case.structures[name]].mean())
+        if not DELIVERED_SHARE[0] * wanted <= mean <= DELIVERED_SHARE[1] * highest:
+            yield f"{name!r} is prescribed {wanted:g} Gy, and its mean dose is {mean:.3g} Gy."
+
+
+def _listed(items: list[str]) -> str:
+    return "; ".join(items[:MOST_LISTED]) + f"; and {len(items) - MOST_LISTED} more" * (len(items) > MOST_LISTED)

@@ -1,0 +1,115 @@
+"""Plans under hard limits; and where those conflict, their least change (Ketabchi, Moosaei and Xiao 2013)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.limits import MET_GY, NamedLimit, checked
+from bixel.pipeline.job.limit_tables import RepairTable
+from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.run import Run
+from bixel.pipeline.planning.within_limits import Limited
+from bixel.solvers.limits.limit import Limit
+from bixel.solvers.limits.newton_repair import NewtonRepair, is_small
+from bixel.solvers.terms import Term
+
+
+def keep_limits(solve: Limited, terms: Sequence[Term]) -> Plan:
+    """The best plan within the job's limits; or, if there is none, within the repaired ones."""
+    study = solve.solving.run.study
+    solve.within(terms, [named.limit for named in study.limits])
+    if solve.state.reason != "limits":
+        return _plan(solve)
+    solve.solving.run.progress.note("The limits seem to conflict. Looking for their least change.")
+    return repaired(solve, terms, study.job.repair or RepairTable())
+
+
+def _least_change(solve: Limited, table: RepairTable) -> Floats:
+    """Returns the dose by rows of a plan that needs the least change."""
+    solving = solve.solving
+    limits, objective = solving.run.study.limits, solving.objective
+    solving.objective = replace(objective, smoothness=())
+    soft, fixed = ([named.limit.halved() for named in limits if named.relax == relax] for relax in (True, False))
+    rows = sum(len(named.limit.rows) for named in limits)
+    small = solving.where == "task" and is_small(solving.variables, rows)
+    newton = NewtonRepair(table.form)
+    if fixed:
+        z = solve.within(soft, fixed, newton if small else None)
+        if solve.state.reason == "limits":
+            solving.run.progress.warn("The limits with relax = false conflict among themselves, so all are relaxed.")
+    if not fixed or solve.state.reason == "limits":
+        for _ in range(3 if solving.run.study.full_kernels else int(not small)):
+            z = solve.minimise(soft + fixed)  # L-BFGS comes near far sooner than conjugate gradients do
+        if small or not (solve.interrupted or solve.state.reason == "zero"):
+            z = solve.minimise(soft + fixed, newton)
+    solving.objective = replace(solving.objective, smoothness=objective.smoothness)
+    return z
+
+
+def repaired(solve: Limited, terms: Sequence[Term] | None, table: RepairTable) -> Plan:
+    run = solve.solving.run
+    limits, z = run.study.limits, _least_change(solve, table)
+    if solve.interrupted:
+        return _plan(solve)
+    changes = [np.maximum(named.limit.excess(z), 0) for named in limits]
+    solve.facts["repair"] = facts = _facts(run, limits, changes, z)
+    if facts["conflict"]:
+        run.progress.warn(
+            f"The limits cannot all be met: those on {', '.join(facts['conflict'])} conflict. The least change relaxes "
+            f"{facts['voxels']:,} voxels, by up to {facts['largest']:.3g} Gy."
+        )
+    relaxation = np.zeros(len(z))
+    for named, change in zip(limits, changes, strict=True):
+        if not named.limit.mean:
+            rows = named.limit.rows
+            relaxation[rows] = np.where(
+                change > np.maximum(MET_GY, abs(relaxation[rows])), named.limit.sign * change, relaxation[rows]
+            )
+    if terms is not None:
+        # The least change leaves no room at all, so the voxels that it relaxes get a little more.
+        eased = [_eased(n.limit, c + table.slack * (c > MET_GY / 2)) for n, c in zip(limits, changes, strict=True)]
+        least, found = solve.state.x, solve.within(terms, eased, patient=True)
+        if max(float(limit.excess(found).max()) for limit in eased) <= MET_GY:
+            z = found
+        else:
+            solve.state.x = least
+            run.progress.warn("The solve within the repaired limits did not finish, so the plan is the least change's.")
+        facts["violation_of_repaired"] = max(0.0, *(float(limit.excess(z).max()) for limit in eased))
+    plan = _plan(solve)
+    solver = plan.solver | ({"name": "newton"} if terms is None else {})
+    return replace(plan, solver=solver, relaxation=run.study.case.spread(relaxation))
+
+
+def _eased(limit: Limit, change: Floats) -> Limit:
+    return replace(limit, dose=limit.dose + limit.sign * change)
+
+
+def _facts(run: Run, limits: Sequence[NamedLimit], changes: Sequence[Floats], z: Floats) -> dict[str, Any]:
+    case, lines, relaxed = run.study.case, [], [np.empty(0, dtype=np.int64)]
+    for named, change in zip(limits, changes, strict=True):
+        lines.append(checked(named, change))
+        if not named.limit.mean and lines[-1]["broken"]:
+            relaxed.append(named.limit.rows[change > MET_GY])
+            if case.grid:
+                lines[-1]["slices_mm"] = np.unique(case.grid.points_mm(case.order[relaxed[-1]])[:, 2]).round(2).tolist()
+    broken = [named for named, line in zip(limits, lines, strict=True) if line["broken"]]
+    # A limit that may not be relaxed takes part in the conflict where it is only just met.
+    binding = [named for named in limits if broken and not named.relax and named.limit.excess(z).max() > -MET_GY]
+    return {
+        "conflict": list(dict.fromkeys(named.structure for named in (*broken, *binding))),
+        "voxels": len(np.unique(np.concatenate(relaxed))) + sum(named.limit.mean for named in broken),
+        "largest": max(line["violation"] for line in lines),
+        "norm": float(np.linalg.norm(np.concatenate(changes))),
+        "limits": lines,
+    }
+
+
+def _plan(solve: Limited) -> Plan:
+    solving, x = solve.solving, solve.state.x
+    assert x is not None
+    plan = solving.plan_of(solve.state)
+    full = solving.correct(x, everywhere=True)[1] if solving.run.study.full_kernels else None
+    return replace(plan, dose=solving.placed.dose(x), full_dose=full, facts=plan.facts | solve.facts)

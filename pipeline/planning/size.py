@@ -1,0 +1,68 @@
+"""What a job's matrices will take, before any is computed."""
+
+import math
+import shutil
+
+import numpy as np
+
+from bixel.datasets.beam import Beam, find_beam
+from bixel.datasets.blocks import LANES
+from bixel.datasets.case import Case
+from bixel.datasets.errors import InputError
+from bixel.pipeline.planning.beams import Candidate
+from bixel.workers.tasks.beams import BeamSpec, anatomy_of, machine_of
+
+LARGE_BYTES = 1e9
+SAMPLED_BEAMS, SAMPLED_BLOCKS = 12, 250
+BLOCK_BYTES = 2 * LANES + 4
+
+
+def check_size(case: Case, candidates: list[Candidate], copies: int = 1) -> str | None:
+    """A line on the memory and the disk that a large job needs. Refuses one that the disk cannot hold.
+
+    Each beam is computed `copies` times, for shifts of the patient.
+    """
+    found = {c: c if isinstance(c, Beam) else find_beam(case.path, c.key(case.id)) for c in candidates}
+    wanted = [spec for spec, beam in found.items() if beam is None and isinstance(spec, BeamSpec)]
+    free = shutil.disk_usage(case.path).free
+    new = copies * sum(_at_most(spec, len(case.order)) for spec in wanted)
+    stored = sum(beam.nbytes for beam in found.values() if beam)
+    if wanted and (new > min(5 * LARGE_BYTES, free) or stored >= LARGE_BYTES):
+        sample = np.random.default_rng(0).permutation(len(wanted))[:SAMPLED_BEAMS]
+        new = copies * len(wanted) * float(np.mean([_sampled(case, wanted[place]) for place in sample]))
+        if new > free:
+            raise InputError(
+                f"{copies * len(wanted)} beams to compute need about {new / 1e9:.3g} GB of disk, and {case.path} has "
+                f"{free / 1e9:.3g} GB free. Lower cutoff_mm (the reported dose stays right), use a coarser grid_mm or "
+                "fewer beams, or keep the store on a larger disk."
+            )
+    else:
+        new = 0.0
+    matrices = new + stored
+    if matrices < LARGE_BYTES:
+        return None
+    return (
+        f"Estimated memory: {matrices / 1e9:.3g} GB of matrices over all workers, and up to half as much again to "
+        f"solve; what does not fit is read from the store.\nEstimated disk: {new / 1e9:.3g} GB more, of "
+        f"{free / 1e9:.3g} GB free."
+    )
+
+
+def _at_most(spec: BeamSpec, rows: int) -> float:
+    """As if the beam reached every voxel."""
+    return rows / LANES * BLOCK_BYTES * math.pi * (spec.optics.cutoff_mm / spec.optics.beamlet_mm + 2) ** 2
+
+
+def _sampled(case: Case, spec: BeamSpec) -> float:
+    """From the beamlets within the cut-off of each of a sample of row blocks."""
+    from scipy.spatial import KDTree
+
+    anatomy = anatomy_of(case.path, case.id)
+    view = anatomy.view(spec, machine_of(spec.optics))
+    positions, rows = anatomy.beamlets(view, spec.optics), len(anatomy.points_mm)
+    if not len(positions):
+        return 0.0
+    firsts = LANES * np.linspace(0, (rows - 1) // LANES, SAMPLED_BLOCKS).astype(np.int64)
+    seen = view.project(anatomy.points_mm[np.minimum(firsts[:, None] + np.arange(LANES), rows - 1).ravel()])
+    near = KDTree(positions).query_ball_point(seen[:, :2], spec.optics.cutoff_mm).reshape(-1, LANES)
+    return rows / LANES * (4 + BLOCK_BYTES * float(np.mean([len(set().union(*block)) for block in near])))

@@ -1,0 +1,179 @@
+"""A job tied to its case. All that can be checked without computing is checked here, before any work is queued."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeVar
+
+from bixel.datasets.case import Case
+from bixel.datasets.errors import InputError
+from bixel.datasets.importers.dicom import Options
+from bixel.datasets.sources import open_case
+from bixel.pipeline.aims.derived_structures import with_derived
+from bixel.pipeline.aims.goals import Goal, parse_requirement, prescribed_goal
+from bixel.pipeline.aims.limits import NamedLimit, bind_limits, least_doses
+from bixel.pipeline.aims.objectives import Aims, bind_objectives
+from bixel.pipeline.aims.prescription import checked_prescription, derive_aims
+from bixel.pipeline.aims.protocol import goals_for_case
+from bixel.pipeline.delivery.segments import usual_fractions
+from bixel.pipeline.job.file import Job
+from bixel.pipeline.job.method import Method, method_named
+from bixel.pipeline.job.reading import Table
+from bixel.pipeline.job.tables import COVERAGE, GoalTable, ObjectiveTable, SolverTable, StepsTable
+from bixel.pipeline.planning import doubts
+from bixel.pipeline.planning.beams import Candidate, choose_beams
+from bixel.pipeline.planning.scenarios import check_scenarios
+from bixel.pipeline.planning.size import check_size
+from bixel.solvers.fluence.projected_gradient import FIRST_FLUENCE
+from bixel.workers.tasks.beams import BeamSpec
+
+Kind = TypeVar("Kind", bound=Table)
+
+
+@dataclass(frozen=True)
+class Study:
+    asked: Job  # as the user wrote it
+    job: Job  # with every default filled in
+    method: Method
+    case: Case
+    candidates: list[Candidate]
+    aims: Aims
+    limits: list[NamedLimit]
+    goals: list[Goal]
+    prescription: dict[str, float]  # the job's, or the doses that its objectives ask for
+    size: str | None  # of a large job, in words
+    warnings: list[str]
+
+    @property
+    def full_kernels(self) -> bool:
+        """Whether the plan's dose comes from a forward calculation, and not from the matrices."""
+        return bool(self.job.beams and self.job.beams.full_kernels)
+
+    @property
+    def ignored(self) -> list[tuple[str, str]]:
+        """The tables and keys that mean nothing to the method."""
+        return [(table, key) for table, keys in self.method.ignores(self.job).items() for key in keys.split()]
+
+    def was_set(self, table: str, key: str) -> bool:
+        return key in getattr(getattr(self.asked, table), "model_fields_set", ())
+
+    @property
+    def job_text(self) -> str:
+        return self.job.to_toml([pair for pair in self.ignored if not self.was_set(*pair)])
+
+
+def read_case(job: Job) -> Case:
+    source = open_case(job.case, job.grid_mm, Options(job.series, job.structure_set, job.density_table))
+    return with_derived(source, job.structure)
+
+
+def check_job(asked: Job, case: Case) -> Study:
+    method = method_named(asked.method)
+    job = method.fill(_within_reach(asked, method, case), case)
+    prescribed, limits = checked_prescription(case, job.prescription or {}), bind_limits(case, job.limit)
+    own = method.aims(job, limits)
+    if own is None and (job.objective or not prescribed):
+        own = bind_objectives(case, job.objective or _offered(case, "objective", ObjectiveTable))
+    wanted = least_doses(limits) | (own.doses if own else {})
+    # Objectives that ask for no dose at all are meant to go on top of those of the prescription.
+    derived = own is None or bool(prescribed and own.tables and not wanted and method.derives(job))
+    doses = prescribed or wanted
+    goal_tables, notes = _goal_tables(job, case, prescribed if derived else {})
+    goals = [prescribed_goal(case, table.structure, table.require, doses) for table in goal_tables]
+    candidates, beams = choose_beams(case, job.beams, list(wanted | doses if derived else wanted) or list(case.targets))
+    has_angles = bool(job.beams and job.beams.gantry)
+    if own is None or derived:
+        aims = derive_aims(case, doses, goals, smooth=all(isinstance(c, BeamSpec) for c in candidates))
+        if own:
+            aims = aims.plus(own)
+            notes.append("No [[objective]] asks for dose, so they are added to those derived from the prescription.")
+    else:
+        aims = own
+        notes += _unasked(prescribed, wanted) if method.derives(job) or not doses else []
+        if own.tables and not (has_angles or case.imported or "beams" in case.defaults or method.makes_directions):
+            notes.append("The job gives no gantry angles under [beams], so it has nine equispaced beams.")
+    delivery = job.delivery.model_copy(update=_delivery(job, case, doses))
+    if robust := job.robust:
+        check_scenarios(case, robust, candidates)
+        robust = robust.model_copy(update={"fractions": robust.fractions or delivery.fractions})
+    filled = {
+        "prescription": prescribed or None,
+        "objective": list(aims.tables),
+        "goal": goal_tables,
+        "goals": None,
+        "beams": beams if has_angles or not method.makes_directions else beams.model_copy(update={"gantry": None}),
+        "solver": _solver(job, derived),
+        "robust": robust,
+        "delivery": delivery,
+        "grid_mm": list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm,
+    }
+    size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)
+    study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
+    return method.check(replace(study, warnings=[*case.notes, *notes, *doubts.of_job(study)]))
+
+
+def _within_reach(job: Job, method: Method, case: Case) -> Job:
+    """Refuse what the method cannot do. A job with no aims takes the case's prescription."""
+    named = f'method = "{job.method}"'
+    if job.limit and not method.takes_limits:
+        raise InputError(f"{named} takes no [[limit]]. Choose the beams first, and then plan with those.")
+    if job.repair and not method.takes_repair:
+        raise InputError(f"The job has a [repair] table, which {named} does not use. Leave it out.")
+    if method.makes_directions and not case.has_image:
+        raise InputError(
+            f"{named} computes its own beams, and the case has matrices but no CT. Import a case with a CT, or choose "
+            "among its beams with Add/Drop."
+        )
+    if job.prescription or job.objective or job.limit or case.defaults.get("objective"):
+        return job
+    return job.model_copy(update={"prescription": case.defaults.get("prescription")})
+
+
+def _unasked(prescribed: dict[str, float], asked: dict[str, float]) -> list[str]:
+    if not asked:
+        return ["Nothing asks for any dose. Give a prescription, or an [[objective]] with an `under` weight."]
+    return [
+        f"{name!r} is prescribed {dose:g} Gy, but the job's own objectives and limits take the prescription's place, "
+        + (f"and ask for {asked[name]:g} Gy." if name in asked else "and none asks for dose there.")
+        for name, dose in prescribed.items()
+        if not 0.8 * dose <= asked.get(name, 0) <= 1.2 * dose
+    ]
+
+
+def _offered(case: Case, key: str, kind: type[Kind]) -> list[Kind]:
+    return [kind(**table) for table in case.defaults.get(key, [])]
+
+
+def _goal_tables(job: Job, case: Case, prescribed: dict[str, float]) -> tuple[list[GoalTable], list[str]]:
+    """The job's goals and its sheet's, and what is to be said of the sheet. A prescription implies coverage."""
+    tables, notes = list(job.goal), list[str]()
+    if job.goals is not None:
+        listed, notes = goals_for_case(Path(job.goals), case)
+        tables += listed
+    covered = {case.structure_name(t.structure) for t in tables if parse_requirement(t.require).comparison[0] == ">"}
+    tables += [GoalTable(structure=name, require=COVERAGE) for name in prescribed if name not in covered]
+    return tables or _offered(case, "goal", GoalTable), notes
+
+
+def _delivery(job: Job, case: Case, doses: dict[str, float]) -> dict[str, object]:
+    """A job with no run folder has no report or export, so it is spared the sequencing unless it asks."""
+    table = job.delivery
+    sequence = job.output is not None if table.sequence is None else table.sequence
+    offered = case.defaults.get("delivery", {}).get("fractions")
+    fractions = table.fractions or (job.robust and job.robust.fractions) or offered or usual_fractions(doses)
+    return {"sequence": sequence, "fractions": fractions}
+
+
+def _solver(job: Job, derived: bool) -> SolverTable:
+    table = job.solver
+    if table.rounds and not derived and "rounds" not in method_named(job.method).ignores(job).get("solver", ""):
+        raise InputError("[solver] rounds tunes objectives that come from a prescription. The job has its own.")
+    # Derived weights are a guess, so their optimum is not worth four digits.
+    defaults: dict[str, object] = {"tolerance": 3e-3, "rounds": 6} if derived else {"tolerance": 1e-4}
+    if table.name == "projected-gradient":
+        defaults |= {
+            "tolerance": 1e-2,
+            "line_search": "reduced-step",
+            "steps": StepsTable(),
+            "first_fluence": FIRST_FLUENCE,
+        }
+    return table.model_copy(update={key: value for key, value in defaults.items() if getattr(table, key) is None})

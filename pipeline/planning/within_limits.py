@@ -1,0 +1,77 @@
+"""Solving under hard limits, by the method of multipliers. Each round is an ordinary solve, in either placement."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.limits import MET_GY
+from bixel.pipeline.planning.solving import Solving, settings_of
+from bixel.solvers.limits.limit import Limit
+from bixel.solvers.limits.multipliers import Multipliers
+from bixel.solvers.state import State
+from bixel.solvers.terms import Term
+from bixel.workers.graph.placement import Solver
+
+FIRST_WEIGHT = 3.0  # of a limit, in sums of the objective's weights
+MOST_ROUNDS = 60
+ROUND_ITERATIONS = 250
+PATIENCE = 4  # rounds over which the worst violation has to fall by STALL
+STALL = 0.7
+
+
+@dataclass
+class Limited:
+    """A solve that goes through several objectives, with one history."""
+
+    solving: Solving
+    state: State
+    deadline: float
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def _report(self, state: State) -> None:
+        x, run = state.x, self.solving.run
+        assert x is not None
+        run.progress.step("Solve", state.iterations, objective=state.value)
+        run.offer(replace(self.solving.plan_of(state), facts=dict(self.facts)), lambda: self.solving.dose(x))
+
+    @property
+    def interrupted(self) -> bool:
+        return self.state.reason == "time_limit" or self.state.iterations >= self.solving.table.max_iterations
+
+    def minimise(self, terms: Sequence[Term], solver: Solver | None = None, iterations: int | None = None) -> Floats:
+        """Returns the dose by rows."""
+        solving, state, settings = self.solving, self.state, settings_of(self.solving.table)
+        solving.objective = replace(solving.objective, terms=tuple(terms))
+        if state.x is not None and state.history:
+            state = State.going_on(state.x, state.history, state.evaluations)
+        most = min(settings.max_iterations, state.iterations + (iterations or settings.max_iterations))
+        settings = replace(settings, max_iterations=most, stop_below=-float("inf"))
+        self.state = solving.solve(state, settings, self.deadline, self._report, solver)
+        assert self.state.x is not None
+        if solving.run.study.full_kernels:
+            solving.correct(self.state.x)
+        return solving.dose(self.state.x)
+
+    def within(
+        self, terms: Sequence[Term], limits: Sequence[Limit], solver: Solver | None = None, *, patient: bool = False
+    ) -> Floats:
+        """Minimise `terms` subject to `limits`. The state's reason is "limits" if they could not be made to hold.
+
+        Unless `patient`, it gives up as soon as they seem to conflict.
+        """
+        weight = FIRST_WEIGHT * sum(term.penalty.under + term.penalty.over for term in terms)
+        multipliers, violations = Multipliers.start(limits, weight or 1.0), []
+        tolerance = settings_of(self.solving.table).tolerance
+        for _ in range(MOST_ROUNDS):
+            z = self.minimise([*terms, *multipliers.terms()], solver, ROUND_ITERATIONS)
+            violation, gap = multipliers.update(z, MET_GY / 2)
+            violations.append(violation)
+            settled = self.state.reason != "max_iterations" and gap <= 10 * tolerance * self.state.value + 1e-12
+            if self.interrupted or (violation <= MET_GY / 2 and settled):
+                return z
+            stalled = len(violations) > PATIENCE + 1 and violation > max(MET_GY, STALL * violations[-1 - PATIENCE])
+            if stalled and not patient:
+                break
+        self.state.reason = "limits" if violations[-1] > MET_GY else "converged"
+        return z

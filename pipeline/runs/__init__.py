@@ -1,0 +1,1 @@
+"""A run from start to end: the driver, the run folder, its heartbeat and status, and submission."""

@@ -1,0 +1,160 @@
+"""Drives one job from its file to its run folder."""
+
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+from distributed import KilledWorker
+
+from bixel.datasets.errors import InputError, shortage_reported
+from bixel.pipeline.files import BATCH, LOG, read_summary, write_summary
+from bixel.pipeline.job.file import Job
+from bixel.pipeline.planning.checkpoint import load_checkpoint
+from bixel.pipeline.planning.courses import simulated_courses
+from bixel.pipeline.planning.delivering import deliver
+from bixel.pipeline.planning.progress import Lines, Progress
+from bixel.pipeline.planning.run import Run
+from bixel.pipeline.planning.study import Study, check_job, read_case
+from bixel.pipeline.result import Result
+from bixel.pipeline.runs import folder as run_folder
+from bixel.pipeline.runs.dashboard import LivePage
+from bixel.pipeline.runs.heartbeat import Heartbeat, locked
+from bixel.pipeline.runs.outcome import evaluate
+from bixel.pipeline.runs.status import ACTIVE
+from bixel.schedulers.cluster import Cluster
+from bixel.workers.pool import Pool, Stopped
+
+Value = TypeVar("Value")
+# Given a folder for batch logs and keys, and something to tell each batch job's id to.
+Connect = Callable[[Path | None, Callable[[str], None]], AbstractContextManager[Cluster]]
+
+
+@shortage_reported()
+def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event, mode: run_folder.Mode) -> Result:
+    """A job's way. Nothing is queued or written before it has been checked.
+
+    Once `stop` is set, the result is the best plan so far; with none yet, CancelledError is raised.
+    """
+    began, folder = time.perf_counter(), Path(job.output) if job.output else None
+    run_folder.check_free(folder, mode)
+    with ExitStack() as stack:
+        if folder and mode == "queued":
+            stack.enter_context(_failure_recorded(folder))
+        case = read_case(job)
+        study = check_job(job, case)
+        heartbeat = _claimed(stack, folder, study, mode, progress, stop) if folder else None
+        if folder and not heartbeat:
+            progress.note(f"{folder} is finished already.")
+            return Result.open(folder)
+        stages = {"case": time.perf_counter() - began}
+        with _working(study, connect, progress, stop, heartbeat, stages) as run:
+            plan = _unless_stopped(run, study.method.plan) or run.best
+            if plan is None:
+                raise CancelledError("The run was cancelled before it had a plan.")
+            run.offer(plan, None)
+            delivered = _unless_stopped(run, deliver, plan)
+            courses = _unless_stopped(run, simulated_courses, plan) or {}
+        # By now the workers have left the queue, so a summary that says "done" never precedes that.
+        times = {"seconds": time.perf_counter() - began, "stages": stages}
+        result = evaluate(study, plan, delivered, courses | times, progress)
+        progress.note(f"{result.summary['stopped']} Objective {result.objective:.6g}.")
+        if folder:
+            run_folder.store(result, study, folder)
+        return result
+
+
+def _claimed(
+    stack: ExitStack, folder: Path, study: Study, mode: run_folder.Mode, progress: Progress, stop: threading.Event
+) -> Heartbeat | None:
+    """Hold the folder, and log to it, for as long as the stack lasts. None if its run is finished."""
+    stack.enter_context(locked(folder, patience=10 if mode == "queued" else 0.5))
+    if run_folder.claim(folder, study, mode, "running") == "finished":
+        return None
+    heartbeat = stack.enter_context(Heartbeat(folder, stop, study.job.cluster.kind))
+    if mode != "queued":
+        stack.enter_context(_failure_recorded(folder))
+    stack.enter_context(shortage_reported(folder))
+    log = (folder / LOG).open("a", encoding="utf-8", errors="replace")
+    stack.callback(_close_quietly, log.close)
+    progress.listeners += [Lines(log), heartbeat]
+    return heartbeat
+
+
+@contextmanager
+def _working(
+    study: Study,
+    connect: Connect,
+    progress: Progress,
+    stop: threading.Event,
+    heartbeat: Heartbeat | None,
+    stages: dict[str, float],
+) -> Iterator[Run]:
+    """A run on its workers. However it ends, its best plan is checkpointed."""
+    folder = heartbeat.folder if heartbeat else None
+    for note in study.warnings:
+        progress.warn(note)
+    if study.size:
+        progress.note(study.size)
+    with connect(folder and folder / BATCH, heartbeat.add_worker_job if heartbeat else lambda _: None) as cluster:
+        page = LivePage(cluster.client, study) if cluster.dashboard else None
+        if page:
+            progress.note(f"Dashboard: {cluster.dashboard}\nFrom another machine, first: {cluster.tunnel}")
+            progress.listeners.append(page)
+            if heartbeat:
+                heartbeat.record(dashboard=cluster.dashboard, tunnel=cluster.tunnel)
+        pool = Pool(cluster.client, stop, cluster.check)
+        run = Run(study, pool, progress, cluster.workers, folder, watched=bool(cluster.dashboard), stages=stages)
+        if folder and (resumed := load_checkpoint(folder, run.beam_set([]))):
+            run.resumed = run.best = resumed
+            progress.note(f"Resuming at iteration {resumed.history[-1][0]}, objective {resumed.history[-1][2]:.6g}.")
+        try:
+            yield run
+        finally:
+            with suppress(InputError):
+                run.save()
+            if page:
+                page.end()
+
+
+def _unless_stopped(run: Run, step: Callable[..., Value], *arguments: object) -> Value | None:
+    try:
+        return step(run, *arguments)
+    except OverflowError as error:
+        raise InputError(str(error)) from None
+    except Exception as error:
+        # Ctrl-C reaches local worker processes too, so once a run is stopping, any error only means that it has.
+        if isinstance(error, Stopped) or run.pool.stop.is_set():
+            return None
+        if isinstance(error, KilledWorker):
+            raise InputError(
+                f"Each worker that took the task {str(error.task).rpartition('-')[0]!r} died, most likely for lack "
+                "of memory or walltime. Raise them under [cluster], and resume the run."
+            ) from None
+        raise
+
+
+def _close_quietly(close: Callable[[], None]) -> None:
+    with suppress(OSError):
+        close()
+
+
+@contextmanager
+def _failure_recorded(folder: Path) -> Iterator[None]:
+    """Write what ends a run into its log and its summary."""
+    try:
+        yield
+    except BaseException as error:
+        expected = isinstance(error, InputError | CancelledError)
+        with suppress(OSError), (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:
+            log.write(f"Error: {error}\n" if expected else "".join(traceback.format_exception(error)))
+        with suppress(OSError, InputError):  # the disk may be what failed
+            summary = read_summary(folder)
+            if summary["status"] in ACTIVE:
+                status = "cancelled" if isinstance(error, CancelledError) else "failed"
+                write_summary(folder, summary | {"status": status, "error": str(error) or repr(error)})
+        raise

@@ -1,0 +1,148 @@
+"""The run folder: claiming it for a run, and storing the result."""
+
+import shutil
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+from bixel.datasets.arrays import digest
+from bixel.datasets.errors import InputError
+from bixel.datasets.text import read_text
+from bixel.pipeline.evaluation.dvh import dvh_columns
+from bixel.pipeline.files import BATCH, CHECKPOINT, JOB, LOG, REPORT, SUMMARY, read_summary, write_summary, write_whole
+from bixel.pipeline.planning.study import Study
+from bixel.pipeline.report import write_report
+from bixel.pipeline.result import Result, write_plan
+from bixel.pipeline.runs.heartbeat import CANCEL, DRIVER, SUBMISSION
+from bixel.pipeline.runs.status import ACTIVE, clear_leftovers, run_status
+from bixel.workers.tasks.beams import BeamSpec
+
+# "queued" is a batch job's driver, which takes over the folder that `submit` claimed for it.
+Mode = Literal["new", "overwrite", "resume", "queued"]
+
+# Where and for how long a job runs may change when it is resumed. The case and the machine count by their content.
+_FREE_KEYS = {"case", "output", "cluster", "machine", "density_table", "time_limit", "placement"}
+PREVIOUS = "overwritten"
+_UNFINISHED = (None, "cancelled", "time_limit")
+
+
+def mode_of(*, overwrite: bool, resume: bool) -> Mode:
+    if overwrite and resume:
+        raise InputError("A run is either resumed or overwritten. Choose one of --resume and --overwrite.")
+    return "overwrite" if overwrite else "resume" if resume else "new"
+
+
+def check_free(folder: Path | None, mode: Mode) -> None:
+    """Refuse a folder in which a run would destroy something."""
+    if folder is None:
+        if mode == "resume":
+            raise InputError("A job with no `output` has no run folder to resume from.")
+        return
+    if mode == "queued" or not folder.exists() or (folder.is_dir() and not any(folder.glob("[!.]*"))):
+        return
+    if not (folder / SUMMARY).is_file():
+        raise InputError(f"The output {folder} exists and is not a run folder. Choose another output.")
+    status = run_status(folder)["status"]
+    if status in ACTIVE:
+        raise InputError(f"{folder} holds a run that is still {status}. Cancel it, or choose another output.")
+    if mode == "new" and (folder / CHECKPOINT).exists():
+        raise InputError(f"{folder} holds an unfinished run ({status}). Add --resume, or --overwrite to start again.")
+    if mode == "new" and (folder / "plan.zarr").exists():
+        raise InputError(f"{folder} holds a run already ({status}). Choose another output, or add --overwrite.")
+
+
+def inputs_key(study: Study) -> str:
+    """A hash of the case and the beams, which can change while the job file stays the same."""
+    return digest(study.case.id, [c.key(study.case.id) if isinstance(c, BeamSpec) else c.key for c in study.candidates])
+
+
+def claim(folder: Path, study: Study, mode: Mode, status: str) -> Literal["claimed", "finished"]:
+    """Make the folder this run's, under its lock. Only Bixel's own files are removed."""
+    text, summary = study.job_text, {"method": study.job.method, "inputs": inputs_key(study)}
+    earlier = read_summary(folder) if (folder / SUMMARY).exists() else {}
+    going_on = mode in ("resume", "queued") and bool(earlier)
+    if going_on:
+        _check_unchanged(folder, study, earlier.get("inputs") == summary["inputs"])
+        if earlier["status"] == "done" and is_final(earlier):
+            return "finished"
+        # An earlier plan stays readable until a better one takes its place.
+        summary = {key: value for key, value in earlier.items() if key != "error"}
+    elif mode == "new" and (folder / "plan.zarr").exists():
+        raise InputError(f"Another run has just finished in {folder}. Choose another output, or add --overwrite.")
+    clear_leftovers(folder)
+    if not going_on:
+        _set_aside(folder)
+    write_summary(folder, summary | {"status": status})
+    stale = [DRIVER, *([] if mode == "queued" else [SUBMISSION, CANCEL])]
+    if not going_on:
+        stale += [CHECKPOINT, LOG]
+        shutil.rmtree(folder / BATCH, ignore_errors=True)
+    for name in stale:
+        (folder / name).unlink(missing_ok=True)
+    write_whole(folder / JOB, text.encode())
+    return "claimed"
+
+
+def _set_aside(folder: Path) -> None:
+    """Keep an overwritten plan, as a run folder of its own, until the new run has one."""
+    if not (folder / "plan.zarr").exists():
+        return
+    shutil.rmtree(folder / PREVIOUS, ignore_errors=True)
+    (folder / PREVIOUS).mkdir()
+    for name in (SUMMARY, JOB, "plan.zarr", "history.parquet", "dvh.parquet", REPORT, LOG):
+        if (folder / name).exists():
+            (shutil.copy if name == SUMMARY else shutil.move)(folder / name, folder / PREVIOUS / name)
+
+
+def is_final(summary: Mapping[str, Any]) -> bool:
+    """Whether resuming could add nothing."""
+    return summary.get("solver", {}).get("reason") not in _UNFINISHED
+
+
+def _check_unchanged(folder: Path, study: Study, same_inputs: bool) -> None:
+    try:
+        before = tomllib.loads(read_text(folder / JOB))
+    except tomllib.TOMLDecodeError:
+        raise InputError(f"Cannot resume: {folder / JOB} is corrupt. Start again with --overwrite.") from None
+    now = tomllib.loads(study.job_text)
+    for table, key in [*study.ignored, ("delivery", "fractions")]:  # fractions only divide the monitor units
+        for keys in (before, now):
+            keys.get(table, {}).pop(key, None)
+    changed = _differences(before, now, "") or ["its case or its machine"] * (not same_inputs)
+    if changed:
+        raise InputError(
+            f"Cannot resume {folder}: the job has changed since it ran, in {', '.join(changed)}. Undo that, or start "
+            "again with --overwrite."
+        )
+
+
+def _differences(before: Any, now: Any, place: str) -> list[str]:
+    if not (isinstance(before, dict) and isinstance(now, dict)):
+        return [] if before == now else [place]
+    keys = sorted((before.keys() | now.keys()) - _FREE_KEYS)
+    return [name for key in keys for name in _differences(before.get(key), now.get(key), f"{place} {key}".strip())]
+
+
+def store(result: Result, study: Study, folder: Path) -> None:
+    """The summary comes last: it is what says that the rest is there."""
+    result.summary["inputs"] = inputs_key(study)
+    write_plan(result, folder / "plan.zarr")
+    _write_table(folder / "history.parquet", result.history)
+    _write_table(folder / "dvh.parquet", dvh_columns(result.case, result.dose))
+    try:
+        write_report([result], folder / REPORT)
+    finally:
+        write_summary(folder, result.summary)  # a fault in drawing must not cost the plan
+    shutil.rmtree(folder / PREVIOUS, ignore_errors=True)
+    if is_final(result.summary):
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+
+
+def _write_table(path: Path, columns: Mapping[str, Any]) -> None:
+    import pyarrow
+    import pyarrow.parquet
+
+    sink = pyarrow.BufferOutputStream()
+    pyarrow.parquet.write_table(pyarrow.table(dict(columns)), sink)
+    write_whole(path, sink.getvalue().to_pybytes())

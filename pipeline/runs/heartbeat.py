@@ -1,0 +1,119 @@
+"""How a driver shows that it is alive and hears a request to stop, through its run folder alone.
+
+Any shell on any node that sees the folder can then watch and cancel the run.
+"""
+
+import fcntl
+import json
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from bixel.datasets.errors import InputError
+from bixel.pipeline.files import write_json
+from bixel.pipeline.planning.progress import Event
+
+DRIVER = "driver.json"
+SUBMISSION = "submission.json"
+CANCEL = "cancel"
+_LOCK = ".lock"
+
+BEAT_SECONDS = 2.0
+SILENT_SECONDS = 120.0  # longer than a shared disk caches a file's age
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _take_lock(file: BinaryIO, kind: int) -> bool | None:
+    """Whether the lock was free. None on a file system without locks."""
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        return None
+    return True
+
+
+def driver_alive(folder: Path) -> bool:
+    """On the driver's own node its lock tells at once, even after SIGKILL. Elsewhere its heartbeat does."""
+    record, free = read_record(folder / DRIVER), None
+    with suppress(OSError), (folder / _LOCK).open("rb") as lock:
+        free = _take_lock(lock, fcntl.LOCK_SH)
+    if free is False:
+        return True
+    if not record or record.get("ended") or (free and record.get("host") == socket.gethostname()):
+        return False
+    return bool(time.time() - record.get("beat", 0) < SILENT_SECONDS)
+
+
+@contextmanager
+def locked(folder: Path, patience: float = 0.5) -> Iterator[None]:
+    """Keep other drivers out of the folder."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / _LOCK).open("a+b")
+    except OSError as error:
+        raise InputError(f"Cannot write the output {folder}: {error.strerror}. Choose another output.") from None
+    with lock:
+        for _ in range(round(patience / 0.02)):  # `status` and `submit` hold it for a moment
+            if _take_lock(lock, fcntl.LOCK_EX) is not False:
+                break
+            time.sleep(0.02)
+        else:
+            raise InputError(f"Another run is using {folder}. Wait for it, cancel it, or choose another output.")
+        yield
+
+
+class Heartbeat:
+    """Keeps driver.json fresh while it is entered, and sets `stop` when the run is cancelled. A progress listener."""
+
+    def __init__(self, folder: Path, stop: threading.Event, cluster_kind: str) -> None:
+        self.folder, self._stop = folder, stop
+        self._record: dict[str, Any] = {"host": socket.gethostname(), "pid": os.getpid(), "cluster": cluster_kind}
+        self._leaving, self._writing = threading.Event(), threading.Lock()
+        self._thread = threading.Thread(target=self._watch, name="bixel-heartbeat", daemon=True)
+
+    def __call__(self, event: Event) -> None:
+        if event.kind == "step":
+            self._record["progress"] = event.line()
+            if event.objective is not None:
+                self._record["objective"] = event.objective
+
+    def record(self, **facts: Any) -> None:
+        with self._writing, suppress(InputError, OSError):  # a full disk is reported by whatever needs the disk
+            self._record.update(facts, beat=time.time())
+            write_json(self.folder / DRIVER, dict(self._record))
+
+    def add_worker_job(self, job_id: str) -> None:
+        """So that the job can be taken out of the queue if this driver is killed."""
+        self._record.setdefault("worker_jobs", []).append(job_id)
+        self.record()
+
+    def _watch(self) -> None:
+        while not self._leaving.wait(0.2):
+            if (self.folder / CANCEL).exists():
+                self._stop.set()
+            if time.time() - self._record["beat"] >= BEAT_SECONDS:
+                self.record()
+
+    def __enter__(self) -> "Heartbeat":
+        self.record()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._leaving.set()
+        self._thread.join()
+        self.record(ended=True)
+        (self.folder / CANCEL).unlink(missing_ok=True)

@@ -1,0 +1,131 @@
+"""Looking at a run, and cancelling it, from any process."""
+
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from bixel.datasets.errors import InputError
+from bixel.pipeline.files import BATCH, LOG, REPORT, SUMMARY, read_summary, write_summary
+from bixel.pipeline.runs.heartbeat import CANCEL, DRIVER, SUBMISSION, driver_alive, read_record
+from bixel.schedulers import queue
+
+ACTIVE = ("queued", "running")
+KEYS = "keys"  # under BATCH
+CANCEL_SECONDS = 120.0
+
+
+def run_status(folder: Path) -> dict[str, Any]:
+    """The summary's status, unless its driver has gone without a word: then "failed"."""
+    summary = read_summary(folder)
+    if summary["status"] in ACTIVE and not _attended(folder):
+        summary = read_summary(folder)  # it may have ended well a moment ago
+        if summary["status"] in ACTIVE:
+            error = "The driver died: it was killed, or reached its walltime. Run the job again with --resume."
+            if summary["status"] == "queued":
+                error = f"The driver's batch job ended before the run began. See: bixel logs {folder}"
+            summary |= {"status": "failed", "error": error}
+    driver, submission = read_record(folder / DRIVER), read_record(folder / SUBMISSION)
+    goals, running = summary.get("goals"), summary["status"] == "running"
+    facts = {
+        "run": str(folder),
+        "status": summary["status"],
+        "method": summary.get("method"),
+        "objective": (driver if running else summary).get("objective"),
+        "progress": driver.get("progress") if running else None,
+        "goals": None if running else goals,
+        "stopped": None if running else summary.get("stopped"),
+        "error": summary.get("error"),
+        "batch_job": submission.get("job"),
+        "host": driver.get("host"),
+        "pid": driver.get("pid") if running else None,
+        "dashboard": driver.get("dashboard") if running else None,
+        "tunnel": driver.get("tunnel") if running else None,
+        "report": str(folder / REPORT) if (folder / REPORT).exists() else None,
+    }
+    return {key: value for key, value in facts.items() if value is not None}
+
+
+def _attended(folder: Path) -> bool:
+    submission = read_record(folder / SUBMISSION)
+    if submission.get("job"):
+        state = queue.job_state(submission["cluster"], submission["job"])
+        if state != "unknown":
+            return state != "gone"
+        return driver_alive(folder) or not (folder / DRIVER).exists()
+    return driver_alive(folder)
+
+
+def find_runs(root: Path) -> list[Path]:
+    """The run folders in `root` and up to three levels below it, oldest first."""
+    found = [path for depth in range(4) for path in root.glob("[!.]*/" * depth + SUMMARY)]
+    runs = [path for path in found if "format_version" in read_record(path) and (path.parent / "job.toml").is_file()]
+    return [path.parent for path in sorted(runs, key=lambda path: path.stat().st_mtime)]
+
+
+def read_logs(folder: Path) -> str:
+    """The run's own log, then those of its batch jobs."""
+    read_summary(folder)
+    others = sorted(path for path in (folder / BATCH).glob("*") if path.suffix in (".log", ".out", ".err"))
+    texts = {p.name: p.read_text(encoding="utf-8", errors="replace") for p in (folder / LOG, *others) if p.is_file()}
+    return texts.pop(LOG, "") + "".join(f"\n==> {name} <==\n{text}" for name, text in texts.items() if text)
+
+
+def follow_log(folder: Path) -> Iterator[str]:
+    """The run's log as it grows, until the run ends."""
+    position, active, asked_at = 0, True, 0.0
+    while active:
+        if time.monotonic() - asked_at > 5:  # asking the batch system more often would be rude
+            active, asked_at = run_status(folder)["status"] in ACTIVE, time.monotonic()
+        active = active and read_summary(folder)["status"] in ACTIVE
+        if (folder / LOG).exists():
+            with (folder / LOG).open(encoding="utf-8", errors="replace") as log:
+                log.seek(position)
+                yield log.read()
+                position = log.tell()
+        time.sleep(0.5 * active)
+
+
+def wait_for(folder: Path, timeout: float | None) -> dict[str, Any]:
+    """The status once the run has ended."""
+    began = time.monotonic()
+    while (status := run_status(folder))["status"] in ACTIVE:
+        waited = time.monotonic() - began
+        if timeout is not None and waited >= timeout:
+            raise TimeoutError(f"{folder} is still {status['status']}.")
+        time.sleep(min(0.2 + waited / 20, 10.0, 10.0 if timeout is None else timeout - waited))
+    return status
+
+
+def clear_leftovers(folder: Path) -> None:
+    """Take a dead driver's workers out of the queue, and remove its keys."""
+    driver = read_record(folder / DRIVER)
+    if driver.get("worker_jobs") and not driver.get("ended"):
+        queue.cancel_jobs(driver["cluster"], driver["worker_jobs"])
+    shutil.rmtree(folder / BATCH / KEYS, ignore_errors=True)
+
+
+def cancel_run(folder: Path) -> dict[str, Any]:
+    """Stop a run and wait until it has stopped. A run that has a plan keeps it."""
+    status, submission = run_status(folder)["status"], read_record(folder / SUBMISSION)
+    if status in ACTIVE:
+        (folder / CANCEL).touch()
+        job = submission.get("job")
+        if job and read_summary(folder)["status"] == "queued":
+            queue.cancel_jobs(submission["cluster"], [job])
+        try:
+            wait_for(folder, CANCEL_SECONDS)
+        except TimeoutError:
+            if not job:
+                raise InputError(f"The driver of {folder} does not answer. End its process by hand.") from None
+            queue.cancel_jobs(submission["cluster"], [job])
+            wait_for(folder, None)
+        # The driver's own batch job ends a moment after it writes the summary.
+        give_up = time.monotonic() + 15
+        while _attended(folder) and time.monotonic() < give_up:
+            time.sleep(0.2)
+    clear_leftovers(folder)
+    if (summary := read_summary(folder))["status"] in ACTIVE:
+        write_summary(folder, summary | {"status": "cancelled"})
+    return run_status(folder)

@@ -1,0 +1,62 @@
+"""Handing a whole run, driver and all, to the batch system."""
+
+import sys
+from pathlib import Path
+
+from bixel.datasets.errors import InputError, shortage_reported
+from bixel.datasets.sources import cache_folder
+from bixel.pipeline.files import BATCH, JOB, read_summary, write_json, write_summary, write_whole
+from bixel.pipeline.job.file import Job
+from bixel.pipeline.planning.study import Study, check_job, read_case
+from bixel.pipeline.runs import folder as run_folder
+from bixel.pipeline.runs.heartbeat import SUBMISSION, locked
+from bixel.schedulers import queue, scripts
+
+
+def _checked(job: Job, mode: run_folder.Mode) -> tuple[Study, Path]:
+    if not job.cluster.settings().batch:
+        raise InputError(
+            "Submitting needs a batch system. Add --cluster slurm or --cluster pbs, or set [cluster] kind."
+        )
+    if job.output is None:
+        raise InputError("A submitted job needs a run folder for its result. Give it an `output`.")
+    run_folder.check_free(Path(job.output), mode)
+    return check_job(job, read_case(job)), Path(job.output)
+
+
+def _driver_script(job: Job, folder: Path) -> str:
+    command = [sys.executable, "-m", "bixel", "run", str(folder / JOB), "--queued"]
+    return scripts.driver_script(job.cluster.settings(), command, folder / BATCH, {"BIXEL_CACHE": str(cache_folder())})
+
+
+def scripts_of(job: Job, mode: run_folder.Mode) -> str:
+    """The scripts that `submit_run` would send, after the same checks."""
+    _, folder = _checked(job, mode)
+    settings = job.cluster.settings()
+    workers = "" if settings.allocation else f"\n# Each worker:\n{scripts.worker_script(settings, folder / BATCH)}"
+    return _driver_script(job, folder) + workers
+
+
+@shortage_reported()
+def submit_run(job: Job, mode: run_folder.Mode) -> Path:
+    """Check a job, queue its driver, and return its run folder."""
+    study, folder = _checked(job, mode)
+    script, settings = _driver_script(job, folder), job.cluster.settings()
+    # What the batch system would refuse is found before the folder changes.
+    queue.check_script(settings.kind, script)
+    with locked(folder):
+        if run_folder.claim(folder, study, mode, "queued") == "finished":
+            return folder
+        (folder / BATCH).mkdir(exist_ok=True)
+        write_whole(folder / BATCH / "driver.sh", script.encode())
+        try:
+            job_id = queue.submit_script(settings.kind, folder / BATCH / "driver.sh")
+        except InputError as error:
+            write_summary(folder, read_summary(folder) | {"status": "failed", "error": str(error)})
+            raise
+        try:
+            write_json(folder / SUBMISSION, {"cluster": settings.kind, "job": job_id})
+        except InputError:
+            queue.cancel_jobs(settings.kind, [job_id])
+            raise
+    return folder

@@ -1,0 +1,61 @@
+"""What Bixel needs to know of a batch system."""
+
+import math
+import os
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bixel.schedulers.settings import ClusterSettings
+
+
+class BatchSystem(ABC):
+    submit: str  # its commands
+    cancel: str
+    interactive: str
+    job_class: str  # in dask-jobqueue
+    waiting: set[str]  # state codes; any that is not here or in `ended` means that the job holds its nodes
+    ended: set[str]
+    state_column: int  # in the answer to `question`
+    answered: tuple[int, ...] = (0,)  # the exit statuses after which a job that is not listed is gone
+    bare_walltime_s = 1  # what a walltime of one number counts in
+    trial: tuple[str, ...] = ()  # a command that checks a script without queueing it
+
+    @abstractmethod
+    def question(self, ids: Sequence[str]) -> list[str]: ...
+
+    @abstractmethod
+    def submit_options(self, script: Path) -> list[str]: ...
+
+    @abstractmethod
+    def directives(self, log: Path, theirs: Sequence[str]) -> tuple[list[str], list[str]]:
+        """Those that every job has, and the beginnings of ours that must give way to the user's."""
+
+    @abstractmethod
+    def worker_request(self, asked: ClusterSettings, cores: int, memory: int, configured: Any) -> dict[str, Any]:
+        """Arguments of the job class. The jobqueue configuration's raw requests give way to sizes in [cluster]."""
+
+    @abstractmethod
+    def driver_request(
+        self, settings: ClusterSettings, own: int, workers: int, each: int, walltime_s: int
+    ) -> dict[str, Any]:
+        """The same for a driver with `own` bytes, and room for `workers` of `each` bytes."""
+
+    @abstractmethod
+    def starter(self) -> str | None:
+        """The program that starts workers inside this process's batch job. None if it is in none."""
+
+    @abstractmethod
+    def on_node(self, settings: ClusterSettings, place: int, memory: int) -> list[str]:
+        """What to put before a command so that it runs on its share of the allocation."""
+
+
+def mebibytes(size: float) -> int:
+    return math.ceil(size / 2**20)
+
+
+def system_log(path: Path) -> str:
+    """What to call `path` in a job submitted from its folder. SLURM reads % and \\ even in that folder's name."""
+    return os.devnull if re.search(r"[%\\]", str(path.absolute())) else path.name

@@ -1,0 +1,58 @@
+"""PBS Professional and Torque."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bixel.schedulers.settings import ClusterSettings
+from bixel.schedulers.systems.base import BatchSystem, mebibytes, system_log
+
+
+class Pbs(BatchSystem):
+    submit, cancel, interactive, job_class = "qsub", "qdel", "qsub -I", "pbs.PBSJob"
+    waiting, ended = {"Q", "H", "W", "T", "S", "U", "M"}, {"C", "F", "X"}
+    state_column = -2  # qstat's are id, name, user, time, state and queue
+    answered = (0, 153)  # an unknown job, which may come with no message
+
+    def question(self, ids: Sequence[str]) -> list[str]:
+        return ["qstat", *ids]
+
+    def submit_options(self, script: Path) -> list[str]:
+        return ["-j", "oe", "-o", system_log(script.with_suffix(".out"))]
+
+    def directives(self, log: Path, theirs: Sequence[str]) -> tuple[list[str], list[str]]:
+        own_nodes = any(re.search(r"-l\s*(\S*,)?(select|nodes)=", line) for line in theirs)
+        return [], ["-l select=", "-l nodes="] * own_nodes
+
+    def worker_request(self, asked: ClusterSettings, cores: int, memory: int, configured: Any) -> dict[str, Any]:
+        theirs = not (asked.cores or asked.memory) and configured("resource-spec")
+        return {"resource_spec": theirs or _resources(asked, cores, memory)}
+
+    def driver_request(
+        self, settings: ClusterSettings, own: int, workers: int, each: int, walltime_s: int
+    ) -> dict[str, Any]:
+        return {"resource_spec": _resources(settings, 1 + workers * (settings.cores or 1), own + workers * each)}
+
+    def starter(self) -> str | None:
+        # A qsub that is a front to SLURM sets only SLURM's variables.
+        inside = os.environ.get("PBS_JOBID") or os.environ.get("SLURM_JOB_ID")
+        return ("pbsdsh" if len(set(_slots())) > 1 else "bash") if inside else None
+
+    def on_node(self, settings: ClusterSettings, place: int, memory: int) -> list[str]:
+        hosts = list(dict.fromkeys(slots := _slots()))
+        if len(hosts) < 2:
+            return []
+        return ["pbsdsh", "-n", str(slots.index(hosts[place % len(hosts)]))] + ["--"] * (settings.pbs_syntax == "pro")
+
+
+def _resources(settings: ClusterSettings, cores: int, memory: float) -> str:
+    if settings.pbs_syntax == "torque":
+        return f"nodes=1:ppn={cores},mem={mebibytes(memory)}mb"
+    return f"select=1:ncpus={cores}:mem={mebibytes(memory)}mb"
+
+
+def _slots() -> list[str]:
+    nodes = os.environ.get("PBS_NODEFILE")
+    return Path(nodes).read_text().split() if nodes and Path(nodes).is_file() else []

@@ -1,0 +1,52 @@
+"""SLURM."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bixel.schedulers.settings import ClusterSettings
+from bixel.schedulers.systems.base import BatchSystem, mebibytes, system_log
+
+
+class Slurm(BatchSystem):
+    submit, cancel, interactive, job_class = "sbatch", "scancel", "salloc", "slurm.SLURMJob"
+    waiting = {"PD", "CF", "RD", "RF", "RH", "RQ", "S"}
+    ended = {"BF", "CA", "CD", "DL", "F", "NF", "OOM", "PR", "RV", "TO"}
+    state_column, bare_walltime_s, trial = 1, 60, ("sbatch", "--test-only")
+
+    def question(self, ids: Sequence[str]) -> list[str]:
+        return ["squeue", "--noheader", "--states=all", "--format=%i %t", f"--jobs={','.join(ids)}"]
+
+    def submit_options(self, script: Path) -> list[str]:
+        return ["--parsable"]
+
+    def directives(self, log: Path, theirs: Sequence[str]) -> tuple[list[str], list[str]]:
+        by_cpu = any(line.startswith("--mem-per-") for line in theirs)  # sbatch refuses that beside --mem
+        return [f"--output={system_log(log)}", "--open-mode=append"], ["--mem"] * by_cpu
+
+    def worker_request(self, asked: ClusterSettings, cores: int, memory: int, configured: Any) -> dict[str, Any]:
+        theirs = not asked.memory and configured("job-mem")
+        return {"job_cpu": asked.cores, "job_mem": theirs or f"{mebibytes(memory)}M"}
+
+    def driver_request(
+        self, settings: ClusterSettings, own: int, workers: int, each: int, walltime_s: int
+    ) -> dict[str, Any]:
+        # SLURM may signal up to a minute early, which would leave a very short job no time at all.
+        ours, cores = [f"--signal=B:TERM@{min(120, walltime_s // 10)}"] * (walltime_s >= 300), settings.cores or 1
+        if not workers:
+            return {"job_cpu": 1, "job_mem": f"{mebibytes(own)}M", "ours": ours}
+        # Tasks are all of one size, and one of them is the driver's.
+        per_cpu = mebibytes(max(each, (own + workers * each) / (workers + 1)) / cores)
+        ours += [f"--ntasks={workers + 1}", f"--mem-per-cpu={per_cpu}M"]
+        return {"job_cpu": cores, "ours": ours, "skip": ["#SBATCH -n 1", "#SBATCH --mem="]}
+
+    def starter(self) -> str | None:
+        return "srun" if os.environ.get("SLURM_JOB_ID") else None
+
+    def on_node(self, settings: ClusterSettings, place: int, memory: int) -> list[str]:
+        cores = settings.cores or 1
+        step = ["srun", "--nodes=1", "--ntasks=1", f"--cpus-per-task={cores}", "--exact", "--mpi=none", "--export=ALL"]
+        if "SLURM_MEM_PER_CPU" not in os.environ:  # or the first step would take all of its node's memory
+            step.append(f"--mem={mebibytes(memory)}M")
+        return step + ["--overlap"] * ("SLURM_STEP_ID" in os.environ)  # the driver's own step may hold every core

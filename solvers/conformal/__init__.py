@@ -1,0 +1,1 @@
+"""Choosing and weighing conformal fields."""

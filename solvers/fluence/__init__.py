@@ -1,0 +1,1 @@
+"""The best fluence for given beams."""

@@ -1,0 +1,1 @@
+"""Where an MLC's leaves stand."""

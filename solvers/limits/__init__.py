@@ -1,0 +1,1 @@
+"""Hard limits on dose: keeping them, changing them least, and linear programs."""

@@ -1,0 +1,1 @@
+"""Global searches: over a box of angles, and over sets of beams."""

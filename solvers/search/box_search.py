@@ -1,0 +1,154 @@
+"""What the global searches on a box share: the ask and tell form, the samples, the starting points and the polish."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult
+from scipy.stats import qmc
+
+from bixel.solvers.search.polish import polish as compass_polish
+from bixel.solvers.terms import Vector
+
+MOST_VARIABLES = 10
+POLISH_SHARE = 1 / 3  # of the evaluations
+STARTS_A_VARIABLE = 8
+
+
+class BoxSearch(ABC):
+    """`ask` for a point, and `tell` its value. Many points may be out at once, and come back in any order.
+
+    `tell` also takes points that were never asked for, which is how a search resumes. `chains` lists variables that f
+    is symmetric in, so that only their rising order is searched. `resolution` is the step to which the caller rounds.
+    """
+
+    def __init__(
+        self,
+        bounds: ArrayLike | Bounds,
+        *,
+        polish: bool = True,
+        seed: int = 0,
+        chains: Sequence[Sequence[int]] = (),
+        resolution: float = 0.0,
+    ) -> None:
+        self.low, self.high = _box(bounds)
+        self._chains, self._resolution = [list(chain) for chain in chains], resolution
+        for chain in self._chains:
+            if np.ptp(self.low[chain]) or np.ptp(self.high[chain]):
+                raise ValueError(f"The variables {chain} are interchangeable, so they need the same bounds.")
+        self.x, self.fun, self.count = self.low.copy(), math.inf, 0
+        self._table = np.empty((len(self.low) + 1, 64))  # a column is a point and its value
+        self._pending: list[Vector] = []
+        self._random = np.random.default_rng(seed)
+        self._even = qmc.Halton(len(self.low), seed=seed)
+        self._starts = STARTS_A_VARIABLE * len(self.low)
+        steps = compass_polish(lambda: (self.x, self.fun), self.low, self.high, resolution, self._random)
+        self._polish = steps if polish else None
+        self._polishing: Vector | None = None
+        self._polish_value: Any = None
+        self._polish_count = 0
+
+    @property
+    def points(self) -> Vector:
+        return self._table[:-1, : self.count].T
+
+    @property
+    def values(self) -> Vector:
+        return self._table[-1, : self.count]
+
+    @property
+    def lower_bound(self) -> float:
+        return -math.inf
+
+    @property
+    def converged(self) -> bool:
+        return False
+
+    def ask(self) -> Vector:
+        x: Vector | None = None
+        if self.count + len(self._pending) < self._starts or not self.count:
+            x = self._start()
+        elif self._polish and self._polishing is None and self._polish_count < POLISH_SHARE * self.count:
+            x = self._polishing = self._polish.send(self._polish_value)
+            self._polish_count += 1
+        else:
+            x = self._propose()
+        x = self._spread() if x is None else x
+        self._pending.append(x)
+        return x.copy()
+
+    def tell(self, x: ArrayLike, value: float) -> None:
+        point, value = np.array(x, dtype=np.float64), float(value)
+        if point.shape != self.low.shape:
+            raise ValueError(f"The search has {len(self.low)} variables, but was told the point {point.tolist()}.")
+        if not math.isfinite(value):
+            raise ValueError(f"The function is {value} at {point.tolist()}. It must be finite on the whole box.")
+        key = point.tobytes()
+        asked = next((place for place, other in enumerate(self._pending) if other.tobytes() == key), None)
+        if asked is not None:
+            if self._pending.pop(asked) is self._polishing:
+                self._polishing, self._polish_value = None, value
+        else:
+            if not ((self.low <= point) & (point <= self.high)).all():
+                raise ValueError(f"The point {point.tolist()} lies outside the bounds.")
+            # So a resumed search neither draws its old points again, nor thinks that it owes the polish.
+            self._even.fast_forward(1)
+            self._random.random()
+            self._polish_count = max(self._polish_count, int(POLISH_SHARE * self.count))
+        if self.count == self._table.shape[1]:
+            self._table = np.concatenate([self._table, np.empty_like(self._table)], axis=1)
+        self._table[:-1, self.count], self._table[-1, self.count] = point, value
+        self.count += 1
+        if value < self.fun:
+            self.x, self.fun = point, value
+        self._learn(point, value)
+
+    def _start(self) -> Vector:
+        return self._spread()
+
+    def _spread(self) -> Vector:
+        """The next point of a sequence that fills the box evenly."""
+        x: Vector = self.low + (self.high - self.low) * self._even.random(1)[0]
+        for chain in self._chains:
+            x[chain] = np.sort(x[chain])
+        return x
+
+    @abstractmethod
+    def _propose(self) -> Vector | None:
+        """The method's next point; None leaves the choice to `_spread`."""
+
+    @abstractmethod
+    def _learn(self, x: Vector, value: float) -> None: ...
+
+    def result(self) -> OptimizeResult:
+        message = "The bounds met." if self.converged else "The evaluations ran out."
+        return OptimizeResult(
+            x=self.x, fun=self.fun, lower_bound=self.lower_bound, nfev=self.count, success=True, message=message
+        )
+
+
+def minimise(search: BoxSearch, f: Callable[[Vector], float], max_evaluations: int) -> OptimizeResult:
+    if max_evaluations < 1:
+        raise ValueError(f"max_evaluations must be at least 1, not {max_evaluations}.")
+    while search.count < max_evaluations and not search.converged:
+        x = search.ask()
+        search.tell(x, np.asarray(f(x.copy())).item())
+    return search.result()
+
+
+def _box(bounds: ArrayLike | Bounds) -> tuple[Vector, Vector]:
+    pairs = np.array(np.transpose([bounds.lb, bounds.ub]) if isinstance(bounds, Bounds) else bounds, float, ndmin=2)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
+        raise ValueError("bounds must hold one pair (low, high) for each variable.")
+    if len(pairs) > MOST_VARIABLES:
+        raise ValueError(
+            f"There are {len(pairs)} variables, and the search takes {MOST_VARIABLES} at most. To choose more beam "
+            'angles, use method = "add-drop".'
+        )
+    for number, (low, high) in enumerate(pairs):
+        if not -math.inf < low < high < math.inf:
+            raise ValueError(f"The bounds of variable {number}, ({low:g}, {high:g}), are reversed, empty or infinite.")
+    return pairs[:, 0].copy(), pairs[:, 1].copy()

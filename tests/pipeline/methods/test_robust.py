@@ -1,0 +1,188 @@
+"""Robust plans against Clarabel's cone program and against sampling, and simulated courses."""
+
+import numpy as np
+import pytest
+from cones import chance_program_of, scenario_matrices
+from plans import command, write_job
+from scipy import sparse
+
+import bixel
+from bixel.datasets.errors import InputError
+from bixel.solvers.chance.model import ChanceModel
+from bixel.solvers.limits.limit import Limit, Stack
+
+COSTS = [
+    {"structure": "Target", "dose": 60, "under": 2, "over": 1, "power": 1},
+    {"structure": "Organ", "dose": 15, "over": 1, "power": 1},
+    {"structure": "Body", "dose": 0, "over": 3, "power": 1},
+]
+SHIFTS = [{"shift_mm": shift, "probability": 0.2} for shift in ([4, 0, 0], [-3.1, 2.2, 0], [0, -2, 3.5])]
+JOB = {
+    "method": "robust",
+    "case": "phantom:cylinder",
+    "grid_mm": 8,
+    "beams": {"gantry": [0, 72, 144, 216, 288], "beamlet_mm": 16},
+    "objective": COSTS,
+    "limit": [{"structure": "Target", "min": 56, "max": 66}],
+    "robust": {"scenarios": SHIFTS, "fractions": 30, "dose_error": 0.02, "courses": 0},
+}
+
+
+def changed(job=JOB, **robust):
+    return job | {"robust": job["robust"] | robust}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with bixel.Client(workers=2) as started:
+        yield started
+
+
+def line_case(path, seed):
+    """Beamlets along a line of voxels, in three positions."""
+    random, places = np.random.default_rng(seed), np.arange(60.0)[:, None]
+    centres, depths = random.uniform(10, 45, (3, 9)), random.uniform(-0.02, 0.02, 3)
+
+    def matrices(shift):
+        doses = (np.exp(-(((places + shift - c) / 4) ** 2) + d * places) for c, d in zip(centres, depths, strict=True))
+        return [sparse.csr_array((dose * (dose > 1e-3)).astype(np.float32)) for dose in doses]
+
+    structures = {"Target": np.arange(20, 36), "Organ": np.arange(37, 46), "Body": np.arange(60)}
+    scenarios = {"left": matrices(-1.5), "right": matrices(2)}
+    case = bixel.Case.from_matrices(path, matrices(0), structures, ["Target"], scenarios=scenarios)
+    return case, [sparse.hstack(matrices(shift), "csr").astype(float) for shift in (0, -1.5, 2)]
+
+
+def test_the_mean_and_the_variance_match_sampling():
+    random, p, fractions = np.random.default_rng(0), np.array([0.5, 0.3, 0.2]), 6
+    matrices, x, errors = random.random((3, 4, 5)), random.random(5), random.random(5) / 3
+    stack = Stack([Limit(np.arange(4), 1, 0.0), Limit(np.arange(4), 1, 0.0, mean=True)], 4)
+    at = ChanceModel(stack, None, np.zeros(5), None, p, fractions, errors).moments(matrices @ x, x)
+    drawn = matrices[random.choice(3, (20_000, fractions), p=p)]  # a matrix for each fraction of each course
+    totals = ((drawn + errors * random.standard_normal(drawn.shape)) @ (x / fractions)).sum(axis=1)
+    totals = np.c_[totals, totals.mean(axis=1)]
+    np.testing.assert_allclose(at.mean, totals.mean(axis=0), atol=4 * at.deviation.max() / 20_000**0.5)
+    np.testing.assert_allclose(at.deviation, totals.std(axis=0), rtol=0.02)
+
+
+@pytest.mark.parametrize("algorithm", ["slp", "multipliers"])
+@pytest.mark.parametrize("seed", range(3))
+def test_named_scenarios_reach_clarabels_optimum(client, tmp_path, seed, algorithm):
+    case, matrices = line_case(tmp_path / "case.zarr", seed)
+    scenarios = [{"name": "left", "probability": 0.3}, {"name": "right", "probability": 0.25}]
+    job = changed(scenarios=scenarios, algorithm=algorithm) | {"case": case, "grid_mm": None, "beams": None}
+    job["limit"] = [{"structure": "Target", "min": 54, "max": 72}]
+    result = client.submit(job).result()
+    assert result.objective == pytest.approx(chance_program_of(result, job, matrices)[1], rel=1e-3)
+    assert result.summary["worst_violation"] < 0.01 and result.summary["solver"]["reason"] == "converged"
+
+
+@pytest.fixture(scope="module")
+def optimum(client):
+    result = client.submit(JOB | {"solver": {"max_iterations": 1}}).result()
+    return chance_program_of(result, JOB, scenario_matrices(result, JOB))[1]
+
+
+@pytest.mark.parametrize("algorithm", ["slp", "multipliers"])
+def test_shifts_reach_clarabels_optimum(client, optimum, algorithm):
+    result = client.submit(changed(algorithm=algorithm)).result()
+    assert result.objective == pytest.approx(optimum, rel=1e-3) and result.summary["worst_violation"] < 0.01
+    isocentres = {beam.isocentre_mm for beam in result.case.beams if beam.beamlet_mm == 16}
+    assert isocentres == {result.beams[0].isocentre_mm}  # shifted beams are not among the case's own
+
+
+@pytest.mark.slow
+def test_scenarios_on_several_workers_take_the_same_steps(client):
+    job = changed(algorithm="multipliers")
+    task, graph = (
+        client.submit(job | {"solver": {"placement": p, "max_iterations": 1}}).result() for p in ("task", "graph")
+    )
+    assert graph.summary["solver"]["placement"] == "graph" and graph.objective == pytest.approx(
+        task.objective, rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("algorithm", ["slp", "multipliers"])
+def test_the_nominal_program(client, algorithm):
+    result = client.submit(changed(nominal=True, algorithm=algorithm)).result()
+    certain = changed(scenarios=[], dose_error=0)
+    assert result.objective == pytest.approx(
+        chance_program_of(result, certain, scenario_matrices(result, certain))[1], rel=1e-3
+    )
+
+
+def test_a_shift_moves_the_patient_and_not_the_beams(client):
+    job = changed(scenarios=[{"shift_mm": [0, 0, 8], "probability": 0.5}]) | {"solver": {"max_iterations": 1}}
+    result = client.submit(job).result()
+    still, moved = (
+        (m @ np.concatenate(result.fluence)).reshape(result.dose.shape) for m in scenario_matrices(result, job)
+    )
+    np.testing.assert_allclose(moved[2:-3], still[3:-2], atol=0.01 * still.max())  # a voxel now lies one slice higher
+
+
+def test_over_many_courses_only_the_robust_plan_keeps_its_chance(client):
+    def worst(**robust):
+        facts = client.submit(changed(courses=1000, **robust)).result().summary["courses"]
+        return max(limit["worst_frequency"] for limit in facts["limits"])
+
+    assert 0.03 < worst() < 0.05 + 4 * (0.05 * 0.95 / 1000) ** 0.5 and worst(nominal=True) > 0.5
+
+
+@pytest.mark.parametrize("algorithm", ["slp", "multipliers"])
+def test_limits_that_no_plan_keeps_give_the_closest_marked_as_such(client, algorithm):
+    job = changed(algorithm=algorithm, violation=0.001) | {"limit": [{"structure": "Target", "min": 59.5, "max": 60.5}]}
+    summary = client.submit(job).result().summary
+    assert summary["solver"]["reason"] == "infeasible" and 0.1 < summary["worst_violation"] < 10
+    assert any("NOT meet" in text for text in summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    "method",
+    [{}, {"method": "conformal", "prescription": {"Target": 60}, "search": {"count": 2, "step": 30, "voxels": 200}}],
+    ids=["fmo", "conformal"],
+)
+def test_any_plan_can_be_simulated(client, tmp_path, capsys, method):
+    job = {"case": "phantom:cylinder", "grid_mm": 8, "beams": {"beamlet_mm": 16}} | method
+    job["robust"] = {"scenarios": [{"shift_mm": [0, 0, 12], "probability": 0.5}], "fractions": 1, "courses": 60}
+    assert command(capsys, "run", write_job(tmp_path / "job.toml", job)).status == 0
+    result = bixel.Result.open(tmp_path / "runs" / "job")
+    coldest = result.summary["courses"]["targets"]["Target"]["minimum"]
+    assert coldest["max"] == pytest.approx(result.dose.ravel()[result.case.structures["Target"]].min(), rel=1e-5)
+    assert coldest["min"] < coldest["mean"] < coldest["max"] - 3
+    assert client.submit(job).result().summary["courses"] == result.summary["courses"]
+    assert "60 simulated courses" in (result.folder / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("job", "words"),
+    [
+        (changed(scenarios=SHIFTS * 2), "add up to 1.2"),
+        (changed(violation=0.5), "violation must be less than 0.5"),
+        (changed(violation=0), "violation must be greater than 0"),
+        (changed(scenarios=[{"name": "left", "probability": 0.1}]), "no scenario 'left'"),
+        (changed(scenarios=[{"probability": 0.1}]), "either shift_mm"),
+        (JOB | {"objective": []}, "power = 1"),
+    ],
+)
+def test_bad_jobs_are_refused(job, words):
+    with pytest.raises(InputError, match=words):
+        bixel.run(job)
+
+
+def test_imported_matrices_cannot_be_shifted(tmp_path):
+    with pytest.raises(InputError, match="cannot be shifted"):
+        bixel.run(JOB | {"case": line_case(tmp_path / "case.zarr", 0)[0], "grid_mm": None, "beams": None})
+
+
+@pytest.mark.parametrize("algorithm", ["slp", "multipliers"])
+def test_no_cost_buys_a_violation_and_a_fixed_limit_comes_first(client, tmp_path, algorithm):
+    case, scenarios = line_case(tmp_path / "case.zarr", 0)[0], [{"name": "left", "probability": 0.3}]
+    job = changed(scenarios=scenarios, algorithm=algorithm) | {"case": case, "grid_mm": None, "beams": None}
+    summary = client.submit(job | {"limit": [{"structure": "Organ", "mean_max": 0.02}]}).result().summary
+    assert summary["solver"]["reason"] == "converged" and summary["worst_violation"] < 0.01
+    limits = [{"structure": "Target", "min": 55}, {"structure": "Organ", "max": 5, "relax": False}]
+    summary = client.submit(job | {"limit": limits}).result().summary
+    assert summary["solver"]["reason"] == "infeasible" and [limit["met"] for limit in summary["limits"]] == [
+        False,
+        True,
+    ]

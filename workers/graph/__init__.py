@@ -1,0 +1,1 @@
+"""Where work runs: in one task, or spread over the workers by beams."""

@@ -1,0 +1,1 @@
+"""Dose matrices in memory, and the vector kernels that pass over them."""
