@@ -129,7 +129,7 @@ def _matrix(dij: Any, dose: Cube, notes: list[str]) -> Any:
         notes.append("dij holds error scenarios. Only the first matrix, the nominal one, is imported.")
     matrix = sparse.csc_array(matrix)
     if matrix.dtype.kind == "c" or not np.isfinite(matrix.data).all():
-        raise InputError("dij.physicalDose holds values that are not doses. Compute dij again.")
+        raise InputError("dij.physicalDose holds a NaN entry, or another that is no dose. Compute dij again.")
     return matrix
 
 

@@ -79,8 +79,10 @@ def check_job(asked: Job, case: Case) -> Study:
     doses = prescribed or wanted
     goal_tables, notes = _goal_tables(job, case, prescribed if derived else {})
     goals = [prescribed_goal(case, table.structure, table.require, doses) for table in goal_tables]
-    candidates, beams = choose_beams(case, job.beams, list(wanted | doses if derived else wanted) or list(case.targets))
-    has_angles = bool(job.beams and job.beams.gantry)
+    has_angles, table = bool(job.beams and job.beams.gantry), job.beams
+    if method.makes_directions and table and not has_angles:
+        table = table.model_copy(update={"gantry": [0.0]})  # one beam, to carry the optics
+    candidates, beams = choose_beams(case, table, list(wanted | doses if derived else wanted) or list(case.targets))
     if own is None or derived:
         aims = derive_aims(case, doses, goals, smooth=all(isinstance(c, BeamSpec) for c in candidates))
         if own:
