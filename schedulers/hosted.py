@@ -2,6 +2,8 @@
 
 import logging
 import math
+import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,15 +13,35 @@ from typing import Any
 import dask
 import distributed
 
+from bixel.datasets.errors import shortage_reported
 from bixel.datasets.sources import writable_cache
 from bixel.schedulers import launchers, queue
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.fleet import Fleet, Look
-from bixel.schedulers.keys import temporary_keys
 from bixel.schedulers.local import QUIET, http_options, with_dashboard
 from bixel.schedulers.network import LOOPBACK, scheduler_host
 from bixel.schedulers.resources import completed, margin_s, seconds
+from bixel.schedulers.scripts import CERTIFICATE, KEY, KEYS
 from bixel.schedulers.settings import ClusterSettings
+
+
+@contextmanager
+def _temporary_keys(folder: Path) -> Iterator[distributed.Security]:
+    """New keys, which workers read from a private folder in `folder` for as long as the block lasts.
+
+    Whoever can connect to a scheduler can run code as its owner.
+    """
+    security, keys = distributed.Security.temporary(), folder / KEYS
+    shutil.rmtree(keys, ignore_errors=True)  # a killed driver leaves its keys
+    try:
+        with shortage_reported(folder):
+            keys.mkdir(mode=0o700, parents=True)
+            for name, text in ((CERTIFICATE, security.tls_worker_cert), (KEY, security.tls_worker_key)):
+                with os.fdopen(os.open(keys / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+                    file.write(text)
+        yield security
+    finally:
+        shutil.rmtree(keys, ignore_errors=True)
 
 
 def _looker(cluster: distributed.SpecCluster) -> Look:
@@ -50,7 +72,7 @@ def hosted_cluster(settings: ClusterSettings, folder: Path | None, on_job: Calla
             scratch = tempfile.TemporaryDirectory(prefix="cluster-", dir=cache, ignore_cleanup_errors=True)
             folder = Path(stack.enter_context(scratch))
         folder = folder.absolute()
-        security = stack.enter_context(temporary_keys(folder))
+        security = stack.enter_context(_temporary_keys(folder))
         options = {"host": host, "port": 0, "protocol": "tls", "security": security, **http_options(settings)}
         with dask.config.set(QUIET):
             cluster = distributed.SpecCluster(

@@ -18,12 +18,12 @@ from typing import Any
 from dask.utils import parse_bytes
 
 from bixel.datasets.errors import InputError
-from bixel.schedulers.keys import CERTIFICATE, KEY, KEYS
 from bixel.schedulers.resources import completed, configured, margin_s, seconds
 from bixel.schedulers.settings import ClusterSettings
 from bixel.schedulers.systems import SYSTEMS
 
 DEATH_TIMEOUT_S = 60
+KEYS, CERTIFICATE, KEY = "keys", "certificate.pem", "key.pem"
 
 
 def worker_environment(cores: int) -> dict[str, str]:

@@ -7,7 +7,7 @@ from pydicom import Dataset
 from pydicom.tag import Tag
 from pydicom.uid import RTDoseStorage, RTPlanStorage
 
-from bixel.datasets.exporters.dicom import decimal, decimals, item, new_file, reference
+from bixel.datasets.exporters.dicom import decimal, decimals, new_file, reference
 from bixel.datasets.exporters.identity import Study, uid_of
 from bixel.datasets.grid import Floats, Grid
 
@@ -19,28 +19,24 @@ def rt_dose(study: Study, grid: Grid, dose_gy: Floats, plan_uid: str, comment: s
     instance = uid_of("dose", asdict(study), asdict(grid), dose_gy, plan_uid, comment)
     scaling = decimal(float(dose_gy.max()) / TOP_PIXEL or 1.0)
     file = new_file(study, RTDoseStorage, instance, "RTDOSE", comment)
-    file.update(
-        item(
-            ImagePositionPatient=decimals(grid.origin_mm[::-1]),
-            ImageOrientationPatient=decimals([1, 0, 0, 0, 1, 0]),
-            PixelSpacing=decimals(grid.spacing_mm[1:]),
-            SliceThickness=decimal(grid.spacing_mm[0]),
-            Rows=grid.shape[1],
-            Columns=grid.shape[2],
-            SamplesPerPixel=1,
-            PhotometricInterpretation="MONOCHROME2",
-            BitsAllocated=16,
-            BitsStored=16,
-            HighBit=15,
-            PixelRepresentation=0,
-            DoseUnits="GY",
-            DoseType="PHYSICAL",
-            DoseComment=comment,
-            DoseSummationType="PLAN",
-            DoseGridScaling=scaling,
-            ReferencedRTPlanSequence=reference(RTPlanStorage, plan_uid),
-        )
-    )
+    file.ImagePositionPatient = decimals(grid.origin_mm[::-1])
+    file.ImageOrientationPatient = decimals([1, 0, 0, 0, 1, 0])
+    file.PixelSpacing = decimals(grid.spacing_mm[1:])
+    file.SliceThickness = decimal(grid.spacing_mm[0])
+    file.Rows = grid.shape[1]
+    file.Columns = grid.shape[2]
+    file.SamplesPerPixel = 1
+    file.PhotometricInterpretation = "MONOCHROME2"
+    file.BitsAllocated = 16
+    file.BitsStored = 16
+    file.HighBit = 15
+    file.PixelRepresentation = 0
+    file.DoseUnits = "GY"
+    file.DoseType = "PHYSICAL"
+    file.DoseComment = comment
+    file.DoseSummationType = "PLAN"
+    file.DoseGridScaling = scaling
+    file.ReferencedRTPlanSequence = reference(RTPlanStorage, plan_uid)
     if grid.shape[0] > 1:  # a list of offsets must have at least two
         file.NumberOfFrames = grid.shape[0]
         file.FrameIncrementPointer = Tag("GridFrameOffsetVector")

@@ -47,20 +47,16 @@ def rt_plan(
         NumberOfBeams=len(beams),
         NumberOfBrachyApplicationSetups=0,
     )
-    file.update(
-        item(
-            RTPlanLabel="Bixel research",
-            RTPlanDescription=NOTICE,
-            RTPlanDate="",
-            RTPlanTime="",
-            PlanIntent="RESEARCH",
-            ApprovalStatus="UNAPPROVED",
-            # The standard allows PATIENT only together with a structure set.
-            RTPlanGeometry="PATIENT" if study.structure_set else "TREATMENT_DEVICE",
-            PatientSetupSequence=[item(PatientSetupNumber=1, PatientPosition=position)],
-            FractionGroupSequence=[group],
-        )
-    )
+    file.RTPlanLabel = "Bixel research"
+    file.RTPlanDescription = NOTICE
+    file.RTPlanDate = ""
+    file.RTPlanTime = ""
+    file.PlanIntent = "RESEARCH"
+    file.ApprovalStatus = "UNAPPROVED"
+    # The standard allows PATIENT only together with a structure set.
+    file.RTPlanGeometry = "PATIENT" if study.structure_set else "TREATMENT_DEVICE"
+    file.PatientSetupSequence = [item(PatientSetupNumber=1, PatientPosition=position)]
+    file.FractionGroupSequence = [group]
     if study.structure_set:
         file.ReferencedStructureSetSequence = reference(RTStructureSetStorage, study.structure_set)
     if doses:

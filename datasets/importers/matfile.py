@@ -51,12 +51,10 @@ def read_mat(path: Path | str, names: Sequence[str]) -> dict[str, Any]:
         raise InputError(f"{path} is not a MAT file of version 5 to 7.3. Save it in MATLAB or Octave with -v7.")
     try:
         return _read_v5(path, names, _byte_order(header)) if version == V5 else _read_v73(path, names)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except EOFError as error:
         raise _damaged(path, str(error)) from None
-    except MemoryError:
-        raise
     except Exception as error:  # SciPy and h5py raise errors of many classes for a damaged file
         raise _damaged(path, f"it is truncated or corrupt ({error})") from None
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Image, Indices, Singles, voxels_onto
-from bixel.datasets.importers.body import without_surroundings
 from bixel.datasets.importers.density import DEFAULT_TABLE, density_of
 from bixel.datasets.importers.matfile import read_mat
 from bixel.datasets.importers.matrad_beams import dose_cube, imported_beams, planned_beams
 from bixel.datasets.importers.matrad_fields import Cube, cube_of, field, first, items, number, numbers, text
 from bixel.datasets.importers.matrad_objectives import Role, objectives_of
 from bixel.datasets.importers.matrad_plan import fractions_of, left_out, prescription_of
+from bixel.datasets.importers.outline import without_surroundings
 from bixel.datasets.patient import GridSpacing, Patient, on_dose_grid
 
 CST_COLUMNS = 6  # id, name, type, indices, properties, objectives

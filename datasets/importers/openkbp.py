@@ -11,12 +11,13 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles, average_onto
-from bixel.datasets.importers.body import SOLID_DENSITY
 from bixel.datasets.importers.density import density_of
+from bixel.datasets.importers.outline import SOLID_DENSITY, filled
 from bixel.datasets.numerals import readings
 from bixel.datasets.patient import GridSpacing, Patient, on_dose_grid
 from bixel.datasets.records import Record, count_numbers, records_of, values_of
@@ -225,12 +226,8 @@ def _body(density: Singles, known: list[Indices]) -> NDArray[np.bool_]:
 
     The possible-dose mask alone would not do: it ends short of the shoulders and the crown, which beams may cross.
     """
-    from scipy import ndimage
-
     pieces, _ = ndimage.label(density > SOLID_DENSITY)
     body: NDArray[np.bool_] = pieces == 1 + np.bincount(pieces.ravel(), minlength=2)[1:].argmax()
     for voxels in known:
         body.ravel()[voxels] = True
-    for plane in body:
-        plane[:] = ndimage.binary_fill_holes(plane)
-    return body
+    return filled(body)

@@ -1,5 +1,6 @@
-"""The patient's tissue, told from the CT alone: the body's outline, and what a drawn outline leaves out."""
+"""The patient's tissue: the body's outline, drawn or told from the CT alone, and what lies outside it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from bixel.datasets.geometry import POSITIONS
-from bixel.datasets.grid import Image
+from bixel.datasets.grid import Image, Indices
 
 Mask = NDArray[np.bool_]
 
+BODY_SHARE = 0.7
 SOLID_DENSITY = 0.5
 LUNG_DENSITY = 0.12  # foam and air lie below it
 SOFT_DENSITY = (0.85, 1.13)  # from fat to muscle
@@ -19,6 +21,34 @@ THIN_MM = 7.0  # a couch's shell, a mask and wires are thinner
 LIMB_MM = 20.0  # no limb is thinner at its thickest
 SMALLEST_PART = 0.005  # of the trunk
 TWIN_PART = 0.25  # the other leg, or another block of a phantom
+
+
+def body_of(image: Image, structures: Mapping[str, Indices]) -> str | None:
+    """The structure that outlines the patient, whatever its name: the largest, if it holds most of its slices."""
+    name = max(structures, key=lambda key: len(structures[key]), default=None)
+    if name is None or not len(voxels := structures[name]):
+        return None
+    solid = image.density > SOLID_DENSITY
+    first, last = np.unravel_index(voxels[[0, -1]], solid.shape)[0]
+    inside = np.count_nonzero(solid.ravel()[voxels])
+    return name if inside >= BODY_SHARE * np.count_nonzero(solid[first : last + 1]) > 0 else None
+
+
+def without_surroundings(image: Image, structures: Mapping[str, Indices], notes: list[str] | None = None) -> Image:
+    """The image with nothing outside the structures, where one of them is the body. They lie on the image's grid.
+
+    The scanner's couch is not there during treatment, and air that reads as 0.03 would add a centimetre of water.
+    matRad and clinical systems do the same. A bolus or a treatment couch counts once it is contoured. Tissue that
+    the body's outline misses is kept, and `notes` is told.
+    """
+    if (body := body_of(image, structures)) is None:
+        return image
+    outline, drawn = np.zeros((2, *image.grid.shape), dtype=bool)
+    outline.ravel()[structures[body]] = True
+    for voxels in structures.values():
+        drawn.ravel()[voxels] = True
+    kept = tissue_of(image, outline, drawn, "HFS", [] if notes is None else notes)
+    return Image(image.grid, np.where(kept, image.density, 0).astype(np.float32, copy=False))
 
 
 def outline_of(image: Image, position: str, notes: list[str]) -> Mask:

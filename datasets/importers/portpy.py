@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Grid, Image, voxels_onto
-from bixel.datasets.importers.body import without_surroundings
 from bixel.datasets.importers.density import density_of
 from bixel.datasets.importers.matrad_plan import MAX_FRACTIONS
 from bixel.datasets.importers.matsizes import MAX_PACKING
+from bixel.datasets.importers.outline import without_surroundings
 from bixel.datasets.patient import MAX_VOXELS, GridSpacing, ImportedBeam, Patient, on_dose_grid
 from bixel.datasets.text import read_text
 

@@ -59,17 +59,11 @@ class Fields:
         return np.array([known.get(name, 0.0) for name in names])
 
 
-NO_FIELDS = Fields([], np.empty(0), np.inf)
-
-
 def coarse_sets(noncoplanar: bool, wedges: int) -> list[list[Name]]:
     """Nested sets of directions without wedges, and then the last with them."""
+    couch_end = 180 if noncoplanar else 1
     sets = [
-        list(
-            dict.fromkeys(
-                Name(0, 0).turned(g, c) for c in range(0, 180 if noncoplanar else 1, dc) for g in range(0, 360, dg)
-            )
-        )
+        list(dict.fromkeys(Name(0, 0).turned(g, c) for c in range(0, couch_end, dc) for g in range(0, 360, dg)))
         for dg, dc in NESTED_STEPS
     ]
     return [*sets, wedged(sets[-1], wedges)]

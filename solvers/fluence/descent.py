@@ -131,8 +131,7 @@ def _round(
     count = min(count, settings.max_iterations - state.iterations)
     stand_in = _stand_in(matrix, objective, course, start, z, y, count)
     # Where the stand-in leads nowhere, the whole matrix has the last word.
-    for function in [stand_in] * bool(stand_in) + [_whole(matrix, objective)]:
-        assert function is not None
+    for function in filter(None, (stand_in, _whole(matrix, objective))):
         end = _iterate(function, start, course, count, state, settings, pace)
         if end is start:
             continue

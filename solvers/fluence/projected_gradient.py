@@ -138,7 +138,7 @@ LINE_SEARCHES: dict[str, Callable[[_Line, float, Steps, int], None]] = {
 
 @dataclass(frozen=True)
 class ProjectedGradient:
-    """A solver like `bixel.solvers.descent.descend`."""
+    """A solver like `bixel.solvers.fluence.descent.descend`."""
 
     line_search: str = "reduced-step"
     steps: Steps = field(default_factory=Steps)

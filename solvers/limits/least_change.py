@@ -148,10 +148,8 @@ class Newton:
             u, excess, self.steps = u + step * direction, excess + step * change, self.steps + 1
             if promised <= tolerance * value and (self._damping <= 1e3 * LEAST_DAMPING or tolerance > 1e-7):
                 return u
-            self._damping = min(
-                1.0,
-                max(LEAST_DAMPING, self._damping * (0.1 if step > longest / 2 else 0.7 if step > longest / 30 else 2)),
-            )
+            factor = 0.1 if step > longest / 2 else 0.7 if step > longest / 30 else 2
+            self._damping = min(1.0, max(LEAST_DAMPING, self._damping * factor))
         self.converged = False
         return u
 

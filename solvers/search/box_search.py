@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,20 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 from scipy.stats import qmc
 
-from bixel.solvers.search.polish import polish as compass_polish
 from bixel.solvers.terms import Vector
 
 MOST_VARIABLES = 10
 POLISH_SHARE = 1 / 3  # of the evaluations
 STARTS_A_VARIABLE = 8
+
+# The polish's steps are shares of the box's widths.
+FIRST_STEP = 0.05
+HOPS = (0.01, 0.3)  # the shortest and the longest; lengths are drawn evenly on a log scale
+HOPELESS_STEP = 5e-4  # a search that is not the best by then is given up
+LAST_STEP = 1e-6
+
+Best = Callable[[], tuple[Vector, float]]
+Steps = Generator[Vector, float, None]  # yields a point, and is sent its value
 
 
 class BoxSearch(ABC):
@@ -45,7 +53,7 @@ class BoxSearch(ABC):
         self._random = np.random.default_rng(seed)
         self._even = qmc.Halton(len(self.low), seed=seed)
         self._starts = STARTS_A_VARIABLE * len(self.low)
-        steps = compass_polish(lambda: (self.x, self.fun), self.low, self.high, resolution, self._random)
+        steps = _polish(lambda: (self.x, self.fun), self.low, self.high, resolution, self._random)
         self._polish = steps if polish else None
         self._polishing: Vector | None = None
         self._polish_value: Any = None
@@ -137,6 +145,32 @@ def minimise(search: BoxSearch, f: Callable[[Vector], float], max_evaluations: i
         x = search.ask()
         search.tell(x, np.asarray(f(x.copy())).item())
     return search.result()
+
+
+def _polish(best: Best, low: Vector, high: Vector, resolution: float, random: np.random.Generator) -> Steps:
+    """Compass searches, which need no derivative: from the best point, and then from hops away from it.
+
+    Goes on for ever. `best` gives the best sample so far, whoever found it.
+    """
+    widths, polished = high - low, np.inf
+    finest = max(LAST_STEP, resolution / widths.max())
+    while True:
+        (x, value), step = best(), FIRST_STEP
+        if value >= polished:
+            step = float(np.exp(random.uniform(*np.log(HOPS))))
+            x = np.clip(x + step * widths * random.standard_normal(len(x)), low, high)
+            value = yield x
+        while step >= finest and (step >= HOPELESS_STEP or value < polished):
+            before = value
+            for axis in range(len(x)):
+                for sign in random.permutation([-1, 1]):
+                    trial = x.copy()
+                    trial[axis] = min(max(x[axis] + sign * step * widths[axis], low[axis]), high[axis])
+                    if trial[axis] != x[axis] and (found := (yield trial)) < value:
+                        x, value = trial, found
+                        break
+            step *= 1 if value < before else 0.4
+        polished = min(polished, value)
 
 
 def _box(bounds: ArrayLike | Bounds) -> tuple[Vector, Vector]:

@@ -6,8 +6,7 @@ from dicom_files import BODY, CORD, PTV, Z, box, ct, density_at, instance, item,
 from pydicom import uid
 
 from bixel.datasets.grid import Grid, Image
-from bixel.datasets.importers.body import without_surroundings
-from bixel.datasets.importers.outline import outline_of
+from bixel.datasets.importers.outline import outline_of, without_surroundings
 from bixel.datasets.sources import read_patient
 
 pytestmark = pytest.mark.filterwarnings("ignore::bixel.InputWarning")

@@ -1,6 +1,7 @@
 """The shapes on the slices between two planes of contours, by blending their distance maps."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -40,10 +41,11 @@ def between(lower: Plane, upper: Plane, places: Floats, sideways_mm: float) -> l
     if not pairs and count == 2 and ends.any(axis=(1, 2)).all() and step * np.hypot(*_move(ends)) <= sideways_mm:
         pairs = [ends]
     values = np.zeros((len(places), *grid.shape[1:]), dtype=np.float32)
+    shift = partial(ndimage.shift, order=1, mode="nearest")
     for pair in pairs:
         move, first, last = _move(pair), _depth(pair[0]), _depth(pair[1])
         for plane, t in zip(values, places, strict=True):
-            depth = (1 - t) * _moved(first, t * move) + t * _moved(last, (t - 1) * move)
+            depth = (1 - t) * shift(first, t * move) + t * shift(last, (t - 1) * move)
             np.maximum(plane, (depth + 0.5).clip(0, 1), out=plane)
     return [Blend(grid, plane) for plane in values] if pairs else []
 
@@ -60,8 +62,3 @@ def _depth(share: Singles) -> Floats:
         inside, ndimage.distance_transform_edt(inside) - 0.5, 0.5 - ndimage.distance_transform_edt(~inside)
     )
     return np.where(np.abs(depth) < 1, share - 0.5, depth)
-
-
-def _moved(depth: Floats, cells: Floats) -> Floats:
-    moved: Floats = ndimage.shift(depth, cells, order=1, mode="nearest")
-    return moved

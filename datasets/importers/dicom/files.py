@@ -8,10 +8,11 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -109,11 +110,6 @@ def _on_disk(path: Path, name: str) -> File:
     return File(name, path.stat().st_size, lambda: path.open("rb"))
 
 
-def _in_folder(folder: Path) -> Iterator[File]:
-    for path in files_below(folder):
-        yield _on_disk(path, path.relative_to(folder).as_posix())
-
-
 def _in_zip(archive: zipfile.ZipFile) -> list[File]:
     members = [member for member in archive.infolist() if not member.is_dir()]
     # zipfile never yields more than the size that a member declares.
@@ -130,8 +126,8 @@ def _in_zip(archive: zipfile.ZipFile) -> list[File]:
     return [File(m.filename.replace("\\", "/"), m.file_size, partial(archive.open, m)) for m in members]
 
 
-def _counted(files: Iterator[File]) -> list[File]:
-    listed = [file for _, file in zip(range(MAX_FILES + 1), files, strict=False)]
+def _counted(files: Iterable[File]) -> list[File]:
+    listed = list(islice(files, MAX_FILES + 1))
     if len(listed) > MAX_FILES:
         raise InputError(f"The source holds more than {MAX_FILES:,} files. Give the folder of one patient.")
     return [replace(file, number=n) for n, file in enumerate(sorted(listed, key=lambda file: file.name), start=1)]
@@ -142,10 +138,10 @@ def files_of(path: Path) -> Iterator[list[File]]:
     """Every file of a folder or a zip, at any depth, in the order of their names."""
     try:
         if path.is_dir():
-            yield _counted(_in_folder(path))
+            yield _counted(_on_disk(file, file.relative_to(path).as_posix()) for file in files_below(path))
         elif _is_zip(path):
             with zipfile.ZipFile(path) as archive:
-                yield _counted(iter(_in_zip(archive)))
+                yield _counted(_in_zip(archive))
         else:
             yield [_on_disk(path, path.name)]
     except ZIP_FAULTS:

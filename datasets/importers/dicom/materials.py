@@ -7,11 +7,10 @@ from scipy import ndimage
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Grid, Image, Indices, Singles, average_onto, voxels_onto
-from bixel.datasets.importers.body import BODY_SHARE, body_of
 from bixel.datasets.importers.dicom.raster import shares_of
 from bixel.datasets.importers.dicom.slabs import Slabs
 from bixel.datasets.importers.dicom.structure_set import TARGET_KINDS, Region, free_name
-from bixel.datasets.importers.outline import SOLID_DENSITY, filled, outline_of, tissue_of
+from bixel.datasets.importers.outline import BODY_SHARE, SOLID_DENSITY, body_of, filled, outline_of, tissue_of
 
 BODY_NAME = re.compile(r"body|extern|skin|patient|outline|outer|contour|k(ö|oe)rper|aussen|corps|cuerpo", re.IGNORECASE)
 BOLUS_NAME = re.compile(r"bolus|superflab", re.IGNORECASE)

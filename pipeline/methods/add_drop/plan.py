@@ -81,18 +81,15 @@ class _Search:
     def beam_set(self, numbers: Sequence[int]) -> BeamSet:
         return self.run.beam_set([self.candidates[number] for number in numbers])
 
-    def objective(self, beams: BeamSet) -> Objective:
-        """All sets are compared under one correction for the cut-off: the one of the first start."""
-        return _corrected(self.run.study.aims, self.gain, self.offset, beams)
-
     @cached_property
     def shared_objective(self) -> Future:
-        """`objective`, sent once: each set's own would keep the driver busier than the workers."""
+        """The objective, sent once: each set's own would keep the driver busier than the workers."""
         return self.run.pool.share("objective", partial(_corrected, self.run.study.aims, self.gain, self.offset))
 
     def solving(self, numbers: Sequence[int]) -> Solving:
+        """All sets are compared under one correction for the cut-off: the one of the first start."""
         beams = self.beam_set(numbers)
-        return Solving(self.run, beams, self.objective(beams))
+        return Solving(self.run, beams, _corrected(self.run.study.aims, self.gain, self.offset, beams))
 
     def begin(self) -> None:
         self._solve_starts(self._starts())
@@ -163,9 +160,8 @@ class _Search:
             states = dict(zip(asked, self._solve([self._neighbour(*pair) for pair in asked]), strict=True))
         for index, moves in batches.items():
             walk, answers = self.walks[index], {move: states[index, move] for move in moves}
-            if all(
-                state.reason for state in answers.values()
-            ):  # a batch that time cut short is tried again on resuming
+            # A batch that time cut short is tried again on resuming.
+            if all(state.reason for state in answers.values()):
                 for move, state in answers.items():
                     self._count(walk.after(move), state)
                 if chosen := walk.tell(moves, [state.value for state in answers.values()], self.settings.tolerance):
@@ -217,16 +213,13 @@ class _Search:
 
     def plan(self, reason: str | None) -> Plan:
         walk, solver = self.walks[self.best], self.run.study.job.solver
-        moves = sum(walk.moves for walk in self.walks)
-        facts = {
-            "search": {
-                "start": self.start,
-                "chosen": walk.beams,
-                "moves": moves,
-                "solves": self.counts["solves"],
-                "dropped_early": self.counts["dropped"],
-                "objectives": [walk.value for walk in self.walks],
-            }
+        search = {
+            "start": self.start,
+            "chosen": walk.beams,
+            "moves": sum(walk.moves for walk in self.walks),
+            "solves": self.counts["solves"],
+            "dropped_early": self.counts["dropped"],
+            "objectives": [walk.value for walk in self.walks],
         }
         counts = {key: self.counts[key] for key in ("iterations", "evaluations")}
         memo: dict[str, Any] = {
@@ -243,7 +236,7 @@ class _Search:
             self.fluence[self.best],
             list(self.history),
             {"name": solver.name, "placement": "task", "reason": reason, **counts},
-            facts=facts,
+            facts={"search": search},
             memo=memo,
             memo_arrays=arrays if self.offset is None else {**arrays, "offset": self.offset},
         )

@@ -15,16 +15,7 @@ from bixel.pipeline.methods.conformal.regions import Choice, choose_voxels, regi
 from bixel.pipeline.methods.conformal.table import ConformalTable
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run, deadline_in
-from bixel.solvers.conformal.field_search import (
-    NO_FIELDS,
-    Fields,
-    FieldSearch,
-    Name,
-    basic_positions,
-    coarse_sets,
-    shaped,
-    wedged,
-)
+from bixel.solvers.conformal.field_search import Fields, FieldSearch, Name, basic_positions, coarse_sets, shaped, wedged
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.tasks.fields import beam_of, compute_field
 
@@ -107,7 +98,7 @@ class Planner:
             sets += [shaped(self.coarse, basic_positions(p, 1, p)), shaped(self.coarse, basic_positions(p, p, 1))]
         if self.table.leaves == "organs":
             sets += [shaped(self.coarse, [(n, 0), (n, 1)]) for n in range(len(self.source.setup.organ_outlines))]
-        fields = self.offered(self.search.grown(NO_FIELDS, sets))
+        fields = self.offered(self.search.grown(Fields([], np.empty(0), np.inf), sets))
         if not fields.names:
             raise InputError("No field gives the target any dose. Check isocentre_mm and targets in [beams].")
         return self._last(fields, self.search.refined(fields))
@@ -136,8 +127,7 @@ class Planner:
         search = (
             replace(self.search, moves=(), reshape=self._next_positions) if self.table.leaves == "fast" else self.search
         )
-        greedy_from = max(GREEDY_FROM, count + GREEDY_STEPS)
-        for fewer in search.reduced(fields, count, greedy_from):
+        for fewer in search.reduced(fields, count, max(GREEDY_FROM, count + GREEDY_STEPS)):
             self.curve.append((len(fewer.names), fewer.value))
             if epsilon is not None and fewer.value > (1 + epsilon) * self.curve[0][1]:
                 break

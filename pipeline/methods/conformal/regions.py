@@ -17,9 +17,8 @@ from bixel.solvers.conformal.wop import Voxels
 
 REST = "rest"
 IMPORTANCE = {"target": 20.0, "organ": 1.0, "rest": 1.0}
-CHANCES = np.array(
-    [1, 1 / 2, 1 / 4, 1 / 16]
-)  # a target's surface; an organ's; inside either, or near a target; the rest
+# A target's surface; an organ's; inside either, or near a target; the rest.
+CHANCES = np.array([1, 1 / 2, 1 / 4, 1 / 16])
 NEAR_MM = 20.0
 ORGAN_SHARE = 0.2  # of the voxels that the targets may have
 WHOLE_VOXELS = 50  # a region this small is taken whole, or a lens could get no voxel at all
