@@ -182,3 +182,13 @@ def any_above(builder: Any, value: Any, bound: Any) -> Any:
     magnitude = _call(builder, f"llvm.fabs.v{LANES}f32", _SINGLES, value)
     bits = builder.bitcast(builder.fcmp_ordered(">", magnitude, _splat(builder, bound)), ir.IntType(LANES))
     return builder.icmp_unsigned("!=", bits, ir.IntType(LANES)(0))
+
+
+@_operation(_LANES, _LANES, _LANES)
+def subtract(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fsub(a, b)
+
+
+@_operation(_LANES, _LANES, _LANES)
+def divide(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fdiv(a, b)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.grid import Floats, Grid, Image, Singles
+from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles
 from bixel.solvers.compiled import kernel
 
 PLANE_MM = 2.0  # depths are exact on planes this far apart (further in a coarse image), and linear between them
@@ -62,7 +62,7 @@ def depths(image: Image, view: View, seen: Singles, window: Floats) -> tuple[Sin
 
     Only points within `window`, [[u low, u high], [v low, v high]], are traced. The others get the depth −1.
     """
-    low, high = _bounds(seen, window)
+    low, high = bounds(seen, window)
     if low[2] > high[2]:
         return np.full(len(seen), -1, dtype=np.float32), view.sad_mm
     finest = min(image.grid.spacing_mm)
@@ -79,6 +79,13 @@ def depths(image: Image, view: View, seen: Singles, window: Floats) -> tuple[Sin
 def depths_along_own_rays(image: Image, view: View, seen: Singles) -> tuple[Singles, float]:
     """As `depths`, with a ray for each point. That is quicker for a few thousand scattered ones."""
     return _trace_each(image.density, *_in_voxels(image, view), view.sad_mm, seen)
+
+
+def fan_depths(image: Image, view: View, first: Floats, steps: Floats, counts: Indices) -> Singles:
+    """The radiological depths on a lattice, as (v, u, t). Its first point, steps and counts run (u, v, t)."""
+    fan = np.empty((counts[1], counts[0], counts[2]), dtype=np.float32)
+    _trace_fan(image.density, *_in_voxels(image, view), view.sad_mm, first, steps, fan)
+    return fan
 
 
 def _in_voxels(image: Image, view: View) -> tuple[Floats, Floats]:
@@ -103,7 +110,8 @@ def _trace_each(density: Singles, source: Floats, axes: Floats, sad: float, seen
 
 
 @kernel
-def _bounds(seen: Singles, window: Floats) -> tuple[Floats, Floats]:
+def bounds(seen: Singles, window: Floats) -> tuple[Floats, Floats]:
+    """The least and greatest (u, v, t) of the points within `window`. With none, the least is the greater."""
     low, high = np.full(3, np.inf), np.full(3, -np.inf)
     for i in range(len(seen)):
         if window[0, 0] <= seen[i, 0] <= window[0, 1] and window[1, 0] <= seen[i, 1] <= window[1, 1]:

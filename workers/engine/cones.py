@@ -1,0 +1,123 @@
+"""Collapsed-cone superposition on a beam's fan lattice (Ahnesjö, Med. Phys. 16:577, 1989).
+
+Energy leaves each cell along a few directions, and is absorbed exponentially in the mass that it crosses. That makes
+the transport along one direction a recursion from cell to cell, which is swept here a plane at a time.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bixel.datasets.blocks import LANES
+from bixel.datasets.grid import Floats, Indices, Singles
+from bixel.solvers.compiled import kernel
+from bixel.workers import lanes
+
+
+class Ring(NamedTuple):
+    """Directions at one angle to the ray from the source."""
+
+    degrees: float
+    rate: float  # of absorption, per mm of water
+    share: float  # of the energy released
+    azimuths: str  # "+" for the four along the lattice's axes, "x" for the four diagonals, or both
+
+
+# Fitted by benchmarks/fit_rings.py to a 6 MV point kernel from EGSnrc (docs/density.md). A ring can be "+" only if it
+# moves less than a cell sideways from one plane to the next.
+ELECTRONS = (
+    Ring(6.612, 0.2653, 0.07149, "x"),
+    Ring(19.08, 0.2118, 0.1524, "+"),
+    Ring(38.67, 0.2329, 0.1865, "x"),
+    Ring(71.85, 0.325, 0.05507, "x"),
+    Ring(35.46, 1.162, 0.03905, "+"),
+    Ring(105.2, 0.5958, 0.01392, "x"),
+)
+PHOTONS = (
+    Ring(9.897, 0.002226, 0.1403, "+x"),
+    Ring(40.24, 0.003423, 0.2683, "+x"),
+    Ring(80.21, 0.001964, 0.07001, "x"),
+    Ring(104.8, 0.003729, 0.04867, "x"),
+    Ring(155.3, 0.000586, 0.0636, "+x"),
+)
+
+MIN_WIDTH = LANES + 4  # a vector of cells may read the row before its own, but not itself
+_WALL_DENSITY = 1e4
+# Steps (du, dv), as two pairs. The first pair never goes to a lower row, and the second is its opposite.
+_STEPS = {"+": ((1, 0), (0, 1)), "x": ((1, 1), (-1, 1))}
+
+
+def superpose(
+    rings: tuple[Ring, ...], density: Singles, terma: Singles, cells_mm: Floats, gap_mm: float, *, primed: bool
+) -> Singles:
+    """The dose in each cell (t, v, u), for cells `cells_mm` wide in each of the planes, which are `gap_mm` apart.
+
+    Rows and columns come in multiples of four, with MIN_WIDTH columns or more. The last column of `density` and `terma`
+    is overwritten with a wall, so that a plane can be swept as one long row. If `primed`, the matter goes on beyond
+    the first and last planes; otherwise vacuum does.
+    """
+    _, rows, width = density.shape
+    assert rows * width % LANES == 0 and width >= MIN_WIDTH and terma.shape == density.shape
+    assert all(array.flags.c_contiguous and array.dtype == np.float32 for array in (density, terma))
+    density[:, :, -1], terma[:, :, -1] = _WALL_DENSITY, 0
+    dose, size, border = np.zeros_like(terma), rows * width, width + LANES
+    radiance = np.zeros((2, 2, size + 2 * border), dtype=np.float32)  # planes by turns, and a pair of directions
+    arrays = np.array([array.ctypes.data for array in (density, terma, dose, radiance[0, 0, border:])])
+    for ring in rings:
+        cos, sin = math.cos(math.radians(ring.degrees)), math.sin(math.radians(ring.degrees))
+        for kind in ring.azimuths:
+            # A direction crosses a cell from a point between two neighbours of that cell: the one that is a step back
+            # both sideways and along the beam, and the one that is back in whichever way the direction mostly goes.
+            sideways = gap_mm * sin / abs(cos) / (math.hypot(*_STEPS[kind][0]) * cells_mm)
+            if kind == "+":
+                sideways = np.minimum(sideways, 1)
+            paths = ring.rate * gap_mm / abs(cos) / np.maximum(sideways, 1)
+            for sign in (1, -1):
+                radiance[0, :, border:-border] = terma[0 if cos > 0 else -1].ravel() if primed else 0
+                shifts = np.array([sign * (du + dv * width) for du, dv in _STEPS[kind]])
+                share = ring.share / (4 * len(ring.azimuths))
+                _sweep(arrays, size, radiance.shape[2], shifts, cos > 0, sideways, paths, share)
+    return dose
+
+
+@kernel
+def _sweep(
+    arrays: Indices,
+    size: int,
+    stride: int,
+    shifts: Indices,
+    onward: bool,
+    sideways: Floats,
+    paths: Floats,
+    share: float,
+) -> None:
+    """Add the dose of two directions, which differ only in the `shifts` to their neighbours within a plane."""
+    one, half, sixth = lanes.splat(np.float32(1)), lanes.splat(np.float32(1 / 2)), lanes.splat(np.float32(1 / 6))
+    weight, twice = lanes.splat(np.float32(share)), lanes.splat(np.float32(2 * share))
+    back_a, back_b, second = 4 * shifts[0], 4 * shifts[1], 4 * stride
+    old, new = arrays[3], arrays[3] + 2 * second
+    start, step = (0, 4 * LANES) if back_b > 0 else (4 * (size - LANES), -4 * LANES)
+    for turn in range(len(paths)):
+        k = turn if onward else len(paths) - 1 - turn
+        density, terma, dose = arrays[0] + 4 * size * k, arrays[1] + 4 * size * k, arrays[2] + 4 * size * k
+        near_a, near_b, far_share = old, old + second, sideways[k]
+        if far_share > 1:
+            near_a, near_b, far_share = new - back_a, new + second - back_b, 1 / far_share
+        far, near = lanes.splat(np.float32(far_share)), lanes.splat(np.float32(1 - far_share))
+        path, at = lanes.splat(np.float32(paths[k])), start
+        for _ in range(size // LANES):
+            x, source = lanes.multiply(path, lanes.load_singles(density + at)), lanes.load_singles(terma + at)
+            series = lanes.multiply_add(lanes.multiply_add(x, sixth, half), x, one)  # (exp(x) − 1) / x
+            left = lanes.divide(one, lanes.multiply_add(series, x, one))
+            a = lanes.subtract(lanes.multiply(far, lanes.load_singles(old - back_a + at)), source)
+            b = lanes.subtract(lanes.multiply(far, lanes.load_singles(old + second - back_b + at)), source)
+            a = lanes.multiply_add(near, lanes.load_singles(near_a + at), a)
+            b = lanes.multiply_add(near, lanes.load_singles(near_b + at), b)
+            lanes.store_singles(new + at, lanes.multiply_add(a, left, source))
+            lanes.store_singles(new + second + at, lanes.multiply_add(b, left, source))
+            total = lanes.multiply_add(twice, source, lanes.load_singles(dose + at))
+            mean = lanes.multiply(lanes.multiply(series, weight), left)
+            lanes.store_singles(dose + at, lanes.multiply_add(lanes.add(a, b), mean, total))
+            at += step
+        old, new = new, old
