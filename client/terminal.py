@@ -116,7 +116,7 @@ def print_case(case: "Case") -> None:
     else:
         print(f"Grid:  none; the matrices have {case.voxels:,} rows")
     structures = (
-        (name, "target" * (name in case.targets), str(len(v)), f"{len(v) * case.voxel_cc:.1f}" if case.voxel_cc else "")
+        (name, "target" * (name in case.targets), str(len(v)), f"{case.volume_cc(name):.1f}" if case.grid else "")
         for name, v in case.structures.items()
     )
     print_table(("Structure", "Role", "Voxels", "Volume (cc)"), structures, right=[2, 3])

@@ -18,6 +18,8 @@ from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.grid import Floats, Grid, Image, Indices, average_onto
 from bixel.datasets.matrices import patient_from_matrices
 from bixel.datasets.patient import Patient, coarsened
+from bixel.datasets.samples import Samples, holds, samples_of
+from bixel.datasets.shape import Shape, packed, unpacked
 
 FORMAT_VERSION = 1
 TISSUE_DENSITY = 0.1  # voxels denser than this get a matrix row even when no structure holds them
@@ -35,6 +37,7 @@ class Case:
         self._attributes = attributes = check_format(self.path, "case", FORMAT_VERSION)
         self._first = tuple(_first)
         self.derived: dict[str, Indices] = {}  # structures that a job made from the stored ones
+        self._samples: dict[tuple[str, ...], Samples] = {}
         try:
             self.name: str = attributes["name"]
             self.grid: Grid | None = attributes["grid"] and Grid.of(**attributes["grid"])
@@ -103,9 +106,66 @@ class Case:
     def with_structures(self, more: Mapping[str, Indices]) -> "Case":
         """The same store, seen with more structures."""
         case = copy.copy(self)
-        case.derived = self.derived | dict(more)
+        case.derived, case._samples = self.derived | dict(more), {}
         vars(case).pop("structures", None)
         return case
+
+    def with_shapes(self, shapes: Mapping[str, Shape]) -> "Case":
+        """The same structures, with these shapes and no others."""
+        case = copy.copy(self)
+        case.shapes, case._samples = dict(shapes), {}
+        return case
+
+    def with_first(self, keys: Sequence[str]) -> "Case":
+        """The same case, with these computed beams first in `beams`."""
+        case = copy.copy(self)
+        case._first = tuple(keys)
+        return case
+
+    @cached_property
+    def shapes(self) -> dict[str, Shape]:
+        """Of the structures that are known more finely than by their voxels."""
+        listed = self._attributes.get("shapes")
+        return unpacked(listed, read_array(self.path / "shapes")) if listed else {}
+
+    def shape_of(self, name: str) -> Shape:
+        return self.shapes.get(name) or Shape.of_voxels(self._gridded, self.structures[name])
+
+    def volume_cc(self, name: str) -> float:
+        shape = self.shapes.get(name)
+        return shape.volume_cc if shape else len(self.structures[name]) * self._gridded.voxel_cc
+
+    def by_voxels(self, name: str) -> bool:
+        """Whether a voxel counts whole, at its own dose: as it does where imported matrices are all that is known."""
+        return not self.grid or (self._brought_matrices and name not in self.shapes)
+
+    def voxels_outside(self, name: str, exclude: Sequence[str]) -> Indices:
+        voxels = self.structures[name]
+        return np.setdiff1d(voxels, np.concatenate([self.structures[n] for n in exclude])) if exclude else voxels
+
+    def samples(self, name: str, exclude: Sequence[str] = ()) -> Samples:
+        """Points that fill a structure evenly, less those in the structures to `exclude`."""
+        if (key := (name, *exclude)) not in self._samples:
+            if self.by_voxels(name):
+                points = self._gridded.points_mm(self.voxels_outside(name, exclude)).astype(np.float32)
+                samples = Samples(points, np.full(len(points), self._gridded.voxel_cc))
+            elif exclude:
+                samples = self.samples(name, exclude[:-1])
+                samples = samples.where(~holds(self.shape_of(exclude[-1]), samples.points_mm))
+            else:
+                samples = samples_of(self.shape_of(name))
+            self._samples[key] = samples
+        return self._samples[key]
+
+    @property
+    def _gridded(self) -> Grid:
+        if self.grid is None:
+            raise InputError("The case has no grid, so its structures have no size or place.")
+        return self.grid
+
+    @property
+    def _brought_matrices(self) -> bool:
+        return bool(self._attributes["imported"] or self._attributes.get("brought_matrices"))
 
     def published(self, name: str) -> str:
         """A name by which any process that opens the store finds this structure, in `voxels_of`."""
@@ -147,6 +207,13 @@ class Case:
     def order(self) -> Indices:
         """The voxel that each row of a stored matrix stands for."""
         return read_array(self.path / "order").astype(np.int64)
+
+    @cached_property
+    def calculated(self) -> NDArray[np.bool_]:
+        """Which voxels have a matrix row, in the shape of a dose."""
+        calculated = np.zeros(self.shape, dtype=bool)
+        calculated.ravel()[self.order] = True
+        return calculated
 
     def rows(self, voxels: Indices) -> Indices:
         """The sorted rows of the stored matrices that stand for the given voxels."""
@@ -190,9 +257,9 @@ class Case:
         """Write a copy of the case without its beams."""
         listed, voxels = _packed(self.structures, self.targets)
         arrays = {name: read_array(self.path / name) for name in ["order", *["density"] * self.has_image]}
-        write_group(
-            folder, {**self._attributes, "imported": [], "structures": listed}, {**arrays, "structures": voxels}
-        )
+        shapes, shares = packed(self.shapes)
+        changed = {"imported": [], "brought_matrices": self._brought_matrices, "structures": listed, "shapes": shapes}
+        write_group(folder, self._attributes | changed, {**arrays, "structures": voxels, "shapes": shares})
 
 
 def _packed(
@@ -251,8 +318,10 @@ def write_case(path: PathLike, patient: Patient, *, overwrite: bool = False, sha
         digest(index, b.scenario, b.gantry, b.couch, b.couch_z, int(m.shape[1]), m.indptr, m.indices, m.data)
         for index, (b, m) in enumerate(zip(patient.beams, matrices, strict=True))
     ]
+    shapes, shares = packed({name: shape for name, shape in patient.shapes.items() if shape.volume_cc})
     attributes |= {
         "id": digest(attributes, keys, *arrays.values()),
+        "shapes": shapes,  # no matrix depends on them, so they are no part of the id
         "name": patient.name,
         "imported": keys,
         "defaults": dict(patient.defaults),
@@ -260,7 +329,7 @@ def write_case(path: PathLike, patient: Patient, *, overwrite: bool = False, sha
         "notes": list(patient.notes),
     }
     with staged(path, replace=not shared) as scratch:
-        write_group(scratch, attributes, arrays)
+        write_group(scratch, attributes, arrays | ({"shapes": shares} if shapes else {}))
         write_group(scratch / "beams", {}, {})
         for key, source, matrix in zip(keys, patient.beams, matrices, strict=True):
             blocks = from_sparse(matrix, order)

@@ -34,6 +34,19 @@ class Grid:
     def voxel_cc(self) -> float:
         return math.prod(self.spacing_mm) / 1000
 
+    @property
+    def bounds_mm(self) -> Floats:
+        """The least (z, y, x) that the voxels reach, and the greatest."""
+        return np.asarray(self.origin_mm + (np.array([(0, 0, 0), self.shape]) - 0.5) * self.spacing_mm)
+
+    def part(self, box: Sequence[slice]) -> "Grid":
+        low, high = np.array([(side.start, side.stop) for side in box]).T
+        return Grid.of(high - low, self.spacing_mm, self.origin_mm + low * np.array(self.spacing_mm))
+
+    def steps_of(self, points_mm: Singles) -> Singles:
+        """Points as fractional indices, one row an array axis."""
+        return np.stack([(points_mm[:, 2 - n] - self.origin_mm[n]) / self.spacing_mm[n] for n in range(3)])
+
     def axis_mm(self, axis: int) -> Floats:
         """The voxel centres along one array axis."""
         return self.origin_mm[axis] + self.spacing_mm[axis] * np.arange(self.shape[axis], dtype=np.float64)

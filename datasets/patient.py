@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.errors import InputError, suggest
-from bixel.datasets.grid import Floats, Grid, Image, Indices, average_onto, voxels_onto
+from bixel.datasets.grid import Floats, Grid, Image, Indices, average_onto
+from bixel.datasets.shape import Shape, all_resampled
 
 MAX_VOXELS = 300_000_000
 BYTES_A_VOXEL = 24  # the least that a run holds at once
@@ -54,6 +55,7 @@ class Patient:
     structures_only: bool = False  # matrices leave out tissue that is in no structure
     links: Mapping[str, Any] = field(default_factory=dict)  # what an export needs to refer to the source
     notes: Sequence[str] = ()  # what the import could not carry over; repeated as warnings by every run
+    shapes: Mapping[str, Shape] = field(default_factory=dict)  # of the structures that are not just their voxels
 
     def check(self) -> None:
         """Refuse what no plan can be made from."""
@@ -130,8 +132,8 @@ def on_dose_grid(patient: Patient, grid_mm: GridSpacing) -> Patient:
             raise InputError("This source brings its own dose matrices, which fix its grid. Leave grid_mm out.")
         return patient
     grid = dose_grid(patient.grid, grid_mm)
-    structures = {name: voxels_onto(voxels, patient.grid, grid) for name, voxels in patient.structures.items()}
-    return replace(patient, grid=grid, voxels=grid.size, structures=structures)
+    structures, shapes = all_resampled(patient.structures, patient.grid, grid)
+    return replace(patient, grid=grid, voxels=grid.size, structures=structures, shapes=shapes)
 
 
 def coarsened(image: Image, grid: Grid) -> Image:

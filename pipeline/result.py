@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +12,14 @@ from numpy.typing import NDArray
 from bixel.datasets.arrays import check_format, read_array, staged, write_group
 from bixel.datasets.beam import Beam
 from bixel.datasets.case import Case, PathLike
+from bixel.datasets.dose import Dose, Refinement
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
+from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.files import FORMAT_VERSION, JOB, read_summary
+
+if TYPE_CHECKING:
+    import pyarrow
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +37,23 @@ class Result:
     folder: Path | None = None
     sequenced_dose: Floats | None = field(default=None, repr=False)  # of the MLC segments, where the plan has them
     relaxation: Floats | None = field(default=None, repr=False)  # of a repair: + raises a maximum, − lowers a minimum
+    judged: Dose | None = field(default=None, repr=False)  # the dose that the verdict is on, if that is not just `dose`
 
     @property
     def objective(self) -> float:
         return float(self.summary["objective"])
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        return Evaluation(self.case, self.judged or Dose(self.dose), self.summary.get("prescription"))
+
+    def metric(self, structure: str, metric: str) -> float:
+        """A metric such as "D95%" or "V20Gy" of the dose that the verdict is on: in Gy, or in % for a V."""
+        return self.evaluation.metric(structure, metric)
+
+    def dvh(self) -> "pyarrow.Table":
+        """The DVHs of the dose that the verdict is on, as in dvh.parquet."""
+        return self.evaluation.dvh()
 
     @classmethod
     def open(cls, folder: PathLike) -> "Result":
@@ -55,24 +74,26 @@ class Result:
             job_text = (folder / JOB).read_text(encoding="utf-8")
         except (FileNotFoundError, pyarrow.ArrowException) as error:
             raise InputError(f"The run folder {folder} has a missing or corrupt file: {error}") from None
+        case = _case_of(store, attributes["case"], beams)
+        arrays: dict[str, Any] = {name: read_array(store / name) for name in ["dose", *attributes["more"]]}
         return cls(
-            case=_case_of(store, attributes["case"], beams),
+            case=case,
             beams=beams,
             fluence=np.split(read_array(store / "fluence"), cuts),
             positions_mm=[None if np.isnan(p).any() else p for p in np.split(read_array(store / "positions_mm"), cuts)],
-            dose=read_array(store / "dose"),
             summary=summary,
             history={name: table[name].to_numpy() for name in table.column_names},
             job_text=job_text,
             folder=folder,
-            **{name: read_array(store / name) for name in attributes["more"]},
+            judged=_read_judged(store, attributes["judged"], case, arrays) if "judged" in attributes else None,
+            **arrays,
         )
 
 
 def write_plan(result: Result, store: Path) -> None:
     """The plan's arrays, and a copy of the anatomy so that the run folder stands alone."""
     more = {name: array for name in ("sequenced_dose", "relaxation") if (array := getattr(result, name)) is not None}
-    attributes = {
+    attributes: dict[str, Any] = {
         "bixel": "plan",
         "format_version": FORMAT_VERSION,
         "case": str(result.case.path),
@@ -83,10 +104,26 @@ def write_plan(result: Result, store: Path) -> None:
         np.full((beam.beamlets, 2), np.nan) if known is None else known
         for beam, known in zip(result.beams, result.positions_mm, strict=True)
     ]
-    arrays = {"dose": result.dose, "fluence": np.concatenate(result.fluence), "positions_mm": np.concatenate(positions)}
+    arrays: dict[str, Any] = {"dose": result.dose, "fluence": np.concatenate(result.fluence)}
+    arrays["positions_mm"] = np.concatenate(positions)
+    if judged := result.judged:
+        twins = (n for n in ("dose", "sequenced_dose") if np.array_equal(getattr(result, n), judged.values))
+        name, refinement = next(twins, "judged_dose"), judged.refinement if judged.fine is not None else None
+        attributes["judged"] = {"values": name, "factors": refinement and refinement.factors}
+        arrays.setdefault(name, judged.values)
+        if refinement:
+            arrays |= {"fine_nodes": refinement.nodes, "fine_dose": judged.fine}
     with staged(store, replace=True) as scratch:
         write_group(scratch, attributes, arrays | more)
         result.case.write_anatomy(scratch / "case")
+
+
+def _read_judged(store: Path, listed: Mapping[str, Any], case: Case, read: Mapping[str, Floats]) -> Dose:
+    values = read[name] if (name := listed["values"]) in read else read_array(store / name)
+    if not (listed["factors"] and case.grid):
+        return Dose(values)
+    refinement = Refinement(case.grid, tuple(listed["factors"]), read_array(store / "fine_nodes"))
+    return Dose(values, refinement, read_array(store / "fine_dose"))
 
 
 def _case_of(store: Path, original: str, beams: tuple[Beam, ...]) -> Case:
@@ -96,4 +133,5 @@ def _case_of(store: Path, original: str, beams: tuple[Beam, ...]) -> Case:
     except (InputError, OSError):
         return copy
     derived = {name: voxels for name, voxels in copy.structures.items() if name not in case.structure_names}
-    return case.with_structures(derived) if case.id == copy.id else copy
+    # The shapes are those that the run was judged on, even if the store has been imported again since.
+    return case.with_structures(derived).with_shapes(copy.shapes) if case.id == copy.id else copy

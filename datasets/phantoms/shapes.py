@@ -15,6 +15,7 @@ import numpy as np
 
 from bixel.datasets.grid import Grid, Image, Indices, Singles
 from bixel.datasets.patient import GridSpacing, Patient, dose_grid
+from bixel.datasets.shape import Shape, lattice
 
 Point = tuple[float, float, float]
 
@@ -65,6 +66,15 @@ class Solid:
         distance = self.sampled(grid)
         inside = np.flatnonzero(distance < 0)
         return inside if len(inside) else np.array([distance.argmin()])
+
+    def shape(self, grid: Grid) -> Shape:
+        """Its partial volumes, within the grid."""
+        cells = lattice(grid, [self.low[::-1], self.high[::-1]])
+        return shape_within(self.sampled(cells), cells)
+
+
+def shape_within(distance: Singles, grid: Grid) -> Shape:
+    return Shape.of(grid, 0.5 - distance / math.cbrt(math.prod(grid.spacing_mm)))
 
 
 def box(centre: Point, size_mm: Point) -> Solid:
@@ -154,4 +164,5 @@ def draw(
     """A patient in air, from `tissues` that are each a solid and its density."""
     image = painted(grid, ((solid.sampled(grid), value) for solid, value in tissues))
     voxels = {key: solid.voxels(grid) for key, solid in structures.items()}
-    return Patient(name, grid.size, voxels, targets, grid, image, defaults=defaults)
+    shapes = {key: solid.shape(grid) for key, solid in structures.items()}
+    return Patient(name, grid.size, voxels, targets, grid, image, defaults=defaults, shapes=shapes)

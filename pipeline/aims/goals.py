@@ -63,6 +63,9 @@ class Goal:
         unit = self.requirement.dose_unit
         return dose if unit == "Gy" else round(dose * self.gy_per_hundred() / 100, 12)
 
+    def from_gy(self, dose_gy: float) -> float:
+        return dose_gy if self.requirement.dose_unit == "Gy" else 100 * dose_gy / self.gy_per_hundred()
+
     def to_percent(self, volume: float) -> float:
         """A volume in the requirement's unit, as a percentage of the structure."""
         return 100 * volume / self.volume_cc if self.volume_cc and self.requirement.volume_unit == "cc" else volume
@@ -71,12 +74,17 @@ class Goal:
         return self.prescription_gy if self.prescription_gy and self.requirement.dose_unit == "%" else 1.0
 
 
-def parse_requirement(text: str) -> Requirement:
+def _plain(text: str) -> str:
     plain = unicodedata.normalize("NFKC", text).casefold().strip().removesuffix(".")
     plain = re.sub(r"(?<![0-9.,])([1-9][0-9]?)[ '’]([0-9]{3})(?![0-9])", r"\1\2", plain)  # "4 500 cGy"
     plain = plain.replace("e−", "e-")
     for spelling, comparison in _SPELLINGS.items():
         plain = plain.replace(spelling, comparison)
+    return plain
+
+
+def parse_requirement(text: str) -> Requirement:
+    plain = _plain(text)
     match = _PATTERN.fullmatch(plain) if len(plain) <= _MAX_LENGTH else None
     if match is None:
         raise InputError(
@@ -136,7 +144,7 @@ def bind_goal(case: Case, structure: str, require: str, prescription_gy: float |
     name = case.structure_name(structure)
     goal = f"The goal {asked.text!r} on {name!r}"
     voxels = len(case.structures[name])
-    volume_cc = None if case.voxel_cc is None else voxels * case.voxel_cc
+    volume_cc = case.volume_cc(name) if case.grid else None
     if not voxels:
         raise InputError(f"{goal} cannot be checked: the structure is empty. Remove the goal.")
     if asked.volume_unit == "cc":
@@ -156,3 +164,16 @@ def prescribed_goal(case: Case, structure: str, require: str, doses: dict[str, f
     return bind_goal(
         case, structure, require, doses.get(case.structure_name(structure), max(doses.values(), default=None))
     )
+
+
+def metric_goal(case: Case, structure: str, metric: str, doses: dict[str, float]) -> Goal:
+    """A goal whose value is the metric: in Gy, or in % for a V."""
+    bound = " >= 0%" if metric.strip().casefold().startswith("v") else " >= 0 Gy"
+    if not _PATTERN.fullmatch(_plain(metric + bound)):
+        raise InputError(
+            f"The metric {metric[:_MAX_LENGTH]!r} cannot be read. Write one such as 'D95%', 'D2cc', 'V20Gy' or 'Dmean'."
+        )
+    try:
+        return prescribed_goal(case, structure, metric + bound, doses)
+    except InputError as error:
+        raise InputError(str(error).replace(bound, "").replace("The goal", "The metric")) from None

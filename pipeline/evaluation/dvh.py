@@ -1,12 +1,10 @@
-"""Dose-volume histograms and statistics. A voxel counts whole, at its own dose: nothing is interpolated."""
+"""Dose-volume figures of doses that each stand for an equal volume: those of samples, or of whole voxels."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bixel.datasets.case import Case
 from bixel.datasets.grid import Floats
@@ -30,14 +28,8 @@ class Statistics:
     mean: float
 
 
-def structure_doses(case: Case, dose: Floats) -> Iterator[tuple[str, Floats]]:
-    """The name and the voxel doses of each structure that is not empty."""
-    flat = dose.ravel()
-    return ((name, flat[voxels]) for name, voxels in case.structures.items() if len(voxels))
-
-
 def highest_structure_dose(case: Case, dose: Floats) -> float:
-    return max((float(doses.max()) for _, doses in structure_doses(case, dose)), default=0.0)
+    return max((float(dose.ravel()[voxels].max(initial=0)) for voxels in case.structures.values()), default=0.0)
 
 
 def doses_at_volumes(doses: Floats, percents: Sequence[float]) -> list[float]:
@@ -76,29 +68,3 @@ def cumulative_percent(doses: Floats, levels: Floats) -> Floats:
     counts = np.bincount(bins, minlength=len(levels) + 1)
     percent: Floats = 100 * np.cumsum(counts[:0:-1])[::-1] / len(doses)
     return percent
-
-
-def dvh_columns(case: Case, dose: Floats) -> dict[str, NDArray[Any]]:
-    """Cumulative DVHs in long form: structure, dose_gy, volume_percent, and volume_cc where there is a grid."""
-    levels = dose_levels(float(dose.max(initial=0)))
-    curves = {name: cumulative_percent(doses, levels) for name, doses in structure_doses(case, dose)}
-    percent = np.concatenate([levels[:0], *curves.values()])
-    columns = {
-        "structure": np.repeat(np.array(list(curves), dtype=object), len(levels)),
-        "dose_gy": np.tile(levels, len(curves)),
-        "volume_percent": percent,
-    }
-    if case.voxel_cc is not None:
-        whole_cc = np.repeat([len(case.structures[name]) * case.voxel_cc for name in curves], len(levels))
-        columns["volume_cc"] = percent / 100 * whole_cc
-    return columns
-
-
-def statistics(case: Case, dose: Floats) -> dict[str, Statistics]:
-    table = {}
-    for name, doses in structure_doses(case, dose):
-        d98, d95, median, d5, d2 = doses_at_volumes(doses, [98, 95, 50, 5, 2])
-        volume_cc = None if case.voxel_cc is None else len(doses) * case.voxel_cc
-        low, high, mean = float(doses.min()), float(doses.max()), float(doses.mean())
-        table[name] = Statistics(len(doses), volume_cc, low, d98, d95, median, d5, d2, high, mean)
-    return table

@@ -16,16 +16,15 @@ def value_of(goal: Goal, doses: Floats) -> float:
         percent = volume_at_dose(doses, goal.to_gy(asked.at))
         return percent * goal.volume_cc / 100 if goal.volume_cc and asked.unit == "cc" else percent
     dose_gy = float(doses.mean()) if asked.metric == "mean" else dose_at_volume(doses, goal.to_percent(asked.at))
-    return dose_gy if asked.unit == "Gy" else 100 * dose_gy / goal.gy_per_hundred()
+    return goal.from_gy(dose_gy)
+
+
+def checked_goal(goal: Goal, value: float) -> dict[str, Any]:
+    asked = goal.requirement
+    met = asked.met_by(value)
+    return {"structure": goal.structure, "require": asked.text, "value": value, "unit": asked.unit, "met": met}
 
 
 def check_goals(goals: Iterable[Goal], case: Case, dose: Floats) -> list[dict[str, Any]]:
-    """Each goal's value, in the unit of its bound, and whether it is met."""
-    flat, checked = dose.ravel(), []
-    for goal in goals:
-        asked, value = goal.requirement, value_of(goal, flat[case.structures[goal.structure]])
-        met = asked.met_by(value)
-        checked.append(
-            {"structure": goal.structure, "require": asked.text, "value": value, "unit": asked.unit, "met": met}
-        )
-    return checked
+    """Each goal's value on whole voxels, in the unit of its bound, and whether it is met. A solver steers by these."""
+    return [checked_goal(goal, value_of(goal, dose.ravel()[case.structures[goal.structure]])) for goal in goals]

@@ -12,7 +12,7 @@ from PIL import Image
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.aims.goals import bind_goal
-from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels, highest_structure_dose
+from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.report.markup import data_uri, number
 from bixel.pipeline.report.styles import Shown
@@ -52,13 +52,13 @@ def chart_uri(axes: Axes) -> str:
 
 def dvh_chart(runs: Sequence[Shown], names: Sequence[str]) -> str:
     axes = new_chart("Dose (Gy)", "Volume (%)", 3.7)
-    levels = dose_levels(max(highest_structure_dose(run.result.case, run.result.dose) for run in runs))
+    levels = dose_levels(max(run.result.evaluation.highest() for run in runs))
     right = levels[-1]
     for run in runs:
-        structures, flat = run.result.case.structures, run.result.dose.ravel()
+        structures, seen = run.result.case.structures, run.result.evaluation
         for name in reversed(names):  # targets on top
             if len(structures.get(name, ())):
-                percent = cumulative_percent(flat[structures[name]], levels)
+                percent = cumulative_percent(seen.doses(name)[0], levels)
                 end = np.count_nonzero(percent) + 1
                 axes.plot(levels[:end], percent[:end], color=run.colours[name], linewidth=1.6, dashes=run.dashes)
         for name, dose_gy, volume, at_least in _goal_points(run):

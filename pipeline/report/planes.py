@@ -16,7 +16,6 @@ from PIL import Image
 
 from bixel.datasets.case import TISSUE_DENSITY
 from bixel.datasets.grid import Floats, Grid, Indices
-from bixel.pipeline.evaluation.dvh import highest_structure_dose
 from bixel.pipeline.report.markup import colour_bar, data_uri, palette, render
 from bixel.pipeline.report.styles import BODY_COLOUR, Shown
 from bixel.pipeline.result import Result
@@ -55,11 +54,13 @@ def dose_planes(runs: Sequence[Shown]) -> str:
     drawn = [(run, run.result.case.grid) for run in runs if run.result.case.grid]
     if not drawn:
         return ""
-    top_gy = max(highest_structure_dose(run.result.case, run.result.dose) for run, _ in drawn) or 1.0
+    top_gy = max(run.result.evaluation.highest() for run, _ in drawn) or 1.0
     wash = palette("turbo", 0.08, 0.93)
     wash[:, 3] = np.interp(np.linspace(0, 1, 256), FADE, (0, 180))
     rows = [(run, planes_of(run.result, grid, top_gy, wash)) for run, grid in drawn]
-    capped = any(run.result.dose.max() > top_gy for run, _ in drawn)  # by tissue that is in no structure
+    capped = any(
+        run.result.evaluation.dose.values.max() > top_gy for run, _ in drawn
+    )  # by tissue that is in no structure
     ticks = [t for t in MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(0, top_gy) if t < 0.88 * top_gy]
     cut = [name for name in runs[0].colours if any(name in plane.contours for _, row in rows for plane in row)]
     bar = colour_bar(wash)
@@ -77,7 +78,7 @@ def dose_planes(runs: Sequence[Shown]) -> str:
 
 
 def planes_of(result: Result, grid: Grid, top_gy: float, wash: NDArray[np.uint8]) -> list[Plane]:
-    shares, centre = result.dose.reshape(grid.shape) / top_gy, _centre(result, grid)
+    shares, centre = result.evaluation.dose.values.reshape(grid.shape) / top_gy, _centre(result, grid)
     return [plane_of(result, grid, view, centre[view.normal], shares, wash) for view in VIEWS]
 
 

@@ -19,7 +19,7 @@ def reference_for(result: Result, paths: PathLike | Sequence[PathLike]) -> Resul
         dose = read_dose(paths, result.case)
     notes = [str(warning.message) for warning in caught if warning.category is InputWarning]
     summary = {"goals": check_goals(goals_of(result), result.case, dose), "warnings": notes}
-    return replace(result, dose=dose, sequenced_dose=None, summary=summary)
+    return replace(result, dose=dose, sequenced_dose=None, judged=None, summary=summary)
 
 
 def goals_of(result: Result) -> list[Goal]:

@@ -6,7 +6,6 @@ from typing import Any
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.aims.goals import parse_requirement
-from bixel.pipeline.evaluation.dvh import statistics
 from bixel.pipeline.report.charts import convergence_chart, dvh_chart
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.styles import ORGAN_COLOURS, Shown
@@ -68,7 +67,7 @@ def limits(runs: Sequence[Shown]) -> str:
 
 
 def structure_statistics(runs: Sequence[Shown]) -> str:
-    tables = [(run, statistics(run.result.case, run.result.dose)) for run in runs]
+    tables = [(run, run.result.evaluation.statistics()) for run in runs]
     rows = [(name, run, table[name]) for name in runs[0].colours for run, table in tables if name in table]
     empty = dict.fromkeys(name for run in runs for name in run.result.case.structures if name not in run.colours)
     return render("statistics.html", runs, rows=rows, empty=empty) if rows else ""

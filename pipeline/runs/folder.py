@@ -9,7 +9,6 @@ from typing import Any, Literal
 from bixel.datasets.arrays import digest
 from bixel.datasets.errors import InputError
 from bixel.datasets.text import read_text
-from bixel.pipeline.evaluation.dvh import dvh_columns
 from bixel.pipeline.files import BATCH, CHECKPOINT, JOB, LOG, REPORT, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.planning.study import Study
 from bixel.pipeline.report import write_report
@@ -128,8 +127,8 @@ def store(result: Result, study: Study, folder: Path) -> None:
     """The summary comes last: it is what says that the rest is there."""
     result.summary["inputs"] = inputs_key(study)
     write_plan(result, folder / "plan.zarr")
-    _write_table(folder / "history.parquet", result.history)
-    _write_table(folder / "dvh.parquet", dvh_columns(result.case, result.dose))
+    _write_table(folder / "history.parquet", dict(result.history))
+    _write_table(folder / "dvh.parquet", result.dvh())
     try:
         write_report([result], folder / REPORT)
     finally:
@@ -139,10 +138,10 @@ def store(result: Result, study: Study, folder: Path) -> None:
         (folder / CHECKPOINT).unlink(missing_ok=True)
 
 
-def _write_table(path: Path, columns: Mapping[str, Any]) -> None:
+def _write_table(path: Path, columns: Any) -> None:
     import pyarrow
     import pyarrow.parquet
 
     sink = pyarrow.BufferOutputStream()
-    pyarrow.parquet.write_table(pyarrow.table(dict(columns)), sink)
+    pyarrow.parquet.write_table(pyarrow.table(columns), sink)
     write_whole(path, sink.getvalue().to_pybytes())

@@ -112,7 +112,7 @@ def evaluate(study: Study, plan: Plan, delivered: Delivered | None, more: dict[s
     }
     iterations, times, objectives = np.array(plan.history).T
     return Result(
-        case=Case(study.case.path, _first=[beam.key for beam in beams]).with_structures(study.case.derived),
+        case=study.case.with_first([beam.key for beam in beams]),
         beams=beams,
         fluence=plan.beams.split(plan.x),
         positions_mm=[read_positions(plan.beams.store, beam) for beam in beams],

@@ -6,6 +6,7 @@ import numpy as np
 
 from bixel.datasets.grid import Floats, Grid, Indices, Singles, fullest
 from bixel.datasets.importers.dicom.slabs import Slabs
+from bixel.datasets.shape import Shape, lattice
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,22 @@ def overlap(low_mm: Floats, high_mm: Floats, grid: Grid, axis: int) -> Singles:
     return share
 
 
+def _bounds_mm(slabs: Slabs) -> Floats:
+    rise = np.sort(slabs.bounds_mm * slabs.slope, axis=0).sum(axis=1)
+    return np.column_stack([[slabs.low_mm.min(), slabs.high_mm.max()] - rise[::-1], slabs.bounds_mm[:, ::-1]])
+
+
+def shape_of(slabs: Slabs, grid: Grid, shares: Shares) -> Shape:
+    """`shares` are those on the dose grid, which serve for a structure too large for a finer one."""
+    cells = lattice(grid, _bounds_mm(slabs))
+    if cells.spacing_mm != grid.spacing_mm:
+        grid, shares = cells, shares_of(slabs, cells)
+    return Shape.of(grid.part(shares.box), shares.values)
+
+
 def shares_of(slabs: Slabs, grid: Grid) -> Shares:
     spacing, origin = np.array(grid.spacing_mm), np.array(grid.origin_mm)
-    rise = np.sort(slabs.bounds_mm * slabs.slope, axis=0).sum(axis=1)
-    bounds = np.column_stack([[slabs.low_mm.min(), slabs.high_mm.max()] - rise[::-1], slabs.bounds_mm[:, ::-1]])
-    least, most = (bounds - origin) / spacing + 0.5
+    least, most = (_bounds_mm(slabs) - origin) / spacing + 0.5
     low, high = np.clip([np.floor(least), np.ceil(most)], 0, grid.shape).astype(np.int64)
     box = Grid.of(high - low, spacing, origin + low * spacing)
     values = np.zeros(box.shape, dtype=np.float32)

@@ -16,11 +16,12 @@ from bixel.datasets.importers.dicom.ct import Series, check_unit, grid_of, image
 from bixel.datasets.importers.dicom.files import files_of
 from bixel.datasets.importers.dicom.materials import settle_density
 from bixel.datasets.importers.dicom.plan import defaults_of
-from bixel.datasets.importers.dicom.raster import shares_of
+from bixel.datasets.importers.dicom.raster import shape_of, shares_of
 from bixel.datasets.importers.dicom.slabs import Slabs, slabs_of
 from bixel.datasets.importers.dicom.structure_set import Region, regions_of
 from bixel.datasets.importers.outline import SOLID_DENSITY
 from bixel.datasets.patient import GridSpacing, Patient, dose_grid
+from bixel.datasets.shape import Shape
 
 
 def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
@@ -39,7 +40,7 @@ def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
     if drawn is None:
         notes.append("The source holds no RT Structure Set, so the case has no target. Export it with the CT.")
     slabs = {region.name: _slabs(region, series, ct) for region in regions}
-    structures = _structures(slabs, grid, notes)
+    structures, shapes = _structures(slabs, grid, notes)
     regions = [region for region in regions if region.name in structures]
     if image.density.min() > SOLID_DENSITY and image.density.max() > 1.5 * image.density.min():
         notes.append(
@@ -67,6 +68,7 @@ def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
         position=position,
         links={"dicom": link},
         notes=notes,
+        shapes=shapes,
     )
 
 
@@ -80,21 +82,22 @@ def _slabs(region: Region, series: Series, ct: Grid) -> Slabs:
     )
 
 
-def _structures(slabs: dict[str, Slabs], grid: Grid, notes: list[str]) -> dict[str, Indices]:
-    structures = {}
+def _structures(slabs: dict[str, Slabs], grid: Grid, notes: list[str]) -> tuple[dict[str, Indices], dict[str, Shape]]:
+    structures, shapes = {}, {}
     half = np.array(grid.spacing_mm) / 2
     low = np.array(grid.origin_mm) - 2 * half
     high = np.array(grid.origin_mm) + 2 * half * grid.shape
     for name, drawn in slabs.items():
-        voxels = shares_of(drawn, grid).voxels(grid)
+        shares = shares_of(drawn, grid)
+        voxels = shares.voxels(grid)
         if not len(voxels):
             notes.append(f"Structure {name!r} encloses nothing within the CT, and is left out.")
             continue
-        structures[name] = voxels
+        structures[name], shapes[name] = voxels, shape_of(drawn, grid, shares)
         rise = drawn.bounds_mm.mean(axis=0) @ drawn.slope
         heights = [drawn.low_mm.min() - rise, drawn.high_mm.max() - rise]
         least, most = np.column_stack([heights, drawn.bounds_mm[:, ::-1]])
         if (least < low).any() or (most > high).any():
             notes.append(f"Structure {name!r} reaches beyond the CT, and is cut off there.")
         notes += [f"Structure {name!r} {remark}" for remark in drawn.remarks]
-    return structures
+    return structures, shapes

@@ -1,17 +1,18 @@
 import json
 
 import numpy as np
-import pyarrow
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bixel.datasets.case import write_case
+from bixel.datasets.dose import Dose
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Grid
-from bixel.datasets.patient import Patient
+from bixel.datasets.patient import ImportedBeam, Patient
 from bixel.pipeline.aims.goals import bind_goal, parse_requirement
-from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels, doses_at_volumes, dvh_columns, statistics
+from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels, doses_at_volumes
+from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.verdict import check_goals
 
 # The target's 100 voxels of 0.1 cc get 1, 2, ... 100 Gy.
@@ -22,7 +23,8 @@ STRUCTURES = {"PTV 1": np.arange(100), "Empty": np.arange(0), "Cold": np.arange(
 @pytest.fixture(scope="module")
 def case(tmp_path_factory):
     grid = Grid.of((4, 5, 6), (4, 5, 5), (0, 0, 0))
-    return write_case(tmp_path_factory.mktemp("grid"), Patient("ramp", 120, STRUCTURES, ["PTV 1"], grid))
+    beams = [ImportedBeam(DOSE[:, None], 0)]  # so that voxels count whole
+    return write_case(tmp_path_factory.mktemp("grid"), Patient("ramp", 120, STRUCTURES, ["PTV 1"], grid, beams=beams))
 
 
 @pytest.fixture(scope="module")
@@ -119,11 +121,11 @@ def test_dvh_is_exact_at_every_level(doses, scale):
 
 
 def test_dvh_table_and_statistics(case, rows):
-    table = pyarrow.table(dvh_columns(case, DOSE.reshape(case.shape))).to_pylist()
+    table = Evaluation(case, Dose(DOSE.reshape(case.shape))).dvh().to_pylist()
     assert [row for row in table if row["dose_gy"] == 20] == [
         {"structure": "PTV 1", "dose_gy": 20, "volume_percent": 81, "volume_cc": pytest.approx(8.1)},
         {"structure": "Cold", "dose_gy": 20, "volume_percent": 0, "volume_cc": 0},
     ]
-    assert list(dvh_columns(rows, DOSE * 0)) == ["structure", "dose_gy", "volume_percent"]
-    target, _ = statistics(case, DOSE).values()
+    assert Evaluation(rows, Dose(DOSE * 0)).dvh().column_names == ["structure", "dose_gy", "volume_percent"]
+    target, _ = Evaluation(case, Dose(DOSE)).statistics().values()
     assert list(vars(target).values()) == pytest.approx([100, 10, 1, 3, 6, 51, 96, 99, 100, 50.5])

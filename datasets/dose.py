@@ -1,0 +1,74 @@
+"""A dose on a case's grid, with finer values where structures need them."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bixel.datasets.case import Case
+from bixel.datasets.grid import Floats, Grid, Indices, Singles
+
+COARSEST_MM = 2.2  # between nodes
+MAX_NODES = 400_000
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """Some nodes of a lattice that holds the voxel centres, and `factors` times as many along each array axis."""
+
+    grid: Grid
+    factors: tuple[int, ...]
+    nodes: Indices  # sorted C-order indices into `lattice`
+
+    @classmethod
+    def of(cls, case: Case, names: Iterable[str]) -> "Refinement":
+        """The nodes around the structures' samples: smallest structure first, and each whole or not at all."""
+        grid = case.grid
+        assert grid is not None
+        factors = tuple(math.ceil(step / COARSEST_MM) for step in grid.spacing_mm)
+        nodes = np.empty(0, dtype=np.int64)
+        lattice = cls(grid, factors, nodes).lattice
+        for name in sorted(dict.fromkeys(names), key=case.volume_cc) if max(factors) > 1 else ():
+            if 0 < case.volume_cc(name) < MAX_NODES * lattice.voxel_cc:
+                more = np.sort(np.concatenate([nodes, _around(case, name, lattice, factors)]), kind="stable")
+                more = more[np.diff(more, prepend=-1) > 0]
+                nodes = more if len(more) <= MAX_NODES else nodes
+        return cls(grid, factors, nodes)
+
+    @property
+    def lattice(self) -> Grid:
+        shape = (np.array(self.grid.shape) - 1) * self.factors + 1
+        return Grid.of(shape, np.divide(self.grid.spacing_mm, self.factors), self.grid.origin_mm)
+
+    @cached_property
+    def points_mm(self) -> Singles:
+        return self.lattice.points_mm(self.nodes).astype(np.float32)
+
+
+def _around(case: Case, name: str, lattice: Grid, factors: tuple[int, ...]) -> Indices:
+    """The corners of the lattice's cells that hold a sample, but for those in the air around the patient."""
+    last = np.array(lattice.shape)[:, None] - 1
+    below = lattice.steps_of(case.samples(name).points_mm).clip(0, last).astype(np.int64)
+    low = below.min(axis=1, keepdims=True)
+    marked = np.zeros(np.minimum(below.max(axis=1, keepdims=True) + 1, last).ravel() - low.ravel() + 1, dtype=bool)
+    marked[tuple(below - low)] = True
+    for axis in range(3):
+        turned = np.moveaxis(marked, axis, 0)
+        turned[1:] |= turned[:-1].copy()
+    steps = np.array(np.nonzero(marked)) + low
+    if not case.structures_only:
+        voxels = tuple((step + factor // 2) // factor for step, factor in zip(steps, factors, strict=True))
+        steps = steps[:, case.calculated[voxels]]
+    return np.asarray(np.ravel_multi_index(tuple(steps), lattice.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Dose:
+    """In Gy. A voxel that has no matrix row and holds 0 was not calculated, and takes no part in interpolation."""
+
+    values: Floats  # in `case.shape`
+    refinement: Refinement | None = None
+    fine: Floats | Singles | None = None  # at `refinement.points_mm`
+    source: Callable[[Singles], Floats] | None = None  # of a file with a grid of its own: the dose at any points

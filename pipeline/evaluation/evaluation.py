@@ -1,0 +1,103 @@
+"""What a dose gives to the structures of a case, as they were drawn."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bixel.datasets.case import Case
+from bixel.datasets.dose import Dose
+from bixel.datasets.grid import Floats, Singles
+from bixel.pipeline.aims.goals import Goal, metric_goal
+from bixel.pipeline.evaluation.dvh import Statistics, cumulative_percent, dose_at_volume, dose_levels, doses_at_volumes
+from bixel.pipeline.evaluation.verdict import checked_goal, value_of
+
+if TYPE_CHECKING:
+    import pyarrow
+
+TAIL = 100  # samples: too few to find the hot spot of a structure that has less than four to a voxel
+
+
+class Evaluation:
+    """A dose's figures. `prescription`, in Gy for each target, is what a dose in % refers to."""
+
+    def __init__(self, case: Case, dose: Dose, prescription: Mapping[str, float] | None = None) -> None:
+        self.case, self.dose = case, dose
+        self._prescription = dict(prescription or case.defaults.get("prescription", {}))
+        self._doses: dict[tuple[str, ...], tuple[Floats, Floats]] = {}
+
+    def __repr__(self) -> str:
+        return f"Evaluation({self.case!r})"
+
+    def metric(self, structure: str, metric: str) -> float:
+        """A goal's metric, such as "D95%", "D0.1cc", "Dmean" or "V20Gy": in Gy, or for a V in % of the structure."""
+        return self.value(metric_goal(self.case, structure, metric, self._prescription))
+
+    def dvh(self) -> "pyarrow.Table":
+        """Cumulative DVHs in long form: structure, dose_gy, volume_percent, and volume_cc where there is a grid."""
+        import pyarrow
+
+        levels = dose_levels(max(self.highest(), float(self.dose.values.max(initial=0))))
+        names = list(self._names())
+        percent = np.concatenate([levels[:0], *(cumulative_percent(self.doses(name)[0], levels) for name in names)])
+        columns = {
+            "structure": pyarrow.array(np.repeat(np.array(names, dtype=object), len(levels)), pyarrow.string()),
+            "dose_gy": np.tile(levels, len(names)),
+            "volume_percent": percent,
+        }
+        if self.case.grid:
+            columns["volume_cc"] = percent / 100 * np.repeat([self.case.volume_cc(n) for n in names], len(levels))
+        return pyarrow.table(columns)
+
+    def doses(self, name: str, exclude: Sequence[str] = ()) -> tuple[Floats, Floats]:
+        """The doses at `case.samples`, and their weights, which are all the same. With no grid, a row weighs 1."""
+        if (key := (name, *exclude)) not in self._doses:
+            if self.case.by_voxels(name):
+                gy = self.dose.values.ravel()[self.case.voxels_outside(name, exclude)].astype(np.float64, copy=False)
+                self._doses[key] = gy, np.full(len(gy), self.case.voxel_cc or 1.0)
+            else:
+                samples = self.case.samples(name, exclude)
+                self._doses[key] = self._at(samples.points_mm), samples.weights
+        return self._doses[key]
+
+    def dose_at(self, name: str, percent: float) -> float:
+        """The highest dose that at least so much of the structure receives."""
+        gy, weights = self.doses(name)
+        found = dose_at_volume(gy, percent)
+        if percent * len(gy) < 100 * TAIL and self.case.grid and 4 * weights[0] > self.case.grid.voxel_cc:
+            return max(found, dose_at_volume(self.dose.values.ravel()[self.case.structures[name]], percent))
+        return found
+
+    def mean(self, name: str) -> float:
+        return float(self.doses(name)[0].mean())
+
+    def highest(self) -> float:
+        """The highest dose in any structure."""
+        return max((self.dose_at(name, 0) for name in self._names()), default=0.0)
+
+    def value(self, goal: Goal) -> float:
+        """The goal's metric, in the unit of its bound."""
+        if goal.requirement.metric == "D":
+            return goal.from_gy(self.dose_at(goal.structure, goal.to_percent(goal.requirement.at)))
+        return value_of(goal, self.doses(goal.structure)[0])
+
+    def goals(self, goals: Iterable[Goal]) -> list[dict[str, Any]]:
+        return [checked_goal(goal, self.value(goal)) for goal in goals]
+
+    def statistics(self) -> dict[str, Statistics]:
+        table = {}
+        for name in self._names():
+            low, d98, d95, median, d5, d2 = doses_at_volumes(self.doses(name)[0], [100, 98, 95, 50, 5, 2])
+            size = len(self.case.structures[name]), self.case.volume_cc(name) if self.case.grid else None
+            table[name] = Statistics(*size, low, d98, d95, median, d5, d2, self.dose_at(name, 0), self.mean(name))
+        return table
+
+    def _names(self) -> Iterator[str]:
+        return (name for name, voxels in self.case.structures.items() if len(voxels))
+
+    @cached_property
+    def _at(self) -> Callable[[Singles], Floats]:
+        from bixel.pipeline.evaluation.interpolation import Interpolator  # Numba is slow to import
+
+        return self.dose.source or Interpolator(self.case, self.dose)
