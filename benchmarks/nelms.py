@@ -15,13 +15,10 @@ import openpyxl
 import pydicom
 
 import bixel
-from bixel.datasets.reference_dose import read_dose
-from bixel.pipeline.evaluation.dvh import statistics
 
 DATA = Path(os.environ.get("BIXEL_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 GRADIENTS = {"Z(AP)": "AntPost", "Y(SI)": "SupInf"}
 REACH_MM = 21  # the shapes lie within this of the origin; the rest of the CT would only cost time
-FINE_MM = 0.25
 
 
 def analytic_rows(archive, contours_mm, dose_mm):
@@ -63,32 +60,31 @@ def write_source(archive, folder, ct_mm, names):
     drawn.save_as(folder / "structures.dcm")
 
 
-def errors_percent(zipped, contours_mm, dose_mm, grid_mm):
+def errors_percent(zipped, contours_mm, dose_mm):
     """One row for each shape and gradient: the errors of volume, Dmean, D95 and D5."""
     with zipfile.ZipFile(zipped) as archive, tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         folder, rows = Path(scratch), analytic_rows(archive, contours_mm, dose_mm)
         write_source(archive, folder, max(1, contours_mm), sorted({row[0] for row in rows}))
-        case = bixel.import_case(folder, folder / "case.zarr", grid_mm=grid_mm)
+        case = bixel.import_case(folder, folder / "case.zarr")
         tables = {}
         for gradient in GRADIENTS.values():
             member = f"nelms-dvh/DOSE GRIDS/Linear_{gradient}_{dose_mm}mm_Aligned.dcm"
             (folder / "dose.dcm").write_bytes(archive.read(member))
-            tables[gradient] = statistics(case, read_dose(folder / "dose.dcm", case))
+            tables[gradient] = bixel.evaluate(case, folder / "dose.dcm").statistics()
     found = [tables[gradient][name] for name, gradient, _ in rows]
     ours = np.array([[one.volume_cc, one.mean, one.d95, one.d5] for one in found])
     return 100 * (ours / [row[2] for row in rows] - 1)
 
 
 def main():
-    print("| contours | RT Dose | `grid_mm` | DVHs | volume | Dmean | D95 | D5 | all four within 3% |")
-    print("| --- " * 9 + "|")
+    print("| contours | RT Dose | DVHs | volume | Dmean | D95 | D5 | all four within 3% |")
+    print("| --- " * 8 + "|")
     for contours_mm, dose_mm in [(1, 1), (2, 2), (3, 3), (0.2, 1), (0.2, 2), (0.2, 3)]:
-        for grid_mm in (FINE_MM, dose_mm):
-            errors = np.abs(errors_percent(DATA / "dicom" / "nelms-dvh.zip", contours_mm, dose_mm, grid_mm))
-            worst = " | ".join(f"{error:.1f}%" for error in errors.max(axis=0))
-            within = (errors.max(axis=1) <= 3).sum()
-            print(f"| {contours_mm} mm | {dose_mm} mm | {grid_mm} | {len(errors)} | {worst} | {within} |", flush=True)
+        errors = np.abs(errors_percent(DATA / "dicom" / "nelms-dvh.zip", contours_mm, dose_mm))
+        worst = " | ".join(f"{error:.1f}%" for error in errors.max(axis=0))
+        within = (errors.max(axis=1) <= 3).sum()
+        print(f"| {contours_mm} mm | {dose_mm} mm | {len(errors)} | {worst} | {within} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bixel.datasets.sources import import_case
     from bixel.handle import Handle
     from bixel.pipeline.delivery.export import export
+    from bixel.pipeline.evaluate import evaluate
     from bixel.pipeline.job.file import Job
     from bixel.pipeline.result import Result
 
@@ -24,6 +25,7 @@ __all__ = [
     "InputWarning",
     "Job",
     "Result",
+    "evaluate",
     "export",
     "import_case",
     "run",
@@ -39,6 +41,7 @@ _HOMES = {
     "InputWarning": "datasets.errors",
     "Job": "pipeline.job.file",
     "Result": "pipeline.result",
+    "evaluate": "pipeline.evaluate",
     "export": "pipeline.delivery.export",
     "import_case": "datasets.sources",
     "run": "client",

@@ -17,7 +17,7 @@ from bixel.datasets.blocks import checked_matrix, from_sparse, row_order
 from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.grid import Floats, Grid, Image, Indices, average_onto
 from bixel.datasets.matrices import patient_from_matrices
-from bixel.datasets.patient import Patient, coarsened
+from bixel.datasets.patient import GridSpacing, Patient, coarsened
 from bixel.datasets.samples import Samples, holds, samples_of
 from bixel.datasets.shape import Shape, packed, unpacked
 
@@ -82,6 +82,29 @@ class Case:
             Path(path).stem, matrices, structures, targets, gantry, couch, couch_z, scenarios or {}
         )
         return write_case(path, patient, overwrite=overwrite)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        path: PathLike,
+        *,
+        density: ArrayLike | None = None,
+        hu: ArrayLike | None = None,
+        spacing_mm: ArrayLike,
+        origin_mm: ArrayLike = (0, 0, 0),
+        masks: Mapping[str, ArrayLike] | None = None,
+        targets: Sequence[str] = (),
+        grid_mm: GridSpacing = None,
+        overwrite: bool = False,
+    ) -> "Case":
+        """Store a CT, as electron `density` relative to water or as `hu`, with a boolean mask for each structure.
+
+        Arrays, the spacing and the origin (the first voxel's centre) are (z, y, x). `grid_mm` is as in `import_case`.
+        """
+        from bixel.datasets.volumes import patient_from_arrays  # it loads the importers
+
+        given = density, hu, spacing_mm, origin_mm, {} if masks is None else masks, targets, grid_mm
+        return write_case(path, patient_from_arrays(Path(path).stem, *given), overwrite=overwrite)
 
     @property
     def shape(self) -> tuple[int, ...]:

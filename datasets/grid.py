@@ -91,24 +91,11 @@ def average_onto(values: NDArray[Any], source: Grid, target: Grid) -> Singles:
     return np.tensordot(_overlap(source, target, 0), result, axes=1).astype(np.float32, copy=False)
 
 
-def fullest(share: NDArray[Any]) -> Indices:
+def fullest(share: NDArray[Any], count: int = 0) -> Indices:
     """The voxels that stand for a shape which fills `share` of each: the fullest, as many as keep its volume."""
     flat = share.ravel()
     touched = np.flatnonzero(flat)
-    count = max(1, round(float(flat[touched].sum(dtype=np.float64))))
+    count = count or max(1, round(float(flat[touched].sum(dtype=np.float64))))
     # Ties are spread by a hash of the index: taken in order, they would move the shape toward one corner.
     scatter = touched.astype(np.uint32) * np.uint32(2654435761)
     return np.sort(touched[np.lexsort((scatter, -np.round(flat[touched], 4)))[:count]])
-
-
-def voxels_onto(voxels: Indices, source: Grid, target: Grid) -> Indices:
-    """A structure on another grid, with its volume kept to half a voxel."""
-    if source == target or not len(voxels):
-        return voxels
-    steps = np.unravel_index(voxels, source.shape)
-    low = np.array([step.min() for step in steps])
-    shape = np.array([step.max() for step in steps]) - low + 1
-    box = Grid.of(shape, source.spacing_mm, source.origin_mm + low * np.array(source.spacing_mm))
-    mask = np.zeros(box.shape, dtype=np.float32)
-    mask[tuple(step - start for step, start in zip(steps, low, strict=True))] = 1
-    return fullest(average_onto(mask, box, target))

@@ -12,7 +12,7 @@ import numpy as np
 
 from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.grid import Floats, Grid, Image, Indices, average_onto
-from bixel.datasets.shape import Shape, all_resampled
+from bixel.datasets.shape import Shape, resampled
 
 MAX_VOXELS = 300_000_000
 BYTES_A_VOXEL = 24  # the least that a run holds at once
@@ -132,7 +132,9 @@ def on_dose_grid(patient: Patient, grid_mm: GridSpacing) -> Patient:
             raise InputError("This source brings its own dose matrices, which fix its grid. Leave grid_mm out.")
         return patient
     grid = dose_grid(patient.grid, grid_mm)
-    structures, shapes = all_resampled(patient.structures, patient.grid, grid)
+    moved = {name: resampled(voxels, patient.grid, grid) for name, voxels in patient.structures.items()}
+    structures = {name: voxels for name, (voxels, _) in moved.items()}
+    shapes = {name: shape for name, (_, shape) in moved.items() if shape}
     return replace(patient, grid=grid, voxels=grid.size, structures=structures, shapes=shapes)
 
 

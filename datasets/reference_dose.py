@@ -1,4 +1,4 @@
-"""Another program's dose, on a case's grid."""
+"""Another program's dose, placed in a case."""
 
 import os
 import warnings
@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 
 from bixel.datasets.arrays import digest
 from bixel.datasets.case import Case, PathLike
+from bixel.datasets.dose import Dose
 from bixel.datasets.dose_parts import Part, adds_to, doubts_about, part_of
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.exporters.identity import study_of
-from bixel.datasets.grid import Floats, Grid
+from bixel.datasets.grid import Floats, Grid, Singles, average_onto
 
 MAX_VOXELS = 2**29
+LONE_PLANE_MM = 3.0  # the thickness of a dose that has only one
 
 
 @dataclass(frozen=True)
@@ -28,24 +30,40 @@ class _Volume:
     corner_mm: Floats  # x, y, z
     directions: Floats  # a unit row for each array axis
     centres_mm: tuple[Floats, ...]  # along each direction, from the corner, rising
+    has_gaps: bool = False  # 0 stands for a voxel that was not calculated
+
+    def at(self, points_mm: Floats | Singles) -> tuple[Floats, NDArray[np.bool_]]:
+        """Trilinear values, and which of the points lie in a cell of the volume. The others get 0."""
+        from scipy.ndimage import map_coordinates
+
+        steps, covered = [], np.ones(len(points_mm), dtype=bool)
+        for mm, centres in zip(self.directions @ (points_mm - self.corner_mm).T, self.centres_mm, strict=True):
+            gaps = np.diff(centres) if len(centres) > 1 else [LONE_PLANE_MM]
+            covered &= (mm >= centres[0] - gaps[0] / 2) & (mm <= centres[-1] + gaps[-1] / 2)
+            steps.append(np.interp(mm, centres, np.arange(len(centres))))
+        gy = map_coordinates(self.gy, steps, np.float64, order=1, mode="nearest")
+        if self.has_gaps:
+            gy /= map_coordinates(self.gy > 0, steps, np.float64, order=1, mode="nearest").clip(1e-9)
+        return gy * covered, covered
 
 
-def read_dose(paths: PathLike | Sequence[PathLike], case: Case) -> Floats:
-    """The sum of RT Dose files or OpenKBP's dose.csv, in Gy over the whole course and in the shape of `result.dose`."""
-    total, parts, notes = np.zeros(case.shape), list[Part](), list[str]()
+def read_dose(paths: PathLike | Sequence[PathLike], case: Case) -> Dose:
+    """The sum of RT Dose files or OpenKBP's dose.csv, in Gy over the whole course. Each keeps its own grid too."""
+    total, parts, notes, volumes = np.zeros(case.shape), list[Part](), list[str](), list[tuple[int, _Volume]]()
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        dose, part = _read(Path(path).expanduser(), case, notes)
+        dose, volume, part = _read(Path(path).expanduser(), case, notes)
         if adds_to(part, parts, notes):
             total += dose * (part.sessions or 1)
             parts.append(part)
+            volumes.append((part.sessions or 1, volume))
     if not parts:
         raise InputError("No reference dose is named. Name an RT Dose file, or OpenKBP's dose.csv.")
     for note in dict.fromkeys(notes + doubts_about(parts)):
         warnings.warn(note, InputWarning, stacklevel=2)
-    return total
+    return Dose(total, source=lambda points: np.sum([n * volume.at(points)[0] for n, volume in volumes], axis=0))
 
 
-def _read(path: Path, case: Case, notes: list[str]) -> tuple[Floats, Part]:
+def _read(path: Path, case: Case, notes: list[str]) -> tuple[Floats, _Volume, Part]:
     if not path.is_file():
         fault = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"The reference dose {path} {fault}. Name an RT Dose file, or OpenKBP's dose.csv.")
@@ -54,8 +72,9 @@ def _read(path: Path, case: Case, notes: list[str]) -> tuple[Floats, Part]:
     if path.suffix.casefold() == ".csv":
         from bixel.datasets.importers.openkbp import read_openkbp_dose
 
-        dose = np.asarray(read_openkbp_dose(path, case), dtype=np.float64).reshape(case.shape)
-        return dose, Part(path, digest(dose))
+        gy, grid = read_openkbp_dose(path, case)
+        volume = _Volume(gy, np.zeros(3), np.eye(3)[::-1], tuple(map(grid.axis_mm, range(3))), has_gaps=True)
+        return average_onto(gy, grid, case.grid).astype(np.float64), volume, Part(path, digest(gy))
     volume, part = _read_rt_dose(path, case, notes)
     dose, covered = _sampled(volume, case.grid)
     if not covered.any():
@@ -64,7 +83,7 @@ def _read(path: Path, case: Case, notes: list[str]) -> tuple[Floats, Part]:
         notes.append(
             f"The reference dose's grid does not cover all of {', '.join(cut)}. Outside it, the dose counts as 0."
         )
-    return dose, part
+    return dose, volume, part
 
 
 def _read_rt_dose(path: Path, case: Case, notes: list[str]) -> tuple[_Volume, Part]:
@@ -133,18 +152,8 @@ def _volume(file: Any) -> _Volume:
 
 
 def _sampled(volume: _Volume, grid: Grid) -> tuple[Floats, NDArray[np.bool_]]:
-    """Trilinear values at the voxel centres, and which of those lie in a cell of the volume."""
-    from scipy.ndimage import map_coordinates
-
-    dose, covered = np.zeros(grid.shape), np.ones(grid.shape, dtype=bool)
-    first = grid.points_mm(np.arange(grid.size // grid.shape[0])) - volume.corner_mm
-    for z in range(grid.shape[0]):  # a slice at a time, to bound the memory
-        steps = []
-        along = volume.directions @ np.add(first, (0, 0, z * grid.spacing_mm[0])).T
-        for mm, centres in zip(along, volume.centres_mm, strict=True):
-            gaps = np.diff(centres) if len(centres) > 1 else [min(grid.spacing_mm)]
-            inside = (mm >= centres[0] - gaps[0] / 2) & (mm <= centres[-1] + gaps[-1] / 2)
-            covered[z] &= inside.reshape(grid.shape[1:])
-            steps.append(np.interp(mm, centres, np.arange(len(centres))))
-        dose[z] = map_coordinates(volume.gy, steps, order=1, mode="nearest").reshape(grid.shape[1:])
-    return dose * covered, covered
+    """`volume.at` the voxel centres: a slice at a time, to bound the memory."""
+    first = grid.points_mm(np.arange(grid.size // grid.shape[0]))
+    slices = [volume.at(np.add(first, (0, 0, z * grid.spacing_mm[0]))) for z in range(grid.shape[0])]
+    dose, covered = (np.reshape(part, grid.shape) for part in zip(*slices, strict=True))
+    return dose, covered

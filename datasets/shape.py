@@ -73,13 +73,6 @@ def resampled(voxels: Indices, source: Grid, target: Grid) -> tuple[Indices, Sha
     return fullest(shares), shape
 
 
-def all_resampled(
-    structures: Mapping[str, Indices], source: Grid, target: Grid
-) -> tuple[dict[str, Indices], dict[str, Shape]]:
-    moved = {name: resampled(voxels, source, target) for name, voxels in structures.items()}
-    return {name: voxels for name, (voxels, _) in moved.items()}, {n: shape for n, (_, shape) in moved.items() if shape}
-
-
 def packed(shapes: Mapping[str, Shape]) -> tuple[dict[str, Any], NDArray[np.uint8]]:
     """For a store: where each shape lies, and all their shares end to end."""
     starts = np.cumsum([0, *(shape.grid.size for shape in shapes.values())]).tolist()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Image, Indices, Singles, voxels_onto
+from bixel.datasets.grid import Image, Indices, Singles
 from bixel.datasets.importers.density import DEFAULT_TABLE, density_of
 from bixel.datasets.importers.matfile import read_mat
 from bixel.datasets.importers.matrad_beams import dose_cube, imported_beams, planned_beams
@@ -16,6 +16,7 @@ from bixel.datasets.importers.matrad_objectives import Role, objectives_of
 from bixel.datasets.importers.matrad_plan import fractions_of, left_out, prescription_of
 from bixel.datasets.importers.outline import without_surroundings
 from bixel.datasets.patient import GridSpacing, Patient, on_dose_grid
+from bixel.datasets.shape import resampled
 
 CST_COLUMNS = 6  # id, name, type, indices, properties, objectives
 OLDEST_COLUMNS = 8  # id, name, type, four doses and penalties, indices
@@ -58,7 +59,7 @@ def _patient(name: str, variables: dict[str, Any], grid_mm: GridSpacing) -> Pati
             patient,
             grid=dose.grid,
             voxels=dose.grid.size,
-            structures={key: voxels_onto(voxels, cube.grid, dose.grid) for key, voxels in structures.items()},
+            structures={key: resampled(voxels, cube.grid, dose.grid)[0] for key, voxels in structures.items()},
             beams=imported_beams(dij, stf, pln, dose, cube.grid, marked, notes),
         )
     patient = on_dose_grid(patient, grid_mm)

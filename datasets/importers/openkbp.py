@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, InputWarning
-from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles, average_onto
+from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles
 from bixel.datasets.importers.density import density_of
 from bixel.datasets.importers.outline import SOLID_DENSITY, filled
 from bixel.datasets.numerals import readings
@@ -86,8 +86,8 @@ def read_openkbp(path: Path, grid_mm: GridSpacing) -> Patient:
     return on_dose_grid(patient, grid_mm)
 
 
-def read_openkbp_dose(path: Path, case: Case) -> Floats:
-    """An OpenKBP dose.csv in Gy, as (z, y, x) on the grid of a case that was imported from an OpenKBP folder."""
+def read_openkbp_dose(path: Path, case: Case) -> tuple[Singles, Grid]:
+    """An OpenKBP dose.csv in Gy, and its grid in a case that was imported from an OpenKBP folder."""
     if case.grid is None or _LINK not in case.links:
         raise InputError(
             f"{path} gives no positions, so it fits only a case that was imported from an OpenKBP folder. For this "
@@ -102,7 +102,7 @@ def read_openkbp_dose(path: Path, case: Case) -> Floats:
     notes += _stops_early(Path(path), dose, [_mask(f, []) for f in _sheets(Path(path).parent) if _key(f) == _MASK])
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
-    return average_onto(dose, _grid(case.links[_LINK]), case.grid).astype(np.float64)
+    return dose, _grid(case.links[_LINK])
 
 
 def _sheets(folder: Path) -> list[Path]:

@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Grid, Image, voxels_onto
+from bixel.datasets.grid import Grid, Image
 from bixel.datasets.importers.density import density_of
 from bixel.datasets.importers.matrad_plan import MAX_FRACTIONS
 from bixel.datasets.importers.matsizes import MAX_PACKING
 from bixel.datasets.importers.outline import without_surroundings
 from bixel.datasets.patient import MAX_VOXELS, GridSpacing, ImportedBeam, Patient, on_dose_grid
+from bixel.datasets.shape import resampled
 from bixel.datasets.text import read_text
 
 _STRUCTURES, _VOXELS = "StructureSet_MetaData.json", "OptimizationVoxels_MetaData.json"
@@ -55,7 +56,7 @@ def _patient(folder: Path) -> Patient:
     }
     if cut := [name for name, held in on_ct.items() if np.count_nonzero(row_map.ravel()[held] < 0) > 0.01 * len(held)]:
         notes.append(f"PortPy computed no dose in part of {', '.join(cut)}. That part counts as 0 Gy.")
-    structures = {name: voxels_onto(held, ct, grid) for name, held in on_ct.items()}
+    structures = {name: resampled(held, ct, grid)[0] for name, held in on_ct.items()}
     image = Image(ct, density_of(_array(folder, scan["ct_hu_3d_File"], ct.shape)))
     return Patient(
         folder.resolve().name,

@@ -8,7 +8,7 @@ from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputWarning
 from bixel.datasets.reference_dose import read_dose
 from bixel.pipeline.aims.goals import Goal, prescribed_goal
-from bixel.pipeline.evaluation.verdict import check_goals
+from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.result import Result
 
 
@@ -18,8 +18,8 @@ def reference_for(result: Result, paths: PathLike | Sequence[PathLike]) -> Resul
         warnings.simplefilter("always", InputWarning)
         dose = read_dose(paths, result.case)
     notes = [str(warning.message) for warning in caught if warning.category is InputWarning]
-    summary = {"goals": check_goals(goals_of(result), result.case, dose), "warnings": notes}
-    return replace(result, dose=dose, sequenced_dose=None, judged=None, summary=summary)
+    summary = {"goals": Evaluation(result.case, dose).goals(goals_of(result)), "warnings": notes}
+    return replace(result, dose=dose.values, sequenced_dose=None, judged=dose, summary=summary)
 
 
 def goals_of(result: Result) -> list[Goal]:

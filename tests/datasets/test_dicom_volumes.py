@@ -44,8 +44,6 @@ def test_real_exports_have_their_listed_volumes(data, source, target, listed_cc)
 
 @pytest.mark.slow
 def test_dvhs_from_the_1_mm_files_of_nelms_meet_the_analytic_values(data):
-    """A voxel counts whole, and the dose changes by 1 Gy a millimetre: a D95 of 5 Gy needs voxels under 0.3 mm."""
     errors_percent = runpy.run_path(str(ROOT / "benchmarks" / "nelms.py"))["errors_percent"]
-    fine, coarse = (np.abs(errors_percent(data / "dicom" / "nelms-dvh.zip", 1, 1, grid_mm)) for grid_mm in (0.25, 1))
-    assert fine.shape == (20, 4) and fine.max() < 3
-    assert coarse[:, [0, 1, 3]].max() < 3
+    errors = np.abs(errors_percent(data / "dicom" / "nelms-dvh.zip", 1, 1))
+    assert errors.shape == (20, 4) and errors.max() < 3

@@ -5,16 +5,20 @@ from dicom_files import instance, item, write
 from scipy.spatial.transform import Rotation
 
 import bixel
+from bixel.datasets import reference_dose
 from bixel.datasets.case import write_case
 from bixel.datasets.grid import Grid
 from bixel.datasets.patient import Patient
-from bixel.datasets.reference_dose import read_dose
 
 GRID = Grid.of((5, 7, 9), (4, 3, 2), (92, -9, 12))
 CENTRE = np.array([20, 0, 100])
 OFFSETS = np.array([0, 9, 20, 24, 37, 50.0])
 AXIAL, FEET_FIRST = (1, 0, 0, 0, 1, 0), (-1, 0, 0, 0, 1, 0)
 OBLIQUE = Rotation.from_euler("xyz", [20, 50, -30], degrees=True).as_matrix()[:2].ravel().round(8)
+
+
+def read_dose(paths, case):
+    return reference_dose.read_dose(paths, case).values
 
 
 def linear(points_mm):

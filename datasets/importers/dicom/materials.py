@@ -6,11 +6,12 @@ import numpy as np
 from scipy import ndimage
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Grid, Image, Indices, Singles, average_onto, voxels_onto
+from bixel.datasets.grid import Grid, Image, Indices, Singles, average_onto
 from bixel.datasets.importers.dicom.raster import shares_of
 from bixel.datasets.importers.dicom.slabs import Slabs
 from bixel.datasets.importers.dicom.structure_set import TARGET_KINDS, Region, free_name
 from bixel.datasets.importers.outline import BODY_SHARE, SOLID_DENSITY, body_of, filled, outline_of, tissue_of
+from bixel.datasets.shape import resampled
 
 BODY_NAME = re.compile(r"body|extern|skin|patient|outline|outer|contour|k(ö|oe)rper|aussen|corps|cuerpo", re.IGNORECASE)
 BOLUS_NAME = re.compile(r"bolus|superflab", re.IGNORECASE)
@@ -52,7 +53,7 @@ def settle_density(
         if not found.any():
             raise InputError("The CT shows nothing but air. Check its Rescale Intercept, and the density table.")
         body = found | drawn if body is None else body
-        derived[name] = voxels_onto(np.flatnonzero(found & body), image.grid, grid)
+        derived[name] = resampled(np.flatnonzero(found & body), image.grid, grid)[0]
     if any(_is_bolus(region) or _is_support(region) for region, _ in materials):
         # One that is drawn into the patient displaces no tissue.
         outside = ~ndimage.minimum_filter(

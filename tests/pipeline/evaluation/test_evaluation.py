@@ -1,0 +1,148 @@
+"""Finely sampled structures, against what geometry gives."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bixel
+from bixel.datasets.case import write_case
+from bixel.datasets.dose import Dose, Refinement
+from bixel.datasets.grid import Grid
+from bixel.datasets.phantoms.shapes import WATER, box, draw, ellipsoid
+from bixel.pipeline.aims.derived_structures import with_derived
+from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.job.tables import StructureTable
+from bixel.pipeline.result import write_plan
+
+GRID = Grid.of((20, 20, 20), (5, 5, 5), (-47.5,) * 3)
+CENTRE = np.array([1.0, -2.0, 0.7])
+POINTS = GRID.points_mm(np.arange(GRID.size))
+
+
+def ball_cc(radius):
+    return 4 / 3 * np.pi * radius**3 / 1000
+
+
+@pytest.fixture(scope="module")
+def case(tmp_path_factory):
+    ball, body = ellipsoid(tuple(CENTRE), (10, 10, 10)), box((0, 0, 0), (80, 80, 80))
+    right = box((CENTRE[0] + 15, 0, 0), (30, 40, 40))
+    solids = {"Ball": ball, "Right": right, "Left": ball - right, "Body": body}
+    return write_case(tmp_path_factory.mktemp("ball"), draw("ball", GRID, [(body, WATER)], solids, ["Ball"], {}))
+
+
+def test_a_sphere_in_a_linear_dose(case):
+    """A cap of height h holds h²(3r − h) / 4r³ of a sphere."""
+    seen = bixel.evaluate(case, (60 + POINTS[:, 0] - CENTRE[0]).reshape(case.shape))
+    assert case.volume_cc("Ball") == pytest.approx(ball_cc(10), rel=0.003)
+    for height in (1, 3, 10, 17):
+        share = height**2 * (30 - height) / 4000
+        assert seen.metric("ball", f"D{100 * share}%") == pytest.approx(70 - height, abs=0.05)
+        assert seen.metric("Ball", f"D{share * ball_cc(10):.5f}cc") == pytest.approx(70 - height, abs=0.05)
+        assert seen.metric("Ball", f"V{70 - height}Gy") == pytest.approx(100 * share, abs=0.2)
+    assert [seen.metric("Ball", m) for m in ("Dmin", "Dmean", "Dmax")] == pytest.approx([50, 60, 70], abs=0.15)
+    gy, weights = seen.doses("Ball", exclude=["Right"])
+    assert gy.max() == pytest.approx(60, abs=0.15) and weights.sum() == pytest.approx(ball_cc(10) / 2, rel=0.02)
+
+
+def test_fine_nodes_follow_a_curved_dose_that_voxels_miss(case):
+    def curved(points):
+        return 60 * np.exp(-((points - CENTRE) ** 2).sum(axis=1) / 200)
+
+    refinement, values = Refinement.of(case, ["Ball"]), curved(POINTS).reshape(case.shape)
+    fine, coarse = (Evaluation(case, d) for d in (Dose(values, refinement, curved(refinement.points_mm)), Dose(values)))
+    for percent in (2, 50, 98):
+        assert fine.dose_at("Ball", percent) == pytest.approx(60 * np.exp(-((percent / 100) ** (2 / 3)) / 2), rel=0.01)
+    assert coarse.dose_at("Ball", 2) < 0.96 * fine.dose_at("Ball", 2)
+    far = np.linalg.norm(case.samples("Body").points_mm - CENTRE, axis=1) > 16
+    np.testing.assert_allclose(fine.doses("Body")[0][far], coarse.doses("Body")[0][far])
+
+
+def test_air_without_a_dose_does_not_cool_the_skin(case):
+    assert bixel.evaluate(case, case.spread(np.full(len(case.order), 50.0))).metric("Body", "Dmin") == 50
+
+
+def test_one_hot_voxel_is_found_in_a_body(tmp_path):
+    water = np.ones((90, 90, 90))
+    case = bixel.Case.from_arrays(tmp_path / "c", density=water, spacing_mm=3, masks={"Body": water})
+    water[40, 41, 42] = 9
+    assert bixel.evaluate(case, water).metric("Body", "Dmax") == 9
+
+
+@pytest.mark.parametrize(
+    ("keys", "cc", "inner", "outer"),
+    [
+        ({"type": "margin", "of": "Ball", "margin_mm": 1}, ball_cc(11), 0, 11),
+        ({"type": "margin", "of": "Ball", "margin_mm": 12}, ball_cc(22), 0, 22),
+        ({"type": "margin", "of": "Ball", "margin_mm": -3}, ball_cc(7), 0, 7),
+        ({"type": "margin", "of": ["Left", "Ball"], "margin_mm": -3}, ball_cc(7), 0, 7),
+        ({"type": "ring", "of": "Ball", "margin_mm": 6, "gap_mm": 2}, ball_cc(16) - ball_cc(12), 12, 16),
+        ({"type": "difference", "of": ["Ball", "Left"]}, ball_cc(10) / 2, 0, 10),
+    ],
+)
+def test_what_is_derived_from_a_sphere(case, keys, cc, inner, outer):
+    made = with_derived(case, [StructureTable(name="New", **keys)])
+    assert made.volume_cc("New") == pytest.approx(cc, rel=0.015)
+    assert len(made.structures["New"]) == pytest.approx(made.volume_cc("New") / GRID.voxel_cc, abs=1)
+    offsets = made.samples("New").points_mm - CENTRE
+    radii = np.linalg.norm(offsets, axis=1)
+    assert inner - 0.3 < radii.min() and radii.max() == pytest.approx(outer, abs=0.3)
+    assert keys["type"] != "difference" or offsets[:, 0].min() > -0.3  # nothing is left of the shared surface
+
+
+def test_a_margin_ends_at_the_skin_and_a_difference_may_be_empty(case):
+    tables = [
+        StructureTable(name="Wide", type="margin", of="Ball", margin_mm=200),
+        StructureTable(name="None", type="difference", of=["Left", "Ball"]),
+    ]
+    made = with_derived(case, tables)
+    assert made.volume_cc("Wide") == pytest.approx(512, rel=0.001) and not len(made.structures["None"])
+
+
+def test_a_run_folder_keeps_derived_shapes_and_the_judged_dose(case, tmp_path):
+    job = {"case": case, "prescription": {"Ball": 50}, "beams": {"gantry": [0], "beamlet_mm": 20}}
+    job |= {"structure": [{"name": "PRV", "type": "margin", "of": "Ball", "margin_mm": 2}], "output": tmp_path / "r"}
+    result = bixel.run(job | {"solver": {"max_iterations": 2, "rounds": 1}})
+    refinement = Refinement.of(result.case, ["PRV"])
+    write_plan(
+        replace(result, judged=Dose(result.dose, refinement, 20 + refinement.points_mm[:, 2] - CENTRE[2])),
+        tmp_path / "r" / "plan.zarr",
+    )
+    opened = bixel.Result.open(tmp_path / "r")
+    assert opened.judged.values is opened.dose
+    assert [opened.metric("PRV", m) for m in ("Dmin", "Dmax")] == pytest.approx([8, 32], abs=0.25)
+    assert bixel.Case(tmp_path / "r" / "plan.zarr" / "case").volume_cc("PRV") == pytest.approx(ball_cc(12), rel=0.01)
+
+
+def test_a_case_from_arrays_keeps_its_masks_and_its_density(tmp_path):
+    hu, mask = np.zeros((20, 30, 30)), np.zeros((20, 30, 30), dtype=bool)
+    mask[5:8, 10:14, 20:25] = True
+    given = {"spacing_mm": (2, 1, 1), "origin_mm": (100, 10, 0), "masks": {"PTV": mask}, "targets": "PTV"}
+    case = bixel.Case.from_arrays(tmp_path / "c.zarr", hu=hu, **given)
+    points = case.samples("PTV").points_mm
+    assert case.grid.spacing_mm == (3, 3, 3) and case.volume_cc("PTV") == pytest.approx(0.12)
+    np.testing.assert_allclose([points.min(0), points.max(0)], [[19.5, 19.5, 109], [24.5, 23.5, 115]], atol=0.02)
+    np.testing.assert_allclose(case.image.density, 1)
+    for wrong, words in (
+        ({}, "either"),
+        ({"density": hu - 1000}, "give `hu`"),
+        ({"hu": hu[0]}, "shape"),
+        ({"hu": hu + np.nan}, "finite"),
+        ({"hu": hu, "spacing_mm": (1, -1, 1)}, "spacing_mm"),
+        ({"hu": hu, "masks": {"PTV": mask[1:]}}, "mask of 'PTV'"),
+        ({"hu": hu, "masks": {"PTV": mask + 1}}, "labels"),
+        ({"hu": hu, "targets": ["GTV"]}, "not a structure"),
+    ):
+        with pytest.raises(bixel.InputError, match=words):
+            bixel.Case.from_arrays(tmp_path / "other.zarr", **given | wrong)
+
+
+def test_what_cannot_be_evaluated_is_refused(case):
+    dose = np.ones(case.shape)
+    for wrong, words in ((dose[1:], "shape"), (-dose, "negative"), (dose * np.inf, "finite"), ("no.dcm", "not exist")):
+        with pytest.raises(bixel.InputError, match=words):
+            bixel.evaluate(case, wrong)
+    for metric, words in (("D95% > 3 Gy", "cannot be read"), ("D9cc", "metric 'D9cc'"), ("V95%", "prescription")):
+        with pytest.raises(bixel.InputError, match=words):
+            bixel.evaluate(case, dose).metric("Ball", metric)
