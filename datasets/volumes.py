@@ -1,6 +1,6 @@
 """A patient from a CT and masks in memory, as `Case.from_arrays` takes them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,9 +39,12 @@ def patient_from_arrays(
         raise InputError(f"`spacing_mm` must lie between 0.001 and {COARSEST_MM}, not {grid.spacing_mm}.")
     if not isinstance(masks, Mapping):
         raise InputError("`masks` must be a dictionary of names and boolean arrays.")
+    targets = [targets] if isinstance(targets, str) else targets
+    if not isinstance(targets, Iterable):
+        raise InputError("`targets` must be a list of names from `masks`.")
     structures = {str(label): _voxels(label, mask, grid) for label, mask in masks.items()}
     image = Image(grid, values.astype(np.float32) if hu is None else density_of(values))
-    patient = Patient(name, grid.size, structures, [targets] if isinstance(targets, str) else targets, grid, image)
+    patient = Patient(name, grid.size, structures, list(targets), grid, image)
     return on_dose_grid(patient, grid_mm)
 
 

@@ -176,4 +176,5 @@ def metric_goal(case: Case, structure: str, metric: str, doses: dict[str, float]
     try:
         return prescribed_goal(case, structure, metric + bound, doses)
     except InputError as error:
-        raise InputError(str(error).replace(bound, "").replace("The goal", "The metric")) from None
+        fault = str(error).replace(bound, "").removesuffix(" Remove the goal.")
+        raise InputError(fault.replace("The goal", "The metric")) from None

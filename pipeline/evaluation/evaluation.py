@@ -8,7 +8,9 @@ import numpy as np
 
 from bixel.datasets.case import Case
 from bixel.datasets.dose import Dose
-from bixel.datasets.grid import Floats, Singles
+from bixel.datasets.errors import InputError
+from bixel.datasets.grid import Floats, Grid, Singles
+from bixel.datasets.samples import holds
 from bixel.pipeline.aims.goals import Goal, metric_goal
 from bixel.pipeline.evaluation.dvh import Statistics, cumulative_percent, dose_at_volume, dose_levels, doses_at_volumes
 from bixel.pipeline.evaluation.verdict import checked_goal, value_of
@@ -32,6 +34,8 @@ class Evaluation:
 
     def metric(self, structure: str, metric: str) -> float:
         """A goal's metric, such as "D95%", "D0.1cc", "Dmean" or "V20Gy": in Gy, or for a V in % of the structure."""
+        if not (isinstance(structure, str) and isinstance(metric, str)):
+            raise InputError('Give a structure and a metric as text, as in metric("PTV", "D95%").')
         return self.value(metric_goal(self.case, structure, metric, self._prescription))
 
     def dvh(self) -> "pyarrow.Table":
@@ -65,9 +69,21 @@ class Evaluation:
         """The highest dose that at least so much of the structure receives."""
         gy, weights = self.doses(name)
         found = dose_at_volume(gy, percent)
-        if percent * len(gy) < 100 * TAIL and self.case.grid and 4 * weights[0] > self.case.grid.voxel_cc:
+        if (grid := self.case.grid) is None or self.case.by_voxels(name):
+            return found
+        if percent * len(gy) < 100 * TAIL and 4 * weights[0] > grid.voxel_cc:
             return max(found, dose_at_volume(self.dose.values.ravel()[self.case.structures[name]], percent))
-        return found
+        return self._extreme(name, grid, found, 1 if percent == 0 else -1) if percent in (0, 100) else found
+
+    def _extreme(self, name: str, grid: Grid, sampled_gy: float, sign: int) -> float:
+        """An interpolated dose has its peaks and pits at voxel centres, which scattered samples pass by."""
+        voxels = self.case.structures[name]
+        beyond = voxels[sign * self.dose.values.ravel()[voxels] > sign * sampled_gy]
+        if not len(beyond):
+            return sampled_gy
+        points = grid.points_mm(beyond).astype(np.float32)
+        gy = self._at(points[holds(self.case.shape_of(name), points)])
+        return sign * float((sign * gy).max(initial=sign * sampled_gy))
 
     def mean(self, name: str) -> float:
         return float(self.doses(name)[0].mean())
@@ -88,9 +104,10 @@ class Evaluation:
     def statistics(self) -> dict[str, Statistics]:
         table = {}
         for name in self._names():
-            low, d98, d95, median, d5, d2 = doses_at_volumes(self.doses(name)[0], [100, 98, 95, 50, 5, 2])
+            d98, d95, median, d5, d2 = doses_at_volumes(self.doses(name)[0], [98, 95, 50, 5, 2])
+            low, high = self.dose_at(name, 100), self.dose_at(name, 0)
             size = len(self.case.structures[name]), self.case.volume_cc(name) if self.case.grid else None
-            table[name] = Statistics(*size, low, d98, d95, median, d5, d2, self.dose_at(name, 0), self.mean(name))
+            table[name] = Statistics(*size, low, d98, d95, median, d5, d2, high, self.mean(name))
         return table
 
     def _names(self) -> Iterator[str]:

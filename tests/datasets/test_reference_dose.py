@@ -70,6 +70,20 @@ def dose_file(folder, orientation=AXIAL, offsets=OFFSETS, absolute=False, **chan
     return folder / "dose"
 
 
+def test_a_file_is_evaluated_on_its_own_grid(tmp_path):
+    """The case's one voxel knows nothing of the gradient. A linear dose peaks at a corner of the box."""
+    water = np.ones((8, 8, 8))
+    given = {"spacing_mm": 1, "origin_mm": CENTRE[::-1] - 3.5, "masks": {"Box": water}, "grid_mm": 8}
+    box = bixel.Case.from_arrays(tmp_path / "box.zarr", density=water, **given)
+    with pytest.warns(bixel.InputWarning, match="frame of reference"):
+        seen = bixel.evaluate(box, dose_file(tmp_path))
+    assert box.voxels == 1 and seen.metric("Box", "Dmean") == pytest.approx(40, abs=0.01)
+    for drop in (0.4, 0.8, 1.2, 1.6):  # a plane cuts a tetrahedron off the hottest corner, which has 44 Gy
+        percent = 100 * drop**3 / (6 * 0.3 * 0.2 * 0.5) / 8**3
+        assert seen.metric("Box", f"D{percent:.5f}%") == pytest.approx(44 - drop, abs=0.06)
+        assert seen.metric("Box", f"V{44 - drop:.1f}Gy") == pytest.approx(percent, abs=0.15)
+
+
 @pytest.mark.parametrize(
     "form",
     [

@@ -8,7 +8,7 @@ import pytest
 import bixel
 from bixel.datasets.case import write_case
 from bixel.datasets.dose import Dose, Refinement
-from bixel.datasets.grid import Grid
+from bixel.datasets.grid import Grid, average_onto
 from bixel.datasets.phantoms.shapes import WATER, box, draw, ellipsoid
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.evaluation.evaluation import Evaluation
@@ -63,11 +63,31 @@ def test_air_without_a_dose_does_not_cool_the_skin(case):
     assert bixel.evaluate(case, case.spread(np.full(len(case.order), 50.0))).metric("Body", "Dmin") == 50
 
 
-def test_one_hot_voxel_is_found_in_a_body(tmp_path):
-    water = np.ones((90, 90, 90))
+@pytest.mark.parametrize("side", [12, 90])
+def test_one_hot_or_cold_voxel_is_found_in_a_body(tmp_path, side):
+    water = np.ones((side,) * 3)
     case = bixel.Case.from_arrays(tmp_path / "c", density=water, spacing_mm=3, masks={"Body": water})
-    water[40, 41, 42] = 9
-    assert bixel.evaluate(case, water).metric("Body", "Dmax") == 9
+    water[4, 5, 6], water[8, 2, 3] = 9, 0.25
+    seen = bixel.evaluate(case, water)
+    assert [seen.metric("Body", metric) for metric in ("Dmin", "Dmax")] == pytest.approx([0.25, 9], abs=1e-5)
+
+
+def test_a_dvh_is_that_of_the_sphere(case):
+    table = bixel.evaluate(case.path, 60 + POINTS[:, 0] - CENTRE[0]).dvh().to_pydict()
+    ball = np.array(table["structure"]) == "Ball"
+    height = (70 - np.array(table["dose_gy"])[ball]).clip(0, 20)
+    share = height**2 * (30 - height) / 4000
+    np.testing.assert_allclose(np.array(table["volume_percent"])[ball], 100 * share, atol=0.3)
+    np.testing.assert_allclose(np.array(table["volume_cc"])[ball], ball_cc(10) * share, atol=0.02)
+
+
+@pytest.mark.parametrize("grid_mm", [None, 5])
+def test_the_lung_phantoms_spheres_have_their_volumes_on_any_grid(tmp_path, grid_mm):
+    lung = bixel.import_case("phantom:lung", tmp_path / "lung.zarr", grid_mm=grid_mm)
+    assert [lung.volume_cc(name) for name in ("GTV", "PTV")] == pytest.approx([ball_cc(10), ball_cc(15)], rel=0.005)
+    density = average_onto(lung.image.density, lung.image.grid, lung.grid).ravel()
+    rim = lung.voxels_outside("PTV", ["GTV"])
+    assert np.median(density[lung.structures["GTV"]]) > 0.9 and np.median(density[rim]) == pytest.approx(0.25)
 
 
 @pytest.mark.parametrize(
@@ -132,6 +152,7 @@ def test_a_case_from_arrays_keeps_its_masks_and_its_density(tmp_path):
         ({"hu": hu, "spacing_mm": (1, -1, 1)}, "spacing_mm"),
         ({"hu": hu, "masks": {"PTV": mask[1:]}}, "mask of 'PTV'"),
         ({"hu": hu, "masks": {"PTV": mask + 1}}, "labels"),
+        ({"hu": hu, "targets": None}, "list of names"),
         ({"hu": hu, "targets": ["GTV"]}, "not a structure"),
     ):
         with pytest.raises(bixel.InputError, match=words):
@@ -143,6 +164,11 @@ def test_what_cannot_be_evaluated_is_refused(case):
     for wrong, words in ((dose[1:], "shape"), (-dose, "negative"), (dose * np.inf, "finite"), ("no.dcm", "not exist")):
         with pytest.raises(bixel.InputError, match=words):
             bixel.evaluate(case, wrong)
-    for metric, words in (("D95% > 3 Gy", "cannot be read"), ("D9cc", "metric 'D9cc'"), ("V95%", "prescription")):
+    for metric, words in (
+        ("D95% > 3 Gy", "cannot be read"),
+        ("D9cc", "metric 'D9cc'"),
+        ("V95%", "prescription"),
+        (95, "as text"),
+    ):
         with pytest.raises(bixel.InputError, match=words):
             bixel.evaluate(case, dose).metric("Ball", metric)
