@@ -6,8 +6,8 @@ from scipy import optimize, special
 
 # Where each fit starts, (degrees, per mm), and the widths in mm of the beams that it must get right.
 PARTS = {
-    "primary": ([(12, 0.2), (25, 0.6), (33, 0.25), (60, 0.4), (65, 1.5), (120, 1.0)], np.geomspace(0.4, 20, 10)),
-    "scatter": ([(12, 0.004), (30, 0.005), (55, 0.007), (80, 0.012), (130, 0.015)], np.geomspace(8, 250, 10)),
+    "primary": ([(12, 0.2), (25, 0.6), (33, 0.25), (60, 0.4), (65, 1.5), (120, 1.0)], np.geomspace(0.4, 40, 12)),
+    "scatter": ([(12, 0.004), (30, 0.005), (55, 0.007), (80, 0.012), (130, 0.015)], np.geomspace(6, 150, 10)),
 }
 
 
@@ -22,10 +22,10 @@ def kernel_points(part, samples=4):
 
 def responses(angle, radius, share, widths):
     """The dose on the axis of Gaussian beams, from the terma on one side of a soft plane at each of many depths."""
-    across = np.exp(-0.5 * (radius * np.sin(angle) / np.append(widths, np.inf)[:, None]) ** 2)
+    across = np.exp(-0.5 * (radius * np.sin(angle) / widths[:, None]) ** 2)
     planes = np.concatenate([-widths, [0], widths])[:, None]
     along = special.expit((planes - radius * np.cos(angle)) / (0.25 * np.abs(planes) + widths[0] / 2))
-    return (across * share) @ np.vstack([along, np.ones_like(radius)]).T
+    return (across * share) @ along.T
 
 
 def fit(part):

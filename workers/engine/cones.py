@@ -27,19 +27,19 @@ class Ring(NamedTuple):
 # Fitted by benchmarks/fit_rings.py to a 6 MV point kernel from EGSnrc (docs/density.md). A ring can be "+" only if it
 # moves less than a cell sideways from one plane to the next.
 ELECTRONS = (
-    Ring(6.612, 0.2653, 0.07149, "x"),
-    Ring(19.08, 0.2118, 0.1524, "+"),
-    Ring(38.67, 0.2329, 0.1865, "x"),
-    Ring(71.85, 0.325, 0.05507, "x"),
-    Ring(35.46, 1.162, 0.03905, "+"),
-    Ring(105.2, 0.5958, 0.01392, "x"),
+    Ring(6.281, 0.2652, 0.06712, "x"),
+    Ring(19.96, 0.2116, 0.185, "+"),
+    Ring(42.76, 0.2384, 0.168, "x"),
+    Ring(74.41, 0.3429, 0.04456, "x"),
+    Ring(33.81, 1.11, 0.04044, "+"),
+    Ring(106.2, 0.6119, 0.01341, "x"),
 )
 PHOTONS = (
-    Ring(9.897, 0.002226, 0.1403, "+x"),
-    Ring(40.24, 0.003423, 0.2683, "+x"),
-    Ring(80.21, 0.001964, 0.07001, "x"),
-    Ring(104.8, 0.003729, 0.04867, "x"),
-    Ring(155.3, 0.000586, 0.0636, "+x"),
+    Ring(10.41, 0.001364, 0.2375, "+x"),
+    Ring(36.64, 0.002017, 0.3528, "+x"),
+    Ring(76.99, 0.001376, 0.1605, "x"),
+    Ring(108.1, 0.001571, 0.09567, "x"),
+    Ring(159.5, 0.001107, 0.03102, "+x"),
 )
 
 MIN_WIDTH = LANES + 4  # a vector of cells may read the row before its own, but not itself

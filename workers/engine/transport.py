@@ -58,7 +58,8 @@ def _quality(machine: Machine) -> _Quality:
         # The dose is greatest where build-up and attenuation balance, at about four lengths of build-up.
         build_up=4 / (reach * _BUILD_UP_MM),
         # The machine's penumbra includes the electrons' spread in water, which the superposition makes for itself.
-        blur_mm=math.sqrt(max(sigma**2 - (reach * _ELECTRON_BLUR_MM) ** 2, (sigma / 2) ** 2, 0.25)),
+        # Averaging over cells and interpolating between them blur too.
+        blur_mm=math.sqrt(max(sigma**2 - (reach * _ELECTRON_BLUR_MM) ** 2 - ELECTRON_CELL_MM**2 / 4, 0.25)),
         electrons=tuple(ring._replace(rate=ring.rate / reach) for ring in cones.ELECTRONS),
         photons=tuple(ring._replace(rate=ring.rate * attenuation / _ATTENUATION) for ring in cones.PHOTONS),
     )
