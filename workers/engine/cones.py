@@ -48,6 +48,13 @@ _WALL_DENSITY = 1e4
 _STEPS = {"+": ((1, 0), (0, 1)), "x": ((1, 1), (-1, 1))}
 
 
+def aligned(*shape: int) -> Singles:
+    """An unfilled array that starts on a vector's boundary, so that no vector of it straddles two cache lines."""
+    size = math.prod(shape)
+    room = np.empty(size + LANES, dtype=np.float32)
+    return room[-room.ctypes.data // 4 % LANES :][:size].reshape(shape)
+
+
 def superpose(
     rings: tuple[Ring, ...], density: Singles, terma: Singles, cells_mm: Floats, gap_mm: float, *, primed: bool
 ) -> Singles:
@@ -61,8 +68,9 @@ def superpose(
     assert rows * width % LANES == 0 and width >= MIN_WIDTH and terma.shape == density.shape
     assert all(array.flags.c_contiguous and array.dtype == np.float32 for array in (density, terma))
     density[:, :, -1], terma[:, :, -1] = _WALL_DENSITY, 0
-    dose, size, border = np.zeros_like(terma), rows * width, width + LANES
-    radiance = np.zeros((2, 2, size + 2 * border), dtype=np.float32)  # planes by turns, and a pair of directions
+    dose, size, border = aligned(*terma.shape), rows * width, LANES * (width // LANES + 2)
+    radiance = aligned(2, 2, size + 2 * border)  # planes by turns, and a pair of directions
+    dose[:], radiance[:] = 0, 0
     arrays = np.array([array.ctypes.data for array in (density, terma, dose, radiance[0, 0, border:])])
     for ring in rings:
         cos, sin = math.cos(math.radians(ring.degrees)), math.sin(math.radians(ring.degrees))

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import ndimage, special
 
 from bixel.datasets.grid import Floats, Image, Singles
 from bixel.datasets.machine import Machine
@@ -26,6 +26,9 @@ BACKSCATTER_MM = 15.0  # how far behind a point electrons are followed
 _BUILD_UP_MM, _ATTENUATION = 15.0, 0.00456
 _ELECTRON_SHARE = 0.94  # of the kernel's dose on the axis of a 40 mm field, 50 mm deep
 _ELECTRON_BLUR_MM = 1.5  # the standard deviation of a Gaussian with the 80–20% penumbra of the kernel in water
+
+# In water the electrons settle within so many planes of the ends. In between, only the divergence changes them.
+_SETTLE_FRONT, _SETTLE_BACK, _SETTLED_STRIDE = 10, 3, 6
 
 _WATER_LIKE = 1e-3  # densities this near 1 differ from it by rounding
 _FLOOR = 1e-12  # of the largest fluence. It keeps subnormal numbers, which are slow, out of the sweeps.
@@ -73,10 +76,10 @@ class _Fan:
     steps: Floats
     sad_mm: float
     depth: Singles  # radiological, at the centres of the cells
-    density: Singles
-    filled: Singles  # as `density`, with water before a ray's entry and after its last exit
+    filled: Singles  # the density, with water before a ray's entry and after its last exit
     filled_depth: Singles  # along t, from the first plane, through `filled`
-    inside: NDArray[np.bool_]  # between a ray's entry and its last exit
+    walls: Singles  # the radiological depths between the planes
+    lengths: Singles  # of each ray in a cell
 
     @property
     def cells_mm(self) -> Floats:
@@ -129,16 +132,31 @@ def density_correction(
 def _electrons(fan: _Fan, quality: _Quality, fluence: Singles) -> Singles:
     """Both runs are in a tank without a surface, so that the build-up at the skin stays the pencil beam's.
 
-    Each is divided by its own attenuation, which leaves only what the electrons carry to or from a cell.
+    Each is divided by its own attenuation, which leaves only what the electrons carry to or from a cell. The
+    fan's arrays are used up as working space.
     """
     m, gap, cells = np.float32(quality.attenuation), fan.steps[2], fan.cells_mm
-    left = np.exp(-m * fan.filled_depth)
-    change = cones.superpose(quality.electrons, fan.filled, left * fluence, cells, gap, primed=True)
+    left, terma = fan.filled_depth, cones.aligned(*fan.depth.shape)
+    np.exp(np.multiply(left, -m, out=left), out=left)
+    change = cones.superpose(
+        quality.electrons, fan.filled, np.multiply(left, fluence, out=terma), cells, gap, primed=True
+    )
     change /= left
-    left = np.exp(-m * gap * (np.arange(len(cells)) + 0.5)).astype(np.float32)[:, None, None]
-    water = cones.superpose(quality.electrons, np.ones_like(change), left * fluence, cells, gap, primed=True)
-    change -= np.divide(water, left, out=water)
-    change *= np.exp(-m * fan.depth) - np.exp(np.maximum(-(m + np.float32(quality.build_up)) * fan.depth, -40))
+
+    planes = np.arange(len(cells))
+    kept = (planes < _SETTLE_FRONT) | (planes >= len(cells) - _SETTLE_BACK) | (planes % _SETTLED_STRIDE == 0)
+    count = int(kept.sum())
+    fan.filled[:count] = 1
+    left = np.exp(-m * gap * (planes[:count] + 0.5)).astype(np.float32)[:, None, None]
+    np.multiply(left, fluence, out=terma[:count])
+    water = cones.superpose(quality.electrons, fan.filled[:count], terma[:count], cells[kept], gap, primed=True)
+    water /= left
+    for plane, nearest in zip(change, np.cumsum(kept) - 1, strict=True):
+        plane -= water[nearest]
+
+    change *= np.exp(np.multiply(fan.depth, -m, out=terma), out=terma)
+    np.maximum(np.multiply(fan.depth, np.float32(-quality.build_up), out=terma), np.float32(-20), out=terma)
+    change *= np.subtract(1, np.exp(terma, out=terma), out=terma)
     return change
 
 
@@ -148,9 +166,10 @@ def _photons(fan: _Fan, quality: _Quality, fluence: Singles) -> Singles:
     planes = np.arange(len(cells), dtype=np.float32)[:, None, None]
     places = fan.filled_depth / np.float32(gap) - np.float32(0.5)
     water_depth = fan.depth + np.float32(gap) * (planes - places)
+    actual = np.diff(fan.walls, axis=0) / fan.lengths
     real, water = (
         cones.superpose(quality.photons, density, np.exp(-m * depth) * fluence, cells, gap, primed=False)
-        for density, depth in ((fan.density, fan.depth), (np.where(fan.inside, 1, fan.density), water_depth))
+        for density, depth in ((actual, fan.depth), (actual + (1 - fan.filled), water_depth))
     )
     places = np.clip(places, 0, len(cells) - 1)
     below = np.minimum(places.astype(np.intp), len(cells) - 2)
@@ -198,15 +217,48 @@ def _fan(
     stop = int(min(stop + 2, counts[2] - 1, (last - first[2]) / cell + 1))
     if unlike_water >= stop or stop < start + 2:
         return None
-    walls = np.ascontiguousarray(walls[:, :, start : stop + 1].transpose(2, 0, 1))
-    density = np.diff(walls, axis=0)
-    density /= lengths
-    planes = np.arange(start, stop, dtype=np.float32)[:, None, None]
-    inside = (planes > spans[0]) & (planes < spans[1])
-    filled = np.where(inside, density, np.float32(1))
-    filled_depth = cell * (np.cumsum(filled, axis=0) - filled / 2)
+    met = spans[0] <= spans[1]
+    rows, columns = _around(met.any(axis=1), 4), _around(met.any(axis=0), cones.MIN_WIDTH)
+    first[:2] += steps[:2] * [columns.start, rows.start]
+    # A ray that grazes the skin passes through air between the voxels' steps. Unlike a cavity, that is not enclosed.
+    spans = np.array([ndimage.maximum_filter(spans[0], 3), ndimage.minimum_filter(spans[1], 3)])
+    spans, lengths = np.ascontiguousarray(spans[:, rows, columns]), np.ascontiguousarray(lengths[rows, columns])
+    walls = np.ascontiguousarray(walls[rows, columns, start : stop + 1].transpose(2, 0, 1))
+    layers = cones.aligned(3, stop - start, *lengths.shape)
+    spans -= start
+    flat = lengths.size
+    _lay_out(walls.reshape(-1, flat), lengths.ravel(), spans.reshape(2, flat), cell, layers.reshape(3, -1, flat))
+    if layers[1].min() > 1 - _WATER_LIKE and layers[1].max() < 1 + _WATER_LIKE:
+        return None
     first[2] += cell * (start + 0.5)
-    return _Fan(first, steps, view.sad_mm, (walls[1:] + walls[:-1]) / 2, density, filled, filled_depth, inside)
+    return _Fan(first, steps, view.sad_mm, layers[0], layers[1], layers[2], walls, lengths)
+
+
+def _around(met: NDArray[np.bool_], least: int) -> slice:
+    """The rays that meet matter and a margin for the sweeps' wall: a multiple of four, and `least` or more."""
+    low, high = np.flatnonzero(met)[[0, -1]] + [-2, 4]
+    count = min(max(4 * math.ceil((high - low) / 4), least), len(met))
+    low = min(max(low, 0), len(met) - count)
+    return slice(low, low + count)
+
+
+@kernel
+def _lay_out(walls: Singles, lengths: Singles, spans: Singles, gap: float, layers: Singles) -> None:
+    """Fill in `depth`, `filled` and `filled_depth`. Planes are flat, and the loops simple, so that they vectorise."""
+    half, half_gap = np.float32(0.5), np.float32(gap / 2)
+    behind = np.zeros(len(lengths), dtype=np.float32)
+    for k in range(layers.shape[1]):
+        plane, front, back = np.float32(k), walls[k], walls[k + 1]
+        depth, filled, filled_depth = layers[0, k], layers[1, k], layers[2, k]
+        for n in range(len(lengths)):
+            depth[n] = half * (front[n] + back[n])
+        for n in range(len(lengths)):
+            inside = (spans[0, n] < plane) & (plane < spans[1, n])
+            density = (back[n] - front[n]) / lengths[n]
+            filled[n] = density if inside else np.float32(1)
+        for n in range(len(lengths)):
+            filled_depth[n] = behind[n] + half_gap * filled[n]
+            behind[n] = filled_depth[n] + half_gap * filled[n]
 
 
 @kernel
@@ -239,15 +291,18 @@ def _add_samples(
 ) -> None:
     """Interpolate, and apply the inverse square. The last column is the sweeps' wall, and holds no dose."""
     planes, rows, width = lattice.shape
+    values, across, along = lattice.ravel(), np.uint64(width), np.uint64(rows * width)
+    (u0, v0, t0), (per_u, per_v, per_t) = (first[0], first[1], first[2]), (1 / steps[0], 1 / steps[1], 1 / steps[2])
     for n in range(len(seen)):
         u, v, t = seen[n, 0], seen[n, 1], seen[n, 2]
-        a, b, c = (u - first[0]) / steps[0], (v - first[1]) / steps[1], (t - first[2]) / steps[2]
+        a, b, c = (u - u0) * per_u, (v - v0) * per_v, (t - t0) * per_t
         if not (0 <= a < width - 2 and 0 <= b < rows - 1 and 0 <= c < planes - 1):
             continue
         i, j, k, total = int(a), int(b), int(c), 0.0
         a, b, c = a - i, b - j, c - k
-        for dk in range(2):
-            below = (1 - a) * lattice[k + dk, j, i] + a * lattice[k + dk, j, i + 1]
-            above = (1 - a) * lattice[k + dk, j + 1, i] + a * lattice[k + dk, j + 1, i + 1]
-            total += (c if dk else 1 - c) * ((1 - b) * below + b * above)
+        at, one = np.uint64((k * rows + j) * width + i), np.uint64(1)
+        for share in (1 - c, c):
+            below = (1 - a) * values[at] + a * values[at + one]
+            above = (1 - a) * values[at + across] + a * values[at + across + one]
+            total, at = total + share * ((1 - b) * below + b * above), at + along
         dose[n] += factor * total * sad**4 / (t * t * (sad * sad + u * u + v * v))
