@@ -12,6 +12,7 @@ from bixel.datasets.importers.density import density_of
 from bixel.datasets.patient import COARSEST_MM, GridSpacing, Patient, on_dose_grid
 
 DENSEST = 25  # above any metal
+FURTHEST_MM = 100_000  # samples are float32, which places them to 0.01 mm within this
 
 
 def patient_from_arrays(
@@ -37,14 +38,18 @@ def patient_from_arrays(
     grid = Grid.of(values.shape, _three(spacing_mm, "spacing_mm"), _three(origin_mm, "origin_mm"))
     if not all(0.001 <= step <= COARSEST_MM for step in grid.spacing_mm):
         raise InputError(f"`spacing_mm` must lie between 0.001 and {COARSEST_MM}, not {grid.spacing_mm}.")
-    if not isinstance(masks, Mapping):
-        raise InputError("`masks` must be a dictionary of names and boolean arrays.")
-    targets = [targets] if isinstance(targets, str) else targets
-    if not isinstance(targets, Iterable):
+    if max(map(abs, grid.origin_mm)) > FURTHEST_MM:
+        raise InputError(f"`origin_mm` must lie within {FURTHEST_MM:,} mm of 0, not at {grid.origin_mm}.")
+    if grid_mm is not None and finite_array(grid_mm, "`grid_mm`").ndim > 1:
+        raise InputError("`grid_mm` must be one number, or three for x, y and z.")
+    if not (isinstance(masks, Mapping) and all(isinstance(label, str) and label.strip() for label in masks)):
+        raise InputError('`masks` must be a dictionary of names and boolean arrays, such as {"PTV": mask}.')
+    names = list(targets) if isinstance(targets, Iterable) and not isinstance(targets, str) else [targets]
+    if not all(isinstance(label, str) for label in names):
         raise InputError("`targets` must be a list of names from `masks`.")
     structures = {str(label): _voxels(label, mask, grid) for label, mask in masks.items()}
     image = Image(grid, values.astype(np.float32) if hu is None else density_of(values))
-    patient = Patient(name, grid.size, structures, list(targets), grid, image)
+    patient = Patient(name, grid.size, structures, list(map(str, names)), grid, image)
     return on_dose_grid(patient, grid_mm)
 
 

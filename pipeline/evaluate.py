@@ -22,6 +22,8 @@ def evaluate(case: Case | PathLike, dose: ArrayLike | Result | PathLike | Sequen
     `dose` is an array of Gy on the case's grid; a result, for the dose that its verdict is on; or an RT Dose file or
     OpenKBP's dose.csv, which is sampled on its own grid. Several files are summed.
     """
+    if not isinstance(case, Case | str | os.PathLike):
+        raise InputError(f"Give a case or its path first, and then the dose. The first was a {type(case).__name__}.")
     case = case if isinstance(case, Case) else open_case(case)
     if isinstance(dose, Result):
         if (dose.case.grid, dose.case.shape) != (case.grid, case.shape):

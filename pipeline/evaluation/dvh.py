@@ -53,7 +53,7 @@ def volume_at_dose(doses: Floats, dose_gy: float) -> float:
 
 def dose_levels(highest_gy: float) -> Floats:
     """Round doses, evenly spaced, from 0 to the first above `highest_gy`."""
-    if highest_gy <= 0:
+    if highest_gy < 1e-300:  # no dose, or too little to cut into steps
         return np.array([0.0, 1.0])
     exponent = math.floor(math.log10(highest_gy / MAX_LEVELS))
     step = next(step for step in (1, 2, 5, 10, 20) if highest_gy / (step * 10.0**exponent) < MAX_LEVELS)

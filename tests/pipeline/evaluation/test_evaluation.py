@@ -9,6 +9,7 @@ import bixel
 from bixel.datasets.case import write_case
 from bixel.datasets.dose import Dose, Refinement
 from bixel.datasets.grid import Grid, average_onto
+from bixel.datasets.patient import Patient
 from bixel.datasets.phantoms.shapes import WATER, box, draw, ellipsoid
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.evaluation.evaluation import Evaluation
@@ -111,6 +112,18 @@ def test_what_is_derived_from_a_sphere(case, keys, cc, inner, outer):
     assert keys["type"] != "difference" or offsets[:, 0].min() > -0.3  # nothing is left of the shared surface
 
 
+@pytest.mark.parametrize("margin_mm", [0.5, 3, 7])
+def test_a_margin_around_a_mask_has_the_volume_of_steiners_formula(tmp_path, margin_mm):
+    """A box grows by slabs on its faces, quarter cylinders on its edges and eighths of a ball at its corners."""
+    mask = np.pad(np.ones((4, 4, 4), dtype=bool), 6)
+    given = {"density": np.ones(mask.shape), "spacing_mm": (5, 2.5, 2.5), "masks": {"Box": mask}}
+    table = StructureTable(name="PRV", type="margin", of="Box", margin_mm=margin_mm)
+    made = with_derived(bixel.Case.from_arrays(tmp_path / "c", **given), [table])
+    faces_mm2, edges_mm = 2 * (20 * 10 + 20 * 10 + 10 * 10), 4 * (20 + 10 + 10)
+    cc = (20 * 10 * 10 + faces_mm2 * margin_mm + edges_mm * np.pi * margin_mm**2 / 4) / 1000 + ball_cc(margin_mm)
+    assert made.volume_cc("PRV") == pytest.approx(cc, rel=0.015)
+
+
 def test_a_margin_ends_at_the_skin_and_a_difference_may_be_empty(case):
     tables = [
         StructureTable(name="Wide", type="margin", of="Ball", margin_mm=200),
@@ -118,6 +131,17 @@ def test_a_margin_ends_at_the_skin_and_a_difference_may_be_empty(case):
     ]
     made = with_derived(case, tables)
     assert made.volume_cc("Wide") == pytest.approx(512, rel=0.001) and not len(made.structures["None"])
+
+
+def test_a_store_without_shapes_fills_its_voxels_as_boxes(tmp_path):
+    """As every store was written before shapes were kept."""
+    voxels = np.flatnonzero((np.abs(POINTS) < 10).all(axis=1))
+    cube = write_case(
+        tmp_path / "c", Patient("cube", GRID.size, {"Cube": voxels, "All": np.arange(GRID.size)}, [], GRID)
+    )
+    seen = bixel.evaluate(cube, 60 + POINTS[:, 1])
+    assert not cube.shapes and cube.volume_cc("Cube") == pytest.approx(8)
+    assert [seen.metric("Cube", m) for m in ("D98%", "D50%", "D2cc")] == pytest.approx([50.4, 60, 65], abs=0.05)
 
 
 def test_a_run_folder_keeps_derived_shapes_and_the_judged_dose(case, tmp_path):
@@ -152,7 +176,12 @@ def test_a_case_from_arrays_keeps_its_masks_and_its_density(tmp_path):
         ({"hu": hu, "spacing_mm": (1, -1, 1)}, "spacing_mm"),
         ({"hu": hu, "masks": {"PTV": mask[1:]}}, "mask of 'PTV'"),
         ({"hu": hu, "masks": {"PTV": mask + 1}}, "labels"),
+        ({"hu": hu, "origin_mm": 1e9}, "origin_mm"),
+        ({"hu": hu, "grid_mm": "fine"}, "grid_mm"),
+        ({"hu": hu, "grid_mm": [[1, 2, 3]]}, "grid_mm"),
+        ({"hu": hu, "masks": {1: mask}}, "dictionary of names"),
         ({"hu": hu, "targets": None}, "list of names"),
+        ({"hu": hu, "targets": [["PTV"]]}, "list of names"),
         ({"hu": hu, "targets": ["GTV"]}, "not a structure"),
     ):
         with pytest.raises(bixel.InputError, match=words):
@@ -161,6 +190,8 @@ def test_a_case_from_arrays_keeps_its_masks_and_its_density(tmp_path):
 
 def test_what_cannot_be_evaluated_is_refused(case):
     dose = np.ones(case.shape)
+    with pytest.raises(bixel.InputError, match="case or its path first"):
+        bixel.evaluate(dose, case)
     for wrong, words in ((dose[1:], "shape"), (-dose, "negative"), (dose * np.inf, "finite"), ("no.dcm", "not exist")):
         with pytest.raises(bixel.InputError, match=words):
             bixel.evaluate(case, wrong)
