@@ -155,9 +155,8 @@ def main():
             widths = *widening(folder, name, side, depth), blurred_widening(folder, name, side, depth)
             edge.append([name, side, depth, *(f"{mm:+.1f}" for mm in widths)])
     print_table(["on the axis", "field, mm", "Monte Carlo ÷ water", "pencil beam", "corrected"], axis)
-    print_table(
-        ["slab", "field, mm", "depth, mm", "Monte Carlo", "pencil beam", "corrected", "Monte Carlo, blurred"], edge
-    )
+    engines = ["Monte Carlo", "pencil beam", "corrected", "Monte Carlo, blurred"]
+    print_table(["slab", "field, mm", "depth, mm", *engines], edge)
     rows = []
     for setup in SETUPS:
         *errors, mm = worst_errors(folder, setup)
