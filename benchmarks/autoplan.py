@@ -11,7 +11,7 @@ import bixel
 from bixel.datasets.importers.openkbp import read_openkbp_dose
 from bixel.datasets.sources import open_case
 from bixel.pipeline.aims.goals import bind_goal
-from bixel.pipeline.evaluation.verdict import value_of
+from bixel.pipeline.evaluation.goals import value_of
 
 PROTOCOL = {
     "SpinalCord": "D0.1cc <= 45 Gy",

@@ -132,6 +132,7 @@ def run(
     workers: Workers = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
+    strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if the verdict is not met.")] = False,
     queued: Annotated[bool, typer.Option("--queued", hidden=True)] = False,  # how `submit` starts its driver
 ) -> None:
     """Run a job, with its driver here, and write its run folder and report."""
@@ -139,7 +140,7 @@ def run(
     from bixel.pipeline.runs.folder import mode_of
 
     mode = "queued" if queued else mode_of(overwrite=overwrite, resume=resume)
-    _run(Job.load(job)._on_cluster(kind=cluster, workers=workers), mode)
+    _run(Job.load(job)._on_cluster(kind=cluster, workers=workers), mode, strict=strict)
 
 
 @app.command()
@@ -226,7 +227,8 @@ def report(
 def export(
     run: RunFolder,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write rtdose.dcm and rtplan.dcm.")],
-    sequenced: Annotated[bool, typer.Option("--sequenced", help="The segments' dose, not the ideal one.")] = False,
+    ideal: Annotated[bool, typer.Option("--ideal", help="The ideal fluence's dose, not the RT Plan's.")] = False,
+    sequenced: Annotated[bool, typer.Option("--sequenced", help="The RT Plan's dose, or else an error.")] = False,
     patient_id: Annotated[str, typer.Option(help="The CT's patient ID, which viewers match on.")] = "",
     patient_name: Annotated[str, typer.Option(help="The CT's patient name, as Family^Given.")] = "",
     overwrite: Overwrite = False,
@@ -234,17 +236,16 @@ def export(
     """Write a run's plan as DICOM RT Dose and RT Plan, unapproved and for research."""
     from bixel.pipeline.delivery.export import DOSE_FILE, export
 
-    paths = export(
-        run, folder, sequenced=sequenced, patient_id=patient_id, patient_name=patient_name, overwrite=overwrite
-    )
-    for path in paths:
-        kind = f"RT Dose ({'sequenced' if sequenced else 'ideal'})" if path.name == DOSE_FILE else "RT Plan"
+    patient: dict[str, Any] = {"patient_id": patient_id, "patient_name": patient_name}
+    for path in export(run, folder, ideal=ideal, sequenced=sequenced or None, overwrite=overwrite, **patient):
+        kind = f"RT Dose{' (ideal)' * ideal}{' (sequenced)' * sequenced}" if path.name == DOSE_FILE else "RT Plan"
         print(f"{kind}: {path}")
 
 
-def _run(job: "Job", mode: "Mode") -> None:
+def _run(job: "Job", mode: "Mode", *, strict: bool = False) -> None:
     from bixel.client import run_here
     from bixel.pipeline.planning.progress import Progress
+    from bixel.pipeline.verdict import verdict_in
     from bixel.terminal import print_result, progress_listener
 
     warnings.simplefilter("ignore", InputWarning)  # a run repeats the case's notes itself
@@ -253,6 +254,8 @@ def _run(job: "Job", mode: "Mode") -> None:
     print_result(result)
     if result.summary["status"] != "done":
         raise typer.Exit(1)
+    if strict and not verdict_in(result.summary)["met"]:
+        raise typer.Exit(3)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

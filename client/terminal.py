@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from rich.text import Text
 
 from bixel.pipeline.files import REPORT
 from bixel.pipeline.planning.progress import Event, Lines, Listener
+from bixel.pipeline.verdict import limit_text, verdict_in
 
 if TYPE_CHECKING:
     from bixel.datasets.case import Case
@@ -66,18 +67,21 @@ def progress_listener() -> Iterator[Listener]:
                 bars.update(task.id, total=task.completed)
 
 
-def _print_goals(goals: list[dict[str, Any]]) -> None:
-    if goals:
-        verdicts = {True: Text("met", style="green"), False: Text("NOT MET", style="bold red")}
-        rows = ((g["structure"], g["require"], f"{g['value']:.2f} {g['unit']}", verdicts[g["met"]]) for g in goals)
+def _print_checks(verdict: Mapping[str, Any]) -> None:
+    words = {True: Text("met", style="green"), False: Text("NOT MET", style="bold red")}
+    if goals := verdict.get("goals"):
+        rows = [(g["structure"], g["require"], f"{g['value']:.2f} {g['unit']}", words[g["met"]]) for g in goals]
         print_table(("Structure", "Goal", "Value", "Result"), rows, right=[2])
+    if limits := verdict.get("limits"):
+        rows = [(n["structure"], limit_text(n), f"{n['violation']:.3f} Gy", words[n["met"]]) for n in limits]
+        print_table(("Structure", "Limit", "Passed by", "Result"), rows, right=[2])
 
 
 def print_status(status: dict[str, Any]) -> None:
     for key, value in status.items():
-        if key != "goals":
+        if key not in ("goals", "limits", "met"):
             print(f"{key.replace('_', ' ').capitalize() + ':':<11}{f'{value:.6g}' if key == 'objective' else value}")
-    _print_goals(status.get("goals", []))
+    _print_checks(status)
 
 
 def print_runs(statuses: list[dict[str, Any]]) -> None:
@@ -90,20 +94,19 @@ def print_runs(statuses: list[dict[str, Any]]) -> None:
             s["status"],
             s.get("method", ""),
             f"{s['objective']:.6g}" if "objective" in s else "",
+            s.get("verdict", "").partition(":")[0],
         ]
         for s in statuses
     )
-    print_table(("Run", "Status", "Method", "Objective"), rows, right=[3])
+    print_table(("Run", "Status", "Method", "Objective", "Verdict"), rows, right=[3])
 
 
 def print_result(result: "Result") -> None:
-    goals = result.summary["goals"]
-    _print_goals(goals)
-    if limits := result.summary.get("limits"):
-        kept = sum(limit["met"] for limit in limits)
-        print(f"{kept} of {len(limits)} limits met. The worst violation is {result.summary['worst_violation']:.3f} Gy.")
-    met = f"{sum(goal['met'] for goal in goals)} of {len(goals)} goals met" if goals else "The job sets no goals"
-    print(f"{met}. Objective {result.objective:.6g}, in {result.summary['seconds']:.1f} s.")
+    verdict = verdict_in(result.summary)
+    style = "bold green" if verdict["met"] and verdict["complete"] else "bold red"
+    Console().print(Text(verdict["text"], style=style), soft_wrap=True)
+    _print_checks(verdict)
+    print(f"Objective {result.objective:.6g}, in {result.summary['seconds']:.1f} s.")
     if result.folder:
         print(f"Report: {result.folder / REPORT}")
 

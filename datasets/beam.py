@@ -1,8 +1,12 @@
 """A stored beam: its description, and its sub-group of the case store."""
 
 from dataclasses import asdict, dataclass, field, fields
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from bixel.datasets.arrays import digest, read_array, read_attributes, staged, write_group
 from bixel.datasets.blocks import LANES, Blocks, padded
@@ -26,6 +30,7 @@ class Beam:
     scenario: str | None = field(default=None, repr=False)
     engine: dict[str, Any] | None = field(default=None, repr=False, hash=False)  # None for an imported matrix
     conformal: dict[str, Any] | None = field(default=None, repr=False, hash=False)  # a `Field`, for one that is
+    factored: dict[str, Any] | None = field(default=None, repr=False, hash=False)  # its planes, if it has no matrix
     sequence: tuple[int, ...] = field(default=(), repr=False, compare=False)  # sorts the beams of a store
 
     @classmethod
@@ -46,9 +51,13 @@ def _folder(store: Path, key: str) -> Path:
     return store / "beams" / key
 
 
-def write_beam(store: Path, beam: Beam, blocks: Blocks, positions_mm: Floats | None) -> None:
-    """Publish a beam whole. Writers of one key need no lock."""
-    arrays = {"indptr": blocks.indptr, "indices": blocks.indices, "data": blocks.data}
+def write_beam(store: Path, beam: Beam, dose: Blocks | NDArray[np.uint16], positions_mm: Floats | None) -> None:
+    """Publish a matrix, or a factored beam's records, whole. Writers of one key need no lock."""
+    arrays: dict[str, NDArray[Any]]
+    if isinstance(dose, Blocks):
+        arrays = {"indptr": dose.indptr, "indices": dose.indices, "data": dose.data}
+    else:
+        arrays = {"records": dose}
     if positions_mm is not None:
         arrays["positions_mm"] = positions_mm
     with staged(_folder(store, beam.key)) as scratch:
@@ -71,14 +80,28 @@ def stored_keys(store: Path) -> list[str]:
     return [folder.name for folder in (store / "beams").glob("[!.]*") if folder.is_dir()]
 
 
-def read_blocks(store: Path, beam: Beam, rows: int) -> Blocks:
-    folder = _folder(store, beam.key)
+def _arrays(folder: Path, beam: Beam, *names: str) -> list[NDArray[Any]]:
     try:
-        indptr, indices, data = (read_array(folder / name) for name in ("indptr", "indices", "data"))
+        return [read_array(folder / name) for name in names]
     except InputError as error:
         if beam.engine is None:
             raise
         raise InputError(f"{error} Or delete {folder}, and the beam at {beam.label} is computed again.") from None
+
+
+def read_records(store: Path, beam: Beam, rows: int, last_pixel: int) -> NDArray[np.uint16]:
+    (records,) = _arrays(folder := _folder(store, beam.key), beam, "records")
+    fits = records.dtype == np.uint16 and records.shape[1:] == (6,) and padded(len(records)) == padded(rows)
+    if not fits or records.view(np.uint32)[:, 0].max() > last_pixel:
+        raise InputError(f"{folder} is corrupt: its arrays do not belong together. Make the store again.")
+    return records
+
+
+def read_blocks(store: Path, beam: Beam, rows: int) -> Blocks:
+    if beam.factored:  # it has no matrix, and the engine lies above this package
+        blocks: Blocks = import_module("bixel.workers.tasks.beams").matrix_of_factored(store, beam)
+        return blocks
+    indptr, indices, data = _arrays(folder := _folder(store, beam.key), beam, "indptr", "indices", "data")
     # The kernels index without checks, so a description that does not fit its arrays must not reach them.
     fits = indptr[0] == 0 and indptr[-1] == len(indices) == len(data) and (indptr[:-1] <= indptr[1:]).all()
     fits = fits and len(indptr) == padded(rows) // LANES + 1 and data.shape[1:] == (LANES,)

@@ -134,3 +134,10 @@ def _reference_dose(machine: Machine) -> float:
     depths, betas, m = np.arange(0.0, 60.0, 0.1)[:, None], np.array(machine.betas), machine.attenuation
     doses = betas / (betas - m) * (np.exp(-m * depths) - np.exp(-betas * depths)) @ sums
     return float(doses.max()) * LATTICE_MM**2
+
+
+def checked_machine(name: str, key: str) -> Machine:
+    machine = load_machine(name)
+    if machine.key != key:
+        raise InputError(f"The machine {name} differs from the one that the beams were computed with.")
+    return machine

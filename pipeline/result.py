@@ -1,6 +1,7 @@
 """What every planning method ends in, and how it is kept in a run folder."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from bixel.datasets.case import Case, PathLike
 from bixel.datasets.dose import Dose, Refinement
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
+from bixel.datasets.treatment import Treatment
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.files import FORMAT_VERSION, JOB, read_summary
 
@@ -38,6 +40,7 @@ class Result:
     sequenced_dose: Floats | None = field(default=None, repr=False)  # of the MLC segments, where the plan has them
     relaxation: Floats | None = field(default=None, repr=False)  # of a repair: + raises a maximum, − lowers a minimum
     judged: Dose | None = field(default=None, repr=False)  # the dose that the verdict is on, if that is not just `dose`
+    treatments: tuple[Treatment, ...] | None = field(default=None, repr=False)  # control points, where there are any
 
     @property
     def objective(self) -> float:
@@ -86,6 +89,7 @@ class Result:
             job_text=job_text,
             folder=folder,
             judged=_read_judged(store, attributes["judged"], case, arrays) if "judged" in attributes else None,
+            treatments=_read_treatments(store, attributes["treatments"]) if "treatments" in attributes else None,
             **arrays,
         )
 
@@ -113,9 +117,23 @@ def write_plan(result: Result, store: Path) -> None:
         arrays.setdefault(name, judged.values)
         if refinement:
             arrays |= {"fine_nodes": refinement.nodes, "fine_dose": judged.fine}
+    if result.treatments is not None:
+        own = [(treatment.attributes, treatment.arrays) for treatment in result.treatments]
+        attributes["treatments"] = [[facts, {name: a.shape for name, a in parts.items()}] for facts, parts in own]
+        arrays["control_points"] = np.concatenate([[], *(a.ravel() for _, parts in own for a in parts.values())])
     with staged(store, replace=True) as scratch:
         write_group(scratch, attributes, arrays | more)
         result.case.write_anatomy(scratch / "case")
+
+
+def _read_treatments(store: Path, listed: Sequence[Any]) -> tuple[Treatment, ...]:
+    """One array holds all their numbers, in the order of the listed shapes."""
+    sizes = [math.prod(shape) for _, shapes in listed for shape in shapes.values()]
+    pieces = iter(np.split(read_array(store / "control_points"), np.cumsum(sizes, dtype=np.int64)))
+    return tuple(
+        Treatment.of(facts, {name: next(pieces).reshape(shape) for name, shape in shapes.items()})
+        for facts, shapes in listed
+    )
 
 
 def _read_judged(store: Path, listed: Mapping[str, Any], case: Case, read: Mapping[str, Floats]) -> Dose:

@@ -7,7 +7,7 @@ walk any number of beams.
 Numba's cache notices a change only in the file that holds a kernel: after editing this one, touch those that import it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -18,6 +18,7 @@ from numba.extending import intrinsic, models, register_model
 from bixel.datasets.blocks import LANES
 
 _SINGLES = ir.VectorType(ir.FloatType(), LANES)
+_HALF = ir.VectorType(ir.FloatType(), LANES // 2)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
@@ -28,12 +29,12 @@ class _LanesType(types.Type):  # type: ignore[misc]
         super().__init__(name="bixel.lanes")
 
 
-_LANES = _LanesType()
+LANES_TYPE = _LanesType()
 _ADDRESS = types.int64
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _SINGLES))
 
 
-def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Make a function that emits LLVM instructions callable from a kernel, with the given types."""
 
     def wrap(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -43,18 +44,23 @@ def _operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], C
 
         typed = (result(*arguments), generate)
         typers = [lambda _: typed, lambda _, a: typed, lambda _, a, b: typed, lambda _, a, b, c: typed]
-        operation: Callable[..., Any] = intrinsic(typers[len(arguments)])
-        return operation
+        made: Callable[..., Any] = intrinsic(typers[len(arguments)])
+        return made
 
     return wrap
 
 
-def _load(builder: Any, address: Any, kind: Any) -> Any:
+def load(builder: Any, address: Any, kind: Any) -> Any:
     return builder.load(builder.inttoptr(address, kind.as_pointer()), align=2)
 
 
 def _store(builder: Any, address: Any, value: Any) -> None:
     builder.store(value, builder.inttoptr(address, value.type.as_pointer()), align=2)
+
+
+def shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+    """The given lanes of a and b, side by side."""
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes)))
 
 
 def _splat(builder: Any, value: Any) -> Any:
@@ -68,71 +74,79 @@ def _call(builder: Any, name: str, result: Any, *values: Any, fastmath: tuple[st
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values, fastmath=fastmath)
 
 
-@_operation(_LANES, types.float32)
+@operation(LANES_TYPE, types.float32)
 def splat(builder: Any, value: Any) -> Any:
     return _splat(builder, value)
 
 
-@_operation(types.int64, _ADDRESS)
+@operation(types.int64, _ADDRESS)
 def load_index(builder: Any, address: Any) -> Any:
-    return builder.zext(_load(builder, address, ir.IntType(32)), ir.IntType(64))
+    return builder.zext(load(builder, address, ir.IntType(32)), ir.IntType(64))
 
 
-@_operation(_LANES, _ADDRESS)
+@operation(LANES_TYPE, _ADDRESS)
 def load_splat(builder: Any, address: Any) -> Any:
-    return _splat(builder, _load(builder, address, ir.FloatType()))
+    return _splat(builder, load(builder, address, ir.FloatType()))
 
 
-@_operation(_LANES, _ADDRESS)
+@operation(LANES_TYPE, _ADDRESS)
 def load_singles(builder: Any, address: Any) -> Any:
-    return _load(builder, address, _SINGLES)
+    return load(builder, address, _SINGLES)
 
 
-@_operation(_LANES, _ADDRESS)
+@operation(LANES_TYPE, _ADDRESS, _ADDRESS)
+def load_halves(builder: Any, low: Any, high: Any) -> Any:
+    return shuffle(builder, load(builder, low, _HALF), load(builder, high, _HALF), range(LANES))
+
+
+@operation(types.void, _ADDRESS, _ADDRESS, LANES_TYPE)
+def store_halves(builder: Any, low: Any, high: Any, value: Any) -> None:
+    _store(builder, low, shuffle(builder, value, value, range(LANES // 2)))
+    _store(builder, high, shuffle(builder, value, value, range(LANES // 2, LANES)))
+
+
+@operation(LANES_TYPE, _ADDRESS)
 def load_shorts(builder: Any, address: Any) -> Any:
-    return builder.sitofp(builder.zext(_load(builder, address, _SHORTS), _INTEGERS), _SINGLES)
+    return builder.sitofp(builder.zext(load(builder, address, _SHORTS), _INTEGERS), _SINGLES)
 
 
-@_operation(_LANES, _ADDRESS, types.float64)
+@operation(LANES_TYPE, _ADDRESS, types.float64)
 def load_scaled_doubles(builder: Any, address: Any, factor: Any) -> Any:
-    return builder.fptrunc(builder.fmul(_load(builder, address, _DOUBLES), _splat(builder, factor)), _SINGLES)
+    return builder.fptrunc(builder.fmul(load(builder, address, _DOUBLES), _splat(builder, factor)), _SINGLES)
 
 
-@_operation(types.void, _ADDRESS, _LANES)
+@operation(types.void, _ADDRESS, LANES_TYPE)
 def store_singles(builder: Any, address: Any, value: Any) -> None:
     _store(builder, address, value)
 
 
-@_operation(types.void, _ADDRESS, _LANES)
+@operation(types.void, _ADDRESS, LANES_TYPE)
 def store_shorts(builder: Any, address: Any, value: Any) -> None:
     """Round values in [0, 65535] to the nearest uint16."""
     whole = builder.fptosi(builder.fadd(value, ir.Constant(_SINGLES, [0.5] * LANES)), _INTEGERS)
     _store(builder, address, builder.trunc(whole, _SHORTS))
 
 
-@_operation(types.void, _ADDRESS, _LANES, types.float64)
+@operation(types.void, _ADDRESS, LANES_TYPE, types.float64)
 def add_scaled_to_doubles(builder: Any, address: Any, value: Any, factor: Any) -> None:
     scaled = builder.fmul(builder.fpext(value, _DOUBLES), _splat(builder, factor))
-    _store(builder, address, builder.fadd(_load(builder, address, _DOUBLES), scaled))
+    _store(builder, address, builder.fadd(load(builder, address, _DOUBLES), scaled))
 
 
-@_operation(types.void, _ADDRESS)
+@operation(types.void, _ADDRESS)
 def prefetch(builder: Any, address: Any) -> None:
     """Ask for a cache line ahead of its use. Any address will do: it is only a hint."""
     pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *map(ir.IntType(32), (0, 3, 1)))
 
 
-@_operation(_LANES, _LANES, _ADDRESS)
+@operation(LANES_TYPE, LANES_TYPE, _ADDRESS)
 def permute(builder: Any, value: Any, address: Any) -> Any:
     """Lane i becomes the lane that the i-th int32 at the address names.
 
     LLVM knows this pattern as one shuffle only if the vector fits a register, so it is made from halves.
     """
     half, number = LANES // 2, ir.IntType(32)
-
-    def taken(a: Any, b: Any, lanes: range) -> Any:
-        return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(number, len(lanes)), list(lanes)))
 
     def shuffled(source: Any, choices: Any) -> Any:
         result = ir.Constant(source.type, None)
@@ -141,42 +155,42 @@ def permute(builder: Any, value: Any, address: Any) -> Any:
             result = builder.insert_element(result, chosen, lane)
         return result
 
-    choices, halves, results = _load(builder, address, _INTEGERS), (range(half), range(half, LANES)), []
+    choices, halves, results = load(builder, address, _INTEGERS), (range(half), range(half, LANES)), []
     last = ir.Constant(ir.VectorType(number, half), [half - 1] * half)
-    for own in (taken(choices, choices, lanes) for lanes in halves):
-        low, high = (shuffled(taken(value, value, lanes), builder.and_(own, last)) for lanes in halves)
+    for own in (shuffle(builder, choices, choices, lanes) for lanes in halves):
+        low, high = (shuffled(shuffle(builder, value, value, lanes), builder.and_(own, last)) for lanes in halves)
         results.append(builder.select(builder.icmp_unsigned(">", own, last), high, low))
-    return taken(results[0], results[1], range(LANES))
+    return shuffle(builder, results[0], results[1], range(LANES))
 
 
-@_operation(_LANES, _LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
 def add(builder: Any, a: Any, b: Any) -> Any:
     return builder.fadd(a, b)
 
 
-@_operation(_LANES, _LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
 def multiply(builder: Any, a: Any, b: Any) -> Any:
     return builder.fmul(a, b)
 
 
-@_operation(_LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE)
 def positive_part(builder: Any, value: Any) -> Any:
     zeros = ir.Constant(_SINGLES, None)
     return builder.select(builder.fcmp_ordered("<", value, zeros), zeros, value)
 
 
-@_operation(_LANES, _LANES, _LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE, LANES_TYPE)
 def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.v{LANES}f32", _SINGLES, a, b, c)
 
 
-@_operation(types.float32, _LANES)
+@operation(types.float32, LANES_TYPE)
 def total(builder: Any, value: Any) -> Any:
     name = f"llvm.vector.reduce.fadd.v{LANES}f32"
     return _call(builder, name, ir.FloatType(), ir.FloatType()(0), value, fastmath=("reassoc",))
 
 
-@_operation(types.boolean, _LANES, types.float32)
+@operation(types.boolean, LANES_TYPE, types.float32)
 def any_above(builder: Any, value: Any, bound: Any) -> Any:
     """Whether some lane's magnitude exceeds the bound."""
     magnitude = _call(builder, f"llvm.fabs.v{LANES}f32", _SINGLES, value)
@@ -184,11 +198,11 @@ def any_above(builder: Any, value: Any, bound: Any) -> Any:
     return builder.icmp_unsigned("!=", bits, ir.IntType(LANES)(0))
 
 
-@_operation(_LANES, _LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
 def subtract(builder: Any, a: Any, b: Any) -> Any:
     return builder.fsub(a, b)
 
 
-@_operation(_LANES, _LANES, _LANES)
+@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
 def divide(builder: Any, a: Any, b: Any) -> Any:
     return builder.fdiv(a, b)

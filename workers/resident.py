@@ -6,7 +6,9 @@ Queued batch scripts preload this module by its name, so it stays where it is.
 import socket
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from operator import itemgetter
+from typing import Any
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -17,7 +19,12 @@ from distributed import get_worker
 from distributed.system import MEMORY_LIMIT
 from numpy.typing import NDArray
 
-from bixel.datasets.beam import Beam, read_blocks
+from bixel.datasets.beam import Beam, read_blocks, read_positions, read_records
+from bixel.datasets.machines import checked_machine
+from bixel.workers.engine.beamlets import edges_of, lattice_of
+from bixel.workers.engine.factored import Factored
+from bixel.workers.engine.planes import Planes, Precision
+from bixel.workers.matrices.factored_matrix import FactoredBeam, FactoredMatrix
 from bixel.datasets.blocks import Blocks
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Indices
@@ -28,6 +35,8 @@ from bixel.workers.threads import in_threads
 
 # Dask cannot spill our beams. It pauses a worker at 80% of its memory and kills it at 95%.
 FULL = 0.65
+
+Piece = Blocks | FactoredBeam  # one beam in memory
 
 
 @dataclass(frozen=True)
@@ -60,14 +69,14 @@ class _Resident:
     """This process's beams, least recently used first. Whatever it holds can be read again from the store."""
 
     def __init__(self) -> None:
-        self._held: OrderedDict[tuple[str, str], Blocks] = OrderedDict()
+        self._held: OrderedDict[tuple[str, str], Piece] = OrderedDict()
         self._lock = threading.Lock()
 
     def clear(self) -> None:
         with self._lock:
             self._held.clear()
 
-    def hold(self, wanted: BeamSet, threads: int, limit: int) -> list[Blocks | None]:
+    def hold(self, wanted: BeamSet, threads: int, limit: int) -> list[Piece | None]:
         """The wanted beams, with None for those that find no room.
 
         A wanted beam is never dropped for another: a pass reads them in turn, so each would be gone just when needed.
@@ -100,9 +109,28 @@ class _Resident:
 RESIDENT = _Resident()
 
 
-def _read(wanted: BeamSet, beam: Beam) -> Blocks:
+def _read(wanted: BeamSet, beam: Beam) -> Piece:
     check_visible(wanted.store)
-    return read_blocks(wanted.store, beam, wanted.rows)
+    return read_piece(wanted.store, beam, wanted.rows)
+
+
+def read_piece(store: Path, beam: Beam, rows: int) -> Piece:
+    if not beam.factored:
+        return read_blocks(store, beam, rows)
+    positions, (pixel_mm, tolerance, ssd) = read_positions(store, beam), itemgetter("pixel_mm", "tolerance", "ssd")(beam.factored)
+    assert positions is not None and beam.engine and beam.beamlet_mm
+    machine = checked_machine(beam.engine["machine"], beam.engine["machine_key"])
+    numbers, corner = lattice_of(positions, beam.beamlet_mm)
+    planes = Planes(machine, ssd, *edges_of(numbers, corner, beam.beamlet_mm), Precision(pixel_mm, tolerance))
+    records = read_records(store, beam, rows, (planes.v.pixels - 1) * planes.u.pixels - 2)
+    return FactoredBeam.of(Factored(planes, records, beam.scale, ssd), numbers)
+
+
+def side_by_side(pieces: Sequence[Piece], threads: int = 1, spare_bytes: float = np.inf) -> Operator:
+    """A job's beams are all of one kind."""
+    kind: Any = BlockMatrix if isinstance(pieces[0], Blocks) else FactoredMatrix
+    matrix: Operator = kind(pieces, threads, spare_bytes)
+    return matrix
 
 
 def check_visible(store: Path) -> None:
@@ -134,20 +162,20 @@ def matrix_of(wanted: BeamSet, threads: int | None = None) -> Operator:
     held = RESIDENT.hold(wanted, threads, limit)
     resident = [blocks for blocks in held if blocks is not None]
     if len(resident) == len(held):
-        return BlockMatrix(resident, threads, spare_bytes=room(limit))
+        return side_by_side(resident, threads, spare_bytes=room(limit))
     return StreamedMatrix(wanted, held, threads)
 
 
 class StreamedMatrix:
     """A `bixel.solvers.operator.Operator` for beams that do not all fit in memory."""
 
-    def __init__(self, wanted: BeamSet, held: list[Blocks | None], threads: int) -> None:
+    def __init__(self, wanted: BeamSet, held: list[Piece | None], threads: int) -> None:
         self.rows, self.beamlets = wanted.rows, wanted.beamlets
         self._wanted, self._held, self._threads = wanted, held, threads
 
-    def _pieces(self) -> Iterator[tuple[BlockMatrix, slice]]:
+    def _pieces(self) -> Iterator[tuple[Operator, slice]]:
         for beam, blocks, columns in zip(self._wanted.beams, self._held, self._wanted.columns(), strict=True):
-            yield BlockMatrix([blocks or _read(self._wanted, beam)], self._threads), columns
+            yield side_by_side([blocks or _read(self._wanted, beam)], self._threads), columns
 
     def dose(self, x: Floats) -> Floats:
         return sum((piece.dose(x[columns]) for piece, columns in self._pieces()), start=np.zeros(self.rows))

@@ -1,14 +1,19 @@
 """The threads that share a pass over a matrix."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _POOL = ThreadPoolExecutor(max_workers=os.cpu_count() or 1, thread_name_prefix="bixel-kernel")
+_BLAS_LOCK, _BLAS_USERS = threading.Lock(), list[Any]()
 
 
 def in_threads(function: Callable[[Item], Value], items: Sequence[Item], threads: int) -> list[Value]:
@@ -33,3 +38,17 @@ def in_threads(function: Callable[[Item], Value], items: Sequence[Item], threads
         if error is not None:
             raise error
     return [results[place] for place in range(len(items))]
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Bixel's own threads each call BLAS, whose threads would only get in their way. Runs may overlap."""
+    with _BLAS_LOCK:
+        _BLAS_USERS.append(_BLAS_USERS[0] if _BLAS_USERS else threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        with _BLAS_LOCK:
+            limits = _BLAS_USERS.pop()
+            if not _BLAS_USERS:
+                limits.restore_original_limits()

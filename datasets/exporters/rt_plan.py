@@ -1,4 +1,4 @@
-"""RT Plan: static photon beams, each a list of apertures that are shot one after another."""
+"""RT Plan: photon beams, as their control points."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -7,7 +7,7 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.uid import RTPlanStorage, RTStructureSetStorage
 
-from bixel.datasets.aperture import Aperture
+from bixel.datasets.treatment import Treatment
 from bixel.datasets.exporters.dicom import decimal, decimals, item, new_file, reference
 from bixel.datasets.exporters.identity import MAX_TEXT, Study, uid_of
 from bixel.datasets.grid import Floats
@@ -15,29 +15,12 @@ from bixel.datasets.grid import Floats
 NOTICE = "Research only. Not for treatment."
 
 
-@dataclass(frozen=True)
-class Treatment:
-    """One beam as a machine is told it. Lengths are in the isocentre plane, along the collimator's IEC X and Y."""
-
-    number: int
-    gantry: float
-    couch: float
-    collimator: float
-    isocentre_mm: tuple[float, ...] | None
-    energy_mv: float | None
-    sad_mm: float | None
-    jaws_mm: tuple[float, float, float, float]  # X1, X2, Y1, Y2
-    leaf_edges_mm: Floats | None  # None where the jaws alone shape the field
-    apertures: Sequence[Aperture]
-    wedge: tuple[float, float] | None = None  # its nominal angle, and its orientation in the collimator
-
-
 def rt_plan(
     study: Study, fields: Sequence[Treatment], position: str, fractions: int, prescription: Mapping[str, float]
 ) -> Dataset:
     """With no fields, it is only the plan that an RT Dose has to name."""
     beams = [_beam(field) for field in fields]
-    metersets = [decimal(sum(a.monitor_units for a in field.apertures) / fractions) for field in fields]
+    metersets = [decimal(field.monitor_units[-1] / fractions) for field in fields]
     doses = {name: float(gy) for name, gy in prescription.items() if gy > 0}
     instance = uid_of("plan", asdict(study), position, fractions, doses, *(p for f in fields for p in _content(f)))
     file = new_file(study, RTPlanStorage, instance, "RTPLAN", NOTICE)
@@ -86,13 +69,12 @@ def _target(number: int, name: str, gy: float) -> Dataset:
 
 
 def _content(field: Treatment) -> list[object]:
-    shots = [value for aperture in field.apertures for value in vars(aperture).values()]
-    return [*(value for name, value in vars(field).items() if name != "apertures"), *shots]
+    return [field.attributes, *field.arrays.values()]
 
 
 def _beam(field: Treatment) -> Dataset:
     devices = [item(RTBeamLimitingDeviceType=jaw, NumberOfLeafJawPairs=1) for jaw in ("ASYMX", "ASYMY")]
-    if (edges := field.leaf_edges_mm) is not None:
+    if len(edges := field.leaf_edges_mm):
         devices.append(
             item(
                 RTBeamLimitingDeviceType="MLCX",
@@ -103,7 +85,7 @@ def _beam(field: Treatment) -> Dataset:
     points = _control_points(field)
     beam = item(
         BeamNumber=field.number,
-        BeamName=f"B{field.number} G{_angle(field.gantry):g}",
+        BeamName=f"B{field.number} G{_angle(field.gantry[0]):g}",
         BeamType="STATIC",  # nothing moves while the beam is on
         RadiationType="PHOTON",
         TreatmentMachineName="",
@@ -130,21 +112,17 @@ def _beam(field: Treatment) -> Dataset:
 
 
 def _control_points(field: Treatment) -> list[Dataset]:
-    """Two for each aperture: the meterset rises between them, and stands still while the leaves move."""
-    shot = np.cumsum([0, *(aperture.monitor_units for aperture in field.apertures)])
     points: list[Dataset] = []
-    for place, aperture in enumerate(field.apertures):
-        leaves = _positions("MLCX", np.concatenate([aperture.left_mm, aperture.right_mm]))
-        for weight in shot[place : place + 2] / shot[-1]:
-            point = item(ControlPointIndex=len(points), CumulativeMetersetWeight=decimal(weight))
-            if not points:
-                point.update(_set_up(field))
-            devices = [] if points else [_positions("ASYMX", field.jaws_mm[:2]), _positions("ASYMY", field.jaws_mm[2:])]
-            if field.leaf_edges_mm is not None:
-                devices.append(leaves)
-            if devices:
-                point.BeamLimitingDevicePositionSequence = devices
-            points.append(point)
+    for place, weight in enumerate(field.monitor_units / field.monitor_units[-1]):
+        point, jaws = item(ControlPointIndex=place, CumulativeMetersetWeight=decimal(weight)), field.jaws_mm[place]
+        if not place:
+            point.update(_set_up(field))
+        devices = [] if place else [_positions("ASYMX", jaws[:2]), _positions("ASYMY", jaws[2:])]
+        if len(field.leaf_edges_mm):
+            devices.append(_positions("MLCX", np.concatenate([field.left_mm[place], field.right_mm[place]])))
+        if devices:
+            point.BeamLimitingDevicePositionSequence = devices
+        points.append(point)
     return points
 
 
@@ -155,7 +133,7 @@ def _positions(device: str, mm: Sequence[float] | Floats) -> Dataset:
 def _set_up(field: Treatment) -> Dataset:
     """What the first control point says, and the others keep."""
     point = item(
-        GantryAngle=decimal(_angle(field.gantry)),
+        GantryAngle=decimal(_angle(field.gantry[0])),
         GantryRotationDirection="NONE",
         BeamLimitingDeviceAngle=decimal(_angle(field.collimator)),
         BeamLimitingDeviceRotationDirection="NONE",

@@ -22,6 +22,7 @@ class NamedLimit:
     kind: str  # the job's key
     limit: Limit
     relax: bool
+    exclude: tuple[str, ...] = ()
 
     @property
     def dose(self) -> float:
@@ -36,10 +37,11 @@ def bind_limits(case: Case, tables: Sequence[LimitTable]) -> list[NamedLimit]:
     bound = []
     for table in tables:
         name = case.structure_name(table.structure)
-        rows = structure_rows(case, name, [case.structure_name(other) for other in table.exclude])
+        exclude = tuple(map(case.structure_name, table.exclude))
+        rows = structure_rows(case, name, exclude)
         for kind, (sign, mean) in _KINDS.items():
             if (dose := getattr(table, kind)) is not None and (dose or sign > 0):
-                bound.append(NamedLimit(name, kind, Limit(rows, sign, dose, mean, table.weight), table.relax))
+                bound.append(NamedLimit(name, kind, Limit(rows, sign, dose, mean, table.weight), table.relax, exclude))
     return bound
 
 
@@ -52,7 +54,8 @@ def least_doses(limits: Sequence[NamedLimit]) -> dict[str, float]:
 def checked(named: NamedLimit, excess: Floats) -> dict[str, Any]:
     """A line of the summary."""
     worst, broken = max(0.0, float(excess.max())), int((excess > MET_GY).sum())
-    return {**named.facts, "violation": worst, "broken": broken, "rows": len(excess), "met": not broken}
+    value = named.dose + named.limit.sign * float(excess.max())
+    return {**named.facts, "value": value, "violation": worst, "broken": broken, "rows": len(excess), "met": not broken}
 
 
 def check_linear(tables: Sequence[ObjectiveTable], what: str) -> None:

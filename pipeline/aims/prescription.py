@@ -6,6 +6,7 @@ Doses below are shares of a target's prescription. Weights are per Gy², so they
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,7 +85,7 @@ def derive_aims(case: Case, doses: dict[str, float], goals: Sequence[Goal], *, s
         weight = min(ORGAN_WEIGHT, ORGANS_WEIGHT / len(organs))
         add(f"{name}: as low as it goes", masks[name] & ~in_target, Penalty(0.0, over=weight))
     first_goal = len(terms)
-    terms += [(f"{goal.structure}: {goal.requirement.text}", _goal_term(case, goal)) for goal in goals]
+    terms += [(f"{goal.structure}: {goal.requirement.text}", goal_term(case, goal)) for goal in goals]
     labels, bound = zip(*terms, strict=True)
     return Aims(bound, labels, (SMOOTHNESS,) * smooth, doses, goal_terms=tuple(range(first_goal, len(terms))))
 
@@ -119,7 +120,7 @@ def dvh_point(goal: Goal) -> tuple[float, float]:
     return goal.to_gy(dose), min(100.0, goal.to_percent(volume))
 
 
-def _goal_term(case: Case, goal: Goal) -> Term:
+def goal_term(case: Case, goal: Goal) -> Term:
     rows, (dose, percent), more = structure_rows(case, goal.structure, ()), dvh_point(goal), wants_more(goal)
     excused = 100 - percent if more else percent
     small = excused < SMALL_PERCENT or excused * (goal.volume_cc or math.inf) / 100 < SMALL_CC
@@ -135,12 +136,17 @@ def _goal_term(case: Case, goal: Goal) -> Term:
     return VolumeTerm(rows, penalty, len(rows), math.floor(0.9 * excused * len(rows) / 100))
 
 
-def pressed(aims: Aims, factors: Sequence[float]) -> Aims:
-    """The objective with each goal's term weighted by its factor. With no factors, it is as it was."""
-    terms = list(aims.terms)
-    for place, factor in zip(aims.goal_terms, factors, strict=False):
-        term = terms[place]
-        assert isinstance(term, VoxelTerm | MeanTerm)
-        penalty = replace(term.penalty, under=factor * term.penalty.under, over=factor * term.penalty.over)
-        terms[place] = replace(term, penalty=penalty)
+def pressed_term(term: Term, factor: float, shift_gy: float) -> Term:
+    """A goal's term, with its weight multiplied, and its threshold moved further inside the goal."""
+    assert isinstance(term, VoxelTerm | MeanTerm)
+    old = term.penalty
+    dose = max(0.0, old.dose + (shift_gy if old.under else -shift_gy))
+    return replace(term, penalty=replace(old, dose=dose, under=factor * old.under, over=factor * old.over))
+
+
+def pressed(aims: Aims, facts: Mapping[str, Any]) -> Aims:
+    """The objective as a plan's facts say that it was tuned."""
+    terms, shifts = list(aims.terms), facts.get("goal_shifts") or [0.0] * len(aims.goal_terms)
+    for place, factor, shift in zip(aims.goal_terms, facts.get("goal_weights", ()), shifts, strict=False):
+        terms[place] = pressed_term(terms[place], factor, shift)
     return replace(aims, terms=tuple(terms))

@@ -14,7 +14,17 @@ from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.exporters.dicom import encoded
 from bixel.datasets.exporters.identity import study_of
 from bixel.datasets.exporters.rt_dose import rt_dose
-from bixel.datasets.exporters.rt_plan import Treatment, rt_plan
+from bixel.datasets.exporters.rt_plan import rt_plan
+from collections.abc import Sequence
+from bixel.datasets.blocks import padded
+from bixel.datasets.grid import Floats
+from bixel.datasets.treatment import Treatment
+from bixel.pipeline.delivery.calculation import are_computed, doses_of
+from bixel.pipeline.delivery.treatments import treatments_of
+from bixel.pipeline.verdict import verdict_in
+from bixel.workers.graph.placement import dose_task
+from bixel.workers.resident import BeamSet
+from bixel.workers.tasks.forward import shot_of
 from bixel.datasets.field import Field
 from bixel.datasets.machines import load_machine, nominal_energy_mv
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE, Sequenced, sequence_plan, usual_fractions
@@ -32,91 +42,66 @@ def export(
     run: Result | PathLike,
     folder: PathLike,
     *,
-    sequenced: bool = False,
+    ideal: bool = False,
+    sequenced: bool | None = None,
     patient_id: str = "",
     patient_name: str = "",
     overwrite: bool = False,
 ) -> list[Path]:
     """Write a result, or a run folder's, as RT Dose and RT Plan, and return the files.
 
-    The dose is that of the ideal fluence or, with `sequenced`, that of the plan's segments. A case keeps no patient ID
-    or name, and most viewers need the CT's own to put the files beside it.
+    The dose is that of the RT Plan or, with `ideal` or `sequenced=False`, that of the fluence before sequencing. A case
+    keeps no patient ID or name, and most viewers need the CT's own to put the files beside it.
     """
+    if ideal and sequenced:
+        raise InputError("The dose is either ideal or sequenced. Choose one.")
     result = run if isinstance(run, Result) else Result.open(run)
     case, folder = result.case, Path(folder).expanduser().resolve()
     study = study_of(case, patient_id, patient_name)
     table = DeliveryTable(**tomllib.loads(result.job_text).get("delivery", {}))
-    delivered = sequence_plan(result.beams, result.fluence, result.positions_mm, table.levels)
-    conformal = [
-        (Field.of(b.conformal), float(x[0])) for b, x in zip(result.beams, result.fluence, strict=True) if b.conformal
-    ]
-    if case.grid is None and delivered is None:
+    treatments, segments = result.treatments, None
+    if treatments is None:  # a run that was stopped, did not ask for segments, or is an earlier version's
+        segments = sequence_plan(result.beams, result.fluence, result.positions_mm, table.levels)
+        treatments = treatments_of(result.beams, result.fluence, segments)
+    if case.grid is None and treatments is None:
         raise InputError(
             "There is nothing to export: an RT Dose needs a grid and an RT Plan needs the beamlets' positions, and the "
             "case has neither. The dose and the fluence are in the run's plan.zarr, and in bixel.Result."
         )
-    dose = result.sequenced_dose if sequenced and not conformal else result.dose
-    if dose is None:
-        remedy = "" if delivered is None else ", or run the job to its end with sequence = true under [delivery]"
-        raise InputError(f"The run has no sequenced dose. Export its ideal dose{remedy}.")
-    fields = [
-        _field(number, result.beams[number - 1], beam)
-        for number, beam in enumerate(delivered or (), 1)
-        if beam.apertures
-    ]
-    fields += [_conformal(number, *pair) for number, pair in enumerate(conformal, 1) if pair[1] > 0]
-    prescription = result.summary.get("prescription", {})
-    plan = rt_plan(study, fields, case.position, table.fractions or usual_fractions(prescription), prescription)
+    notes, prescription = _notes(result, treatments, patient_id), result.summary.get("prescription", {})
+    fractions = table.fractions or usual_fractions(prescription)
+    plan = rt_plan(study, treatments or (), case.position, fractions, prescription)
     files = {folder / PLAN_FILE: encoded(plan)}
     if case.grid:
-        comment = FIELDS if conformal else SEQUENCED if sequenced else IDEAL
-        files[folder / DOSE_FILE] = encoded(rt_dose(study, case.grid, dose, plan.SOPInstanceUID, comment))
+        wanted = treatments is not None and not ideal and sequenced is not False
+        dose = _delivered_dose(result, segments, notes) if wanted else None
+        if dose is None and sequenced:
+            raise InputError("The run has no sequenced dose. Export its ideal dose.")
+        comment = FIELDS if result.beams[0].conformal else IDEAL if dose is None else SEQUENCED
+        values = result.dose if dose is None else dose
+        files[folder / DOSE_FILE] = encoded(rt_dose(study, case.grid, values, plan.SOPInstanceUID, comment))
     _write(files, folder, overwrite)
-    for note in _notes(result, delivered, patient_id):
+    for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return list(files)
 
 
-def _field(number: int, beam: Beam, delivered: Sequenced) -> Treatment:
-    energy_mv = sad_mm = None
-    if beam.engine:
-        energy_mv = nominal_energy_mv(beam.engine["machine"])
-        with suppress(InputError):  # a run folder outlives its machine file
-            machine = load_machine(beam.engine["machine"])
-            sad_mm = machine.sad_mm if machine.key == beam.engine["machine_key"] else None
-    edges, apertures = delivered.leaf_edges_mm, delivered.apertures
-    left, right = np.array([a.left_mm for a in apertures]), np.array([a.right_mm for a in apertures])
-    is_open = left < right
-    pairs = np.flatnonzero(is_open.any(axis=0))
-    return Treatment(
-        number=number,
-        gantry=beam.gantry,
-        couch=beam.couch,
-        collimator=0.0,  # so that the collimator's X and Y are the beamlets' u and v
-        isocentre_mm=beam.isocentre_mm,
-        energy_mv=energy_mv,
-        sad_mm=sad_mm,
-        jaws_mm=(left[is_open].min(), right[is_open].max(), edges[pairs[0]], edges[pairs[-1] + 1]),
-        leaf_edges_mm=edges,
-        apertures=apertures,
-    )
-
-
-def _conformal(number: int, field: Field, weight: float) -> Treatment:
-    x1, x2, y1, y2 = field.jaws_mm
-    return Treatment(
-        number=number,
-        gantry=field.gantry,
-        couch=field.couch,
-        collimator=field.collimator,
-        isocentre_mm=field.isocentre_mm,
-        energy_mv=nominal_energy_mv(field.machine),
-        sad_mm=field.sad_mm,
-        jaws_mm=(x1, x2, y1, y2),
-        leaf_edges_mm=field.leaf_edges_mm if field.left_mm else None,
-        apertures=[Aperture(MU_PER_FLUENCE * weight, np.array(field.left_mm), np.array(field.right_mm))],
-        wedge=(field.wedge_angle, field.wedge_orientation) if field.wedge_angle else None,
-    )
+def _delivered_dose(result: Result, segments: list[Sequenced] | None, notes: list[str]) -> Floats | None:
+    if result.judged and result.summary["verdict"]["dose"] == "delivered":
+        return result.judged.values
+    case, fluence = result.case, [beam.fluence for beam in segments] if segments else result.fluence
+    try:
+        if are_computed(result.beams):
+            shots = list(map(shot_of, result.beams, result.positions_mm, fluence))
+            notes.append("The run's verdict is not on the dose of this RT Plan. Check the RT Dose against the goals.")
+            return doses_of(case, [shots], None)[0].values
+        if result.sequenced_dose is None:
+            beams = BeamSet(case.path, case.id, padded(len(case.order)), result.beams)
+            return case.spread(dose_task(beams, np.concatenate(fluence)))
+    except InputError as error:
+        kind = "ideal" if result.sequenced_dose is None else "sequenced"
+        notes.append(f"The RT Plan's dose cannot be calculated, so the RT Dose is the run's own {kind} one. {error}")
+    return result.sequenced_dose
 
 
 def _write(files: dict[Path, bytes], folder: Path, overwrite: bool) -> None:
@@ -133,15 +118,17 @@ def _write(files: dict[Path, bytes], folder: Path, overwrite: bool) -> None:
         raise InputError(f"Cannot write in {folder}: {error.strerror}. Choose another folder.") from None
 
 
-def _notes(result: Result, delivered: list[Sequenced] | None, patient_id: str) -> list[str]:
+def _notes(result: Result, treatments: Sequence[Treatment] | None, patient_id: str) -> list[str]:
     notes = []
+    if not (verdict := verdict_in(result.summary))["met"]:
+        notes.append(verdict["text"])
     if result.case.grid is None:
         notes.append("The case has no grid, so no RT Dose is written.")
-    if delivered is None and not result.beams[0].conformal:
+    if treatments is None:
         notes.append("The beamlets' places on a lattice are not known, so the RT Plan holds no beams.")
-    elif delivered:
-        if idle := [str(number) for number, beam in enumerate(delivered, 1) if not beam.apertures]:
-            notes.append(f"Beams with no fluence are left out of the RT Plan: number {', '.join(idle)}.")
+    elif not result.beams[0].conformal:
+        if idle := sorted(set(range(1, len(result.beams) + 1)) - {treatment.number for treatment in treatments}):
+            notes.append(f"Beams with no fluence are left out of the RT Plan: number {', '.join(map(str, idle))}.")
         if any(beam.engine is None for beam in result.beams):
             notes.append("The matrices were imported, so their calibration is unknown and monitor units are relative.")
         if any(beam.isocentre_mm is None for beam in result.beams):

@@ -13,7 +13,7 @@ from bixel.datasets.grid import Floats, Grid, Singles
 from bixel.datasets.samples import holds
 from bixel.pipeline.aims.goals import Goal, metric_goal
 from bixel.pipeline.evaluation.dvh import Statistics, cumulative_percent, dose_at_volume, dose_levels, doses_at_volumes
-from bixel.pipeline.evaluation.verdict import checked_goal, value_of
+from bixel.pipeline.evaluation.goals import checked_goal, value_of
 
 if TYPE_CHECKING:
     import pyarrow

@@ -36,6 +36,7 @@ class Method:
     aims: Callable[["Job", Sequence["NamedLimit"]], "Aims | None"] = lambda *_: None  # in place of the job's
     ignores: Callable[["Job"], Mapping[str, str]] = lambda _: {}  # by table, the keys that do nothing
     derives: Callable[["Job"], bool] = lambda _: True  # whether derived objectives can go under a user's own
+    needs_matrices: Callable[["Job"], bool] = lambda _: False  # it reads entries, which factored beams lack
     takes_limits: bool = True
     takes_repair: bool = False  # a [repair] table
     makes_directions: bool = False  # it computes beams at angles of its own, and looks after their clearance

@@ -25,7 +25,7 @@ OPTICS_DEFAULTS = {
 _ANGLE_KEYS = {"gantry", "couch", "couch_z", "combine"}
 
 
-def choose_beams(case: Case, table: BeamsTable | None, targets: list[str]) -> tuple[list[Candidate], BeamsTable]:
+def choose_beams(case: Case, table: BeamsTable | None, targets: list[str], *, aimed: bool = True) -> tuple[list[Candidate], BeamsTable]:
     """The job's beams, and its [beams] table with every default filled in.
 
     `targets` are what beams aim at unless the table says otherwise. Computed beams in the store are a cache, and play
@@ -55,12 +55,13 @@ def choose_beams(case: Case, table: BeamsTable | None, targets: list[str]) -> tu
         filled = BeamsTable.model_validate(OPTICS_DEFAULTS | offered | given)
     except ValidationError as error:
         raise input_error(error, "[beams], with what the case adds to it,") from None
+    if aimed and not (filled.targets or targets):
+        raise InputError("Nothing tells the beams where to aim. Give an objective an `under` weight, or set targets.")
     optics = _optics(case, filled, targets)
     specs: list[Candidate] = [BeamSpec(g % 360, _signed(c), z + 0.0, optics) for g, c, z in angles_of(filled)]
     chosen_keys = {key: list(getattr(optics, key)) for key in ("isocentre_mm", "field_mm")}
     chosen_keys["targets"] = sorted({case.structure_name(name) for name in filled.targets or targets})
-    cut_short = optics.cutoff_mm < USUAL_CUTOFF_MM if filled.full_kernels is None else filled.full_kernels
-    return specs, filled.model_copy(update={**chosen_keys, "full_kernels": cut_short})
+    return specs, filled.model_copy(update={**chosen_keys, "full_kernels": filled.full_kernels is not False})
 
 
 def _signed(angle: float) -> float:
@@ -95,12 +96,10 @@ def _match(imported: list[Beam], wanted: list[Angles], case: Case) -> list[Beam]
 def _optics(case: Case, table: BeamsTable, targets: list[str]) -> Optics:
     assert case.grid and table.machine and table.beamlet_mm and table.cutoff_mm and table.field_mm
     names = sorted({case.structure_name(name) for name in table.targets or targets})
-    if not names:
-        raise InputError("Nothing tells the beams where to aim. Give an objective an `under` weight, or set targets.")
     for name in names:
         if not len(case.structures[name]):
             raise InputError(f"Target {name!r} is empty, so no beam can aim at it.")
-    voxels = np.unique(np.concatenate([case.structures[name] for name in names]))
+    voxels = np.unique(np.concatenate([case.order[:0], *(case.structures[name] for name in names)]))
     isocentre = table.isocentre_mm or np.round(case.grid.points_mm(voxels).mean(axis=0), 3).tolist()
     return Optics(
         machine=table.machine,

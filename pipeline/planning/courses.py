@@ -1,5 +1,6 @@
 """Simulated courses of treatment for any plan: Table 4.2 of Ólafsson and Wright (2006), and bands of DVHs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from bixel.datasets.beam import Beam
 from bixel.datasets.grid import Floats, Indices
 from bixel.pipeline.aims.limits import MET_GY
-from bixel.pipeline.planning.correction import by_rows, full_dose_of
+from bixel.pipeline.delivery.calculation import are_computed, row_doses, shots_of
+from bixel.pipeline.planning.assessment import Assessment
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.scenarios import named_beams
@@ -45,23 +47,34 @@ def scenario_sets(run: Run, beams: BeamSet) -> list[BeamSet]:
     return [beams, *map(run.beam_set, others)]
 
 
+def scenario_doses(run: Run, beams: BeamSet, fluences: Sequence[Floats]) -> Floats:
+    """Fluences × scenarios × rows, by the engine that the job plans with. The first scenario is the nominal one."""
+    study, pool, table = run.study, run.pool, run.study.job.robust
+    assert table is not None
+    if are_computed(beams.beams) and (study.full_kernels or beams.beams[0].conformal):
+        plans, shifts = [shots_of(beams, x) for x in fluences], [s.shift_mm or [0.0] * 3 for s in table.scenarios]
+        moved = ([[shot.shifted(shift) for shot in plan] for plan in plans] for shift in ([0.0] * 3, *shifts))
+        return np.stack([row_doses(study.case, shots, pool) for shots in moved], axis=1)
+    sets = scenario_sets(run, beams)
+    return np.array([pool.results(pool.submit("plan-dose", dose_task, one, x) for one in sets) for x in fluences])
+
+
 def target_rows(run: Run) -> Indices:
     case = run.study.case
     names = list(run.study.prescription) or case.targets
     return case.rows(np.concatenate([case.order[:0], *(case.structures[name] for name in names)]))
 
 
-def simulated_courses(run: Run, plan: Plan) -> dict[str, Any]:
-    """Keys for the summary."""
+def simulated_courses(run: Run, seen: Assessment) -> dict[str, Any]:
+    """Keys for the summary. The courses are those of the delivered plan."""
     table, study = run.study.job.robust, run.study
     if table is None or not table.courses:
         return {}
-    sets, pool, seed = scenario_sets(run, plan.beams), run.pool, study.job.solver.seed
+    plan, pool, seed = seen.plan, run.pool, study.job.solver.seed
+    if seen.segments and seen.delivered:
+        plan = replace(plan, x=np.concatenate([beam.fluence for beam in seen.segments]))
     with run.stage("courses"):
-        if study.full_kernels:
-            doses = [by_rows(study.case, full_dose_of(run, beams, plan.x, everywhere=False)) for beams in sets]
-        else:
-            doses = [pool.result(pool.submit("plan-dose", dose_task, beams, plan.x)) for beams in sets]
+        doses = scenario_doses(run, plan.beams, [plan.x])[0]
         peaks = 0 * plan.x
         if table.dose_error:
             peaks = pool.result(pool.submit("peaks", costs_and_peaks, plan.beams, 0 * doses[0], target_rows(run)))[1]

@@ -1,47 +1,94 @@
-"""The step from a method's plan to what a machine delivers."""
+"""From a method's plan to what a machine delivers. Where that loses a goal or a limit, tighten it and solve again."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bixel.datasets.beam import read_positions
 from bixel.datasets.grid import Floats
-from bixel.pipeline.delivery.segments import sequence_plan
-from bixel.pipeline.evaluation.verdict import check_goals
-from bixel.pipeline.planning.correction import full_dose_of, warn_of_lost_scatter
+from bixel.pipeline.aims.limits import MET_GY, NamedLimit
+from bixel.pipeline.aims.prescription import goal_term, pressed_term
+from bixel.pipeline.planning.assessment import Assessment, assess
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.planning.tuning import STEP, shift_of
+from bixel.solvers.terms import Term
+
+MOST_ATTEMPTS, MOST_FOR_GOALS = 8, 3
+MOST_LEVELS = 4  # times the default
+NEAR_GY = 0.5  # voxels this near to a limit show how much the rounding of the fluence moves the dose
+LEAST_MARGIN_GY = 0.02
 
 
 @dataclass(frozen=True)
-class Delivered:
-    dose: Floats
-    facts: dict[str, Any]
+class Tightening:
+    seen: Assessment  # of the plan to go on from
+    margins: list[float]  # of each limit, in Gy
+    terms: tuple[Term, ...]  # to add to the objective, for the goals that were lost
+
+    def limits(self, known: Sequence[Floats]) -> list[NamedLimit]:
+        """The job's limits, each voxel's moved by what the solver does not see of it, and by the margin.
+
+        `known` is the excess of each limit as the solver has it, at the same plan.
+        """
+        parts = zip(self.seen.study.limits, self.seen.ideal_excess, known, self.margins, strict=True)
+        return [
+            replace(named, limit=replace(named.limit, dose=named.dose - named.limit.sign * (true - own + margin)))
+            for named, true, own, margin in parts
+        ]
 
 
-def deliver(run: Run, plan: Plan) -> Delivered | None:
-    """The dose, the goals and the monitor units of a plan's MLC segments."""
-    study, beams, table = run.study, plan.beams, run.study.job.delivery
-    warn_of_lost_scatter(run, plan)
-    if not table.sequence:
-        return None
-    with run.stage("sequence"):
-        positions = [read_positions(beams.store, beam) for beam in beams.beams]
-        delivered = sequence_plan(beams.beams, beams.split(plan.x), positions, table.levels)
-    if delivered is None:
-        return None
-    x = np.concatenate([beam.fluence for beam in delivered])
-    if study.full_kernels:
-        dose = full_dose_of(run, beams, x, everywhere=True)
-    else:
-        dose = study.case.spread(Solving(run, beams, study.aims.on(beams)).placed.dose(x)).ravel()
-    delivery = {
-        "levels": table.levels,
-        "fractions": table.fractions,
-        "segments": [len(beam.apertures) for beam in delivered],
-        "monitor_units": [beam.monitor_units for beam in delivered],
-        "goals": check_goals(study.goals, study.case, dose),
-    }
-    return Delivered(dose.reshape(study.case.shape), delivery)
+def deliver(run: Run, plan: Plan) -> Assessment:
+    study, tried = run.study, list[Assessment]()
+    margins, factors, levels = [0.0] * len(study.limits), dict[int, float](), study.job.delivery.levels
+    while True:
+        with run.stage("forward"):
+            seen = replace(plan.assessed, plan=plan) if plan.assessed else assess(study, plan, run.pool, levels)
+        tried.append(seen)
+        lost = _lost_goals(seen, factors) if len(tried) <= MOST_FOR_GOALS else []
+        if not plan.again or len(tried) == MOST_ATTEMPTS or not (lost or _loses_limits(seen)):
+            break
+        run.progress.note(f"The {'delivered' if seen.delivered else 'true'} dose loses a goal or a limit. Tightening.")
+        factors |= {place: STEP * factors.get(place, 1 / STEP) for place in lost}
+        if len(tried) > 1 and not study.was_set("delivery", "levels"):  # finer steps disturb the dose less
+            levels = min(2 * levels, MOST_LEVELS * study.job.delivery.levels)
+        margins = [_margin(seen, place, margin) for place, margin in enumerate(margins)]
+        goals = {study.goals[place]: factor for place, factor in factors.items()}
+        terms = [pressed_term(goal_term(study.case, goal), f, shift_of(goal, seen)) for goal, f in goals.items()]
+        plan = plan.again(Tightening(seen, margins, tuple(terms)))
+    best = min(reversed(tried[bool(plan.conflict and len(tried) > 1) :]), key=_badness)
+    # It is the last solve that says whether the run can be resumed.
+    unfinished = {"reason": plan.solver["reason"]} if plan.solver["reason"] == "time_limit" else {}
+    return replace(best, plan=replace(best.plan, solver=best.plan.solver | unfinished))
+
+
+def _lost_goals(seen: Assessment, pressed: dict[int, float]) -> list[int]:
+    """Those that the ideal fluence meets, or once met, and the segments do not."""
+    pairs = enumerate(zip(seen.ideal.goals(seen.study.goals), seen.goals, strict=True))
+    return [place for place, (ideal, judged) in pairs if (ideal["met"] or place in pressed) and not judged["met"]]
+
+
+def _worst(excess: Sequence[Floats]) -> float:
+    return max((float(own.max()) for own in excess), default=0.0)
+
+
+def _loses_limits(seen: Assessment) -> bool:
+    conflict = seen.plan.conflict
+    held = [own for named, own in zip(seen.study.limits, seen.excess, strict=True) if not (conflict and named.relax)]
+    return _worst(held) > MET_GY or _worst(seen.ideal_excess) > conflict + MET_GY
+
+
+def _margin(seen: Assessment, place: int, margin: float) -> float:
+    """Room for what delivery does to the dose. It differs each time, so it is the same for all of a limit's voxels."""
+    if seen.plan.conflict and seen.study.limits[place].relax:
+        return margin / 3  # the margins may be what conflicts
+    ideal, judged = seen.ideal_excess[place], seen.excess[place]
+    moved = (judged - ideal)[ideal >= min(ideal.max(), -margin) - NEAR_GY]
+    if judged.max() <= MET_GY:
+        return margin
+    return max(1.3 * margin, float(np.quantile(moved, 0.99)), LEAST_MARGIN_GY)
+
+
+def _badness(seen: Assessment) -> tuple[float, int, bool]:
+    worst = _worst(seen.excess)
+    return worst * (worst > MET_GY), sum(not goal["met"] for goal in seen.goals), _worst(seen.ideal_excess) > MET_GY

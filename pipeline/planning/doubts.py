@@ -3,23 +3,29 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from bixel.datasets.beam import beam_label
 from bixel.datasets.case import Case
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.prescription import dvh_point
 from bixel.pipeline.job.search_table import Clearance
-from bixel.pipeline.planning.beams import Candidate
+from bixel.pipeline.planning.beams import USUAL_CUTOFF_MM, Candidate
+from bixel.pipeline.delivery.calculation import doses_of, shots_of
+from bixel.pipeline.evaluation.dvh import highest_structure_dose
 from bixel.pipeline.planning.directions import Directions, may_collide
 from bixel.workers.tasks.beams import BeamSpec
 
 if TYPE_CHECKING:
+    from bixel.pipeline.planning.assessment import Assessment
     from bixel.pipeline.planning.study import Study
 
 HIGHEST_GY = 200.0  # above any course's dose, radiosurgery included
 FRACTION_GY = (0.3, 40.0)
 DELIVERED_SHARE = (0.8, 1.3)  # of its prescription: a target's mean dose outside these was not planned for
+HOT, TOLERATED_LOSS = 1.1, 0.03
 MOST_LISTED = 6
 
 
@@ -77,12 +83,39 @@ def _of_beams(case: Case, beams: Sequence[Candidate]) -> Iterator[str]:
         yield "All gantry angles are under 6.3. Angles are in degrees, not radians."
 
 
-def of_plan(case: Case, prescription: Mapping[str, float], dose: Floats) -> Iterator[str]:
-    highest = max(prescription.values(), default=0)
+def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
+    study, case, dose = seen.study, seen.study.case, seen.ideal.dose.values
+    if not study.aims.goal_terms and (peak := float(dose.max())) > HOT * seen.ideal.highest():
+        yield (
+            f"Tissue outside every structure gets up to {peak:.3g} Gy, and no objective controls it. A body "
+            "structure with an `over` weight would, and a smoothness objective helps."
+        )
+    prescription = study.job.prescription or {}
     for name, wanted in prescription.items():
-        mean = float(dose.ravel()[case.structures[name]].mean())
-        if not DELIVERED_SHARE[0] * wanted <= mean <= DELIVERED_SHARE[1] * highest:
+        mean = seen.judged.mean(name)
+        if not DELIVERED_SHARE[0] * wanted <= mean <= DELIVERED_SHARE[1] * max(prescription.values()):
             yield f"{name!r} is prescribed {wanted:g} Gy, and its mean dose is {mean:.3g} Gy."
+    if broken := [limit for limit in verdict["limits"] if not limit["met"]]:
+        names, worst = dict.fromkeys(limit["structure"] for limit in broken), max(b["violation"] for b in broken)
+        yield f"The plan does NOT meet the limits on {', '.join(names)}{seen.plan.caveat}: by up to {worst:.3g} Gy."
+    if not study.full_kernels and seen.plan.beams.beams[0].engine:
+        yield from _of_matrices(seen)
+
+
+def _of_matrices(seen: "Assessment") -> Iterator[str]:
+    """With full_kernels = false, the reported dose lacks the scatter from beyond the cut-off, and knows no lung."""
+    case, plan, cut, true = seen.study.case, seen.plan, seen.ideal.dose.values, seen.judged.dose.values
+    if (plan.beams.beams[0].engine or {})["cutoff_mm"] < USUAL_CUTOFF_MM:
+        yield "With a short cutoff_mm and full_kernels = false, the reported dose lacks much of its scatter."
+        return
+    if not seen.delivered:
+        true = doses_of(case, [shots_of(plan.beams, plan.x)], None)[0].values
+    voxels = np.concatenate([case.order[:0], *(case.structures[name] for name in seen.study.prescription)])
+    if (own := cut.ravel()[voxels].sum()) > 0 and abs(excess := true.ravel()[voxels].sum() / own - 1) > TOLERATED_LOSS:
+        yield (
+            f"By the best engine, the targets' mean dose is {abs(excess):.1%} {'higher' if excess > 0 else 'lower'} "
+            "than reported. Set full_kernels = true under [beams] to plan with it."
+        )
 
 
 def _listed(items: list[str]) -> str:

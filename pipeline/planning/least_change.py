@@ -20,17 +20,17 @@ from bixel.solvers.terms import Term
 def keep_limits(solve: Limited, terms: Sequence[Term]) -> Plan:
     """The best plan within the job's limits; or, if there is none, within the repaired ones."""
     study = solve.solving.run.study
-    solve.within(terms, [named.limit for named in study.limits])
+    solve.within(terms, [named.limit for named in solve.limits])
     if solve.state.reason != "limits":
         return _plan(solve)
     solve.solving.run.progress.note("The limits seem to conflict. Looking for their least change.")
     return repaired(solve, terms, study.job.repair or RepairTable())
 
 
-def _least_change(solve: Limited, table: RepairTable) -> Floats:
+def _least_change(solve: Limited, table: RepairTable, warnings: list[str]) -> Floats:
     """Returns the dose by rows of a plan that needs the least change."""
     solving = solve.solving
-    limits, objective = solving.run.study.limits, solving.objective
+    limits, objective, solve.multipliers = solve.limits, solving.objective, None
     solving.objective = replace(objective, smoothness=())
     soft, fixed = ([named.limit.halved() for named in limits if named.relax == relax] for relax in (True, False))
     rows = sum(len(named.limit.rows) for named in limits)
@@ -39,25 +39,26 @@ def _least_change(solve: Limited, table: RepairTable) -> Floats:
     if fixed:
         z = solve.within(soft, fixed, newton if small else None)
         if solve.state.reason == "limits":
-            solving.run.progress.warn("The limits with relax = false conflict among themselves, so all are relaxed.")
+            warnings.append("The limits with relax = false conflict among themselves, so all are relaxed.")
     if not fixed or solve.state.reason == "limits":
-        for _ in range(3 if solving.run.study.full_kernels else int(not small)):
+        if not small:
             z = solve.minimise(soft + fixed)  # L-BFGS comes near far sooner than conjugate gradients do
         if small or not (solve.interrupted or solve.state.reason == "zero"):
             z = solve.minimise(soft + fixed, newton)
-    solving.objective = replace(solving.objective, smoothness=objective.smoothness)
+    solving.objective, solve.multipliers = replace(solving.objective, smoothness=objective.smoothness), None
     return z
 
 
 def repaired(solve: Limited, terms: Sequence[Term] | None, table: RepairTable) -> Plan:
     run = solve.solving.run
-    limits, z = run.study.limits, _least_change(solve, table)
+    limits, warnings = solve.limits, list[str]()
+    z = _least_change(solve, table, warnings)
     if solve.interrupted:
         return _plan(solve)
     changes = [np.maximum(named.limit.excess(z), 0) for named in limits]
-    solve.facts["repair"] = facts = _facts(run, limits, changes, z)
+    facts = _facts(run, changes, z, limits)
     if facts["conflict"]:
-        run.progress.warn(
+        warnings.append(
             f"The limits cannot all be met: those on {', '.join(facts['conflict'])} conflict. The least change relaxes "
             f"{facts['voxels']:,} voxels, by up to {facts['largest']:.3g} Gy."
         )
@@ -76,20 +77,28 @@ def repaired(solve: Limited, terms: Sequence[Term] | None, table: RepairTable) -
             z = found
         else:
             solve.state.x = least
-            run.progress.warn("The solve within the repaired limits did not finish, so the plan is the least change's.")
+            warnings.append("The solve within the repaired limits did not finish, so the plan is the least change's.")
         facts["violation_of_repaired"] = max(0.0, *(float(limit.excess(z).max()) for limit in eased))
     plan = _plan(solve)
     solver = plan.solver | ({"name": "newton"} if terms is None else {})
-    return replace(plan, solver=solver, relaxation=run.study.case.spread(relaxation))
+    solve.multipliers = None
+    return replace(
+        plan,
+        solver=solver,
+        facts=plan.facts | {"repair": facts},
+        warnings=tuple(warnings),
+        relaxation=run.study.case.spread(relaxation),
+        conflict=facts["largest"] + table.slack * (terms is not None) if facts["conflict"] else 0.0,
+    )
 
 
 def _eased(limit: Limit, change: Floats) -> Limit:
     return replace(limit, dose=limit.dose + limit.sign * change)
 
 
-def _facts(run: Run, limits: Sequence[NamedLimit], changes: Sequence[Floats], z: Floats) -> dict[str, Any]:
+def _facts(run: Run, changes: Sequence[Floats], z: Floats, limits: Sequence[NamedLimit]) -> dict[str, Any]:
     case, lines, relaxed = run.study.case, [], [np.empty(0, dtype=np.int64)]
-    for named, change in zip(limits, changes, strict=True):
+    for named, change in zip(run.study.limits, changes, strict=True):
         lines.append(checked(named, change))
         if not named.limit.mean and lines[-1]["broken"]:
             relaxed.append(named.limit.rows[change > MET_GY])
@@ -110,6 +119,4 @@ def _facts(run: Run, limits: Sequence[NamedLimit], changes: Sequence[Floats], z:
 def _plan(solve: Limited) -> Plan:
     solving, x = solve.solving, solve.state.x
     assert x is not None
-    plan = solving.plan_of(solve.state)
-    full = solving.correct(x, everywhere=True)[1] if solving.run.study.full_kernels else None
-    return replace(plan, dose=solving.placed.dose(x), full_dose=full, facts=plan.facts | solve.facts)
+    return replace(solving.plan_of(solve.state), dose=solving.placed.dose(x))

@@ -1,24 +1,37 @@
 """What a planning method returns."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bixel.datasets.grid import Floats
+from bixel.pipeline.delivery.segments import Sequenced
 from bixel.workers.resident import BeamSet
+
+if TYPE_CHECKING:
+    from bixel.pipeline.planning.assessment import Assessment
+    from bixel.pipeline.planning.delivering import Tightening
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A method's answer, or its best so far."""
+    """A method's answer, or its best so far. A checkpoint keeps the fields down to `memo_arrays`."""
 
     beams: BeamSet
     x: Floats
     history: list[tuple[int, float, float]]  # iteration, seconds, objective
     solver: dict[str, Any]  # for the summary; "reason" is None while the method is at work
-    dose: Floats | None = None  # on the matrix rows, where the method has it at hand
-    full_dose: Floats | None = None  # with whole kernels, one value a voxel, where the matrices are cut short
-    relaxation: Floats | None = None  # one value a voxel: the least change of each voxel's limits
-    caveat: str = ""  # where `facts` judge the limits themselves: how
     facts: dict[str, Any] = field(default_factory=dict)  # more keys for the summary
     memo: dict[str, Any] = field(default_factory=dict)  # JSON values that the method needs to resume
     memo_arrays: dict[str, Floats] = field(default_factory=dict)
+
+    dose: Floats | None = None  # on the matrix rows, uncorrected, where the method has it at hand
+    segments: list[Sequenced] | None = None  # where the method has made them itself
+    assessed: "Assessment | None" = None  # where it has done that itself
+    warnings: tuple[str, ...] = ()
+    relaxation: Floats | None = None  # the least change of each voxel's limits
+    conflict: float = 0.0  # by how much the method knows that it passes the limits, as no plan can keep them
+    again: "Callable[[Tightening], Plan] | None" = None  # solves once more, from this plan
+    # For each fluence and limit, a further excess by row that counts against it; and how that is judged, in words.
+    hazard: Callable[[Sequence[Floats]], list[list[Floats]]] | None = None
+    caveat: str = ""

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from bixel.datasets.beam import Beam, beam_label, find_beam
 from bixel.datasets.blocks import padded
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
-from bixel.pipeline.evaluation.verdict import check_goals
+from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.planning.beams import Candidate
 from bixel.pipeline.planning.checkpoint import save_checkpoint
 from bixel.pipeline.planning.plan import Plan
@@ -45,6 +45,7 @@ class Run:
     resumed: Plan | None = None  # the checkpoint's, where the run goes on from one
     best: Plan | None = None  # the last that was offered
     stages: dict[str, float] = field(default_factory=dict)  # seconds
+    closing: ExitStack = field(default_factory=ExitStack)  # what is to be undone when the run leaves its workers
     _saved: Plan | None = None
     _checkpoints: _Seldom = field(default_factory=lambda: _Seldom(1.0))
     _goal_checks: _Seldom = field(default_factory=lambda: _Seldom(1.0))

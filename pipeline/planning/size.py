@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,11 +11,27 @@ from bixel.datasets.blocks import LANES
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.pipeline.planning.beams import Candidate
+from bixel.workers.engine.factored import RECORD_BYTES
 from bixel.workers.tasks.beams import BeamSpec, anatomy_of, machine_of
 
+# A factored beam's pass takes as long as one over a matrix of SLOWER times its size and PLANES_BYTES more, counting
+# what a matrix gains from a working set.
+SLOWER, PLANES_BYTES = 10, 12e6
+MOST_MATRIX_BYTES = 8e9
 LARGE_BYTES = 1e9
 SAMPLED_BEAMS, SAMPLED_BLOCKS = 12, 250
 BLOCK_BYTES = 2 * LANES + 4
+
+
+def factored_if_better(case: Case, candidates: list[Candidate]) -> list[Candidate]:
+    """Factored beams in place of matrices, where they are faster or the matrices would not fit."""
+    specs, own = [c for c in candidates if isinstance(c, BeamSpec)], RECORD_BYTES * len(case.order)
+    if not specs or _at_most(specs[0], len(case.order)) <= max(own, PLANES_BYTES):
+        return candidates
+    matrix = float(np.mean([_sampled(case, spec) for spec in specs[:: -(-len(specs) // 3)]]))
+    if matrix > SLOWER * own + PLANES_BYTES or (matrix > own and len(specs) * matrix > MOST_MATRIX_BYTES):
+        return [replace(spec, factored=True) for spec in specs]
+    return candidates
 
 
 def check_size(case: Case, candidates: list[Candidate], copies: int = 1) -> str | None:
@@ -50,6 +67,8 @@ def check_size(case: Case, candidates: list[Candidate], copies: int = 1) -> str 
 
 def _at_most(spec: BeamSpec, rows: int) -> float:
     """As if the beam reached every voxel."""
+    if spec.factored:
+        return RECORD_BYTES * rows
     return rows / LANES * BLOCK_BYTES * math.pi * (spec.optics.cutoff_mm / spec.optics.beamlet_mm + 2) ** 2
 
 
@@ -57,6 +76,8 @@ def _sampled(case: Case, spec: BeamSpec) -> float:
     """From the beamlets within the cut-off of each of a sample of row blocks."""
     from scipy.spatial import KDTree
 
+    if spec.factored:
+        return RECORD_BYTES * len(case.order)
     anatomy = anatomy_of(case.path, case.id)
     view = anatomy.view(spec, machine_of(spec.optics))
     positions, rows = anatomy.beamlets(view, spec.optics), len(anatomy.points_mm)

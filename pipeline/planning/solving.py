@@ -2,14 +2,17 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bixel.datasets.grid import Floats
 from bixel.pipeline.job.tables import SolverTable
-from bixel.pipeline.planning.correction import by_rows, corrected, full_dose_of
+from bixel.pipeline.delivery.calculation import by_rows, row_doses, shots_of
+from bixel.pipeline.planning.assessment import Assessment
+from bixel.solvers.terms import Term
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.solvers.fluence.descent import descend
@@ -19,7 +22,7 @@ from bixel.solvers.state import Settings, State
 from bixel.workers.graph import placement
 from bixel.workers.resident import BeamSet
 
-FIRST_CORRECTION = 8  # iterations; the next come each time that they have tripled
+FIRST_CORRECTION, CORRECTION_GROWTH = 8, 5  # iterations; the next come each time that they have grown so
 MOST_CORRECTIONS = 16
 AGREEMENT = 0.01  # between the corrected objective that was minimised and the true one
 
@@ -40,11 +43,13 @@ def settings_of(table: SolverTable) -> Settings:
 
 @dataclass
 class Solving:
-    """One set of beams, placed on the workers. `objective` follows the corrections for a cut-off."""
+    """One set of beams, placed on the workers. `objective` follows the corrections toward the best engine."""
 
     run: Run
     beams: BeamSet
     objective: Objective
+    offers: bool = True  # whether its plans are the run's, and not only a search's means
+    facts: dict[str, Any] = field(default_factory=dict)  # of every plan
 
     def __post_init__(self) -> None:
         self.table, self.variables = self.run.study.job.solver, self.beams.beamlets
@@ -67,7 +72,17 @@ class Solving:
     def plan_of(self, state: State) -> Plan:
         assert state.x is not None
         counts = {"reason": state.reason, "iterations": state.iterations, "evaluations": state.evaluations}
-        return Plan(self.beams, state.x, state.history, {"name": self.table.name, "placement": self.where, **counts})
+        solver = {"name": self.table.name, "placement": self.where, **counts}
+        return Plan(self.beams, self.fluence(state.x), state.history, solver, dict(self.facts))
+
+    def fluence(self, x: Floats) -> Floats:
+        """The beamlets' fluence for the solver's variables."""
+        return x
+
+    def report(self, state: State) -> None:
+        self.run.progress.step("Solve", state.iterations, objective=state.value)
+        if self.offers and (x := state.x) is not None:
+            self.run.offer(self.plan_of(state), lambda: self.dose(x))
 
     def dose(self, x: Floats) -> Floats:
         """By rows, with the latest correction."""
@@ -92,31 +107,49 @@ class Solving:
             report(replace(state, reason=None))
         return state
 
-    def correct(self, x: Floats, *, everywhere: bool = False) -> tuple[Floats, Floats]:
-        """Make `objective` exact at x. Returns the matrix's dose by rows, and the full dose by voxels."""
-        cut, full = self.placed.dose(x), full_dose_of(self.run, self.beams, x, everywhere=everywhere)
-        self.objective = corrected(self.objective, cut, by_rows(self.run.study.case, full))
-        return cut, full
+    def correct(self, x: Floats) -> Floats:
+        """Make `objective` exact at x. Returns the matrix's own dose by rows."""
+        cut = self.placed.dose(x)
+        with self.run.stage("forward"):
+            self._correct(cut, row_doses(self.run.study.case, [shots_of(self.beams, self.fluence(x))], self.run.pool)[0])
+        return cut
 
-    def finish(self, state: State, deadline: float, report: Report) -> Plan:
-        """Solve to the end, and return the plan with its dose."""
+    def correct_by(self, seen: Assessment) -> None:
         if self.run.study.full_kernels:
-            return self._finish_with_corrections(state, deadline, report)
-        plan = self.plan_of(self.solve(state, settings_of(self.table), deadline, report))
-        return replace(plan, dose=self.placed.dose(plan.x))
+            assert seen.plan.dose is not None
+            self._correct(seen.plan.dose, by_rows(self.run.study.case, seen.ideal.dose.values))
 
-    def _finish_with_corrections(self, state: State, deadline: float, report: Report) -> Plan:
+    def _correct(self, cut: Floats, full: Floats) -> None:
+        """The objective of gain·z + offset is exact for the plan that gave both doses, and good near it.
+
+        Scatter follows a broad change of fluence in full and a fine one not at all. The gain lies between the two, so
+        that either is misjudged by only half, and repeated corrections settle quickly.
+        """
+        objective = self.objective
+        gain = objective.gain if objective.offset is not None else (1 + target_ratio(objective.terms, cut, full)) / 2
+        self.objective = replace(objective, gain=gain, offset=full - gain * cut)
+
+    def finish(self, state: State, deadline: float, *, roughly: bool = False) -> Plan:
+        """Solve to the end, and return the plan with its dose.
+
+        A caller that assesses the plan, and solves again if need be, may do so `roughly`: with no closing corrections.
+        """
         settings, first, count = settings_of(self.table), state.iterations, 0
+        if not self.run.study.full_kernels or (roughly and self.objective.offset is not None):
+            plan = self.plan_of(self.solve(state, settings, deadline, self.report))
+            return replace(plan, dose=self.placed.dose(plan.x))
         if first and state.x is not None:  # resumed: without its correction, the solver would undo the plan
             self.correct(state.x)
         while True:
             pause = _next_correction(first, state.iterations, settings.max_iterations)
-            state = self.solve(state, replace(settings, max_iterations=pause), deadline, report)
+            state = self.solve(state, replace(settings, max_iterations=pause), deadline, self.report)
             assert state.x is not None
             paused = state.reason == "max_iterations" and pause < settings.max_iterations
-            cut, full = self.correct(state.x, everywhere=not paused)
+            if roughly and count and not paused and state.reason != "stop_below":
+                return replace(self.plan_of(state), dose=self.placed.dose(state.x))
+            cut = self.correct(state.x)
             value, count = self.objective.value(state.x, cut), count + 1
-            self.run.progress.note(f"With full kernels the objective is {value:.6g}; the solver had {state.value:.6g}.")
+            self.run.progress.note(f"With the true dose the objective is {value:.6g}; the solver had {state.value:.6g}.")
             # A plan that meets every objective leaves only rounding, which no correction can agree on.
             scale = max(value, 1e-8 * self.objective.value(0 * state.x, 0 * cut))
             agreed = abs(value - state.value) <= max(AGREEMENT, settings.tolerance) * scale
@@ -130,11 +163,18 @@ class Solving:
             if ended:
                 plan = self.plan_of(replace(state, reason=reason))
                 facts = {"corrected_objective": state.value, "corrections": count}
-                return replace(plan, dose=cut, full_dose=full, facts=facts)
+                return replace(plan, dose=cut, facts=plan.facts | facts)
             state = replace(state, value=math.inf)
+
+
+def target_ratio(terms: Sequence[Term], cut: Floats, full: Floats) -> float:
+    """How much more the targets get by one dose than by the other."""
+    terms = [term for term in terms if term.penalty.under] or terms
+    reached = sum(float(cut[term.rows].sum()) for term in terms)
+    return sum(float(full[term.rows].sum()) for term in terms) / reached if reached > 0 else 1.0
 
 
 def _next_correction(first: int, now: int, most: int) -> int:
     """Where a solve ends at `most` iterations, the last correction comes shortly before, so that it still holds."""
     last = most - max(FIRST_CORRECTION, most // 8)
-    return min(first + max(FIRST_CORRECTION, 3 * (now - first)), last) if now < last else most
+    return min(first + max(FIRST_CORRECTION, CORRECTION_GROWTH * (now - first)), last) if now < last else most

@@ -1,10 +1,12 @@
 """A job tied to its case. All that can be checked without computing is checked here, before any work is queued."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
 from bixel.datasets.case import Case
+from bixel.datasets.dose import Refinement
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers.dicom import Options
 from bixel.datasets.sources import open_case
@@ -22,7 +24,7 @@ from bixel.pipeline.job.tables import COVERAGE, GoalTable, ObjectiveTable, Solve
 from bixel.pipeline.planning import doubts
 from bixel.pipeline.planning.beams import Candidate, choose_beams
 from bixel.pipeline.planning.scenarios import check_scenarios
-from bixel.pipeline.planning.size import check_size
+from bixel.pipeline.planning.size import check_size, factored_if_better
 from bixel.solvers.fluence.projected_gradient import FIRST_FLUENCE
 from bixel.workers.tasks.beams import BeamSpec
 
@@ -49,6 +51,18 @@ class Study:
         return bool(self.job.beams and self.job.beams.full_kernels)
 
     @property
+    def on_matrices(self) -> bool:
+        """Whether the job asks for the matrices' problem as it stands, with no regard to the true dose."""
+        return not self.full_kernels and self.job.delivery.sequence is False
+
+    @cached_property
+    def refinement(self) -> Refinement | None:
+        """Where the dose is calculated more finely than on the grid."""
+        judged = [*(goal.structure for goal in self.goals), *(named.structure for named in self.limits)]
+        refinement = Refinement.of(self.case, [*judged, *self.prescription])
+        return refinement if len(refinement.nodes) else None
+
+    @property
     def ignored(self) -> list[tuple[str, str]]:
         """The tables and keys that mean nothing to the method."""
         return [(table, key) for table, keys in self.method.ignores(self.job).items() for key in keys.split()]
@@ -58,7 +72,7 @@ class Study:
 
     @property
     def job_text(self) -> str:
-        return self.job.to_toml([pair for pair in self.ignored if not self.was_set(*pair)])
+        return self.job.to_toml([pair for pair in (*self.ignored, ("delivery", "levels")) if not self.was_set(*pair)])
 
 
 def read_case(job: Job) -> Case:
@@ -108,6 +122,8 @@ def check_job(asked: Job, case: Case) -> Study:
         "delivery": delivery,
         "grid_mm": list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm,
     }
+    if beams.full_kernels and not method.needs_matrices(job):
+        candidates = factored_if_better(case, candidates)
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)
     study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
     return method.check(replace(study, warnings=[*case.notes, *notes, *doubts.of_job(study)]))
@@ -157,12 +173,10 @@ def _goal_tables(job: Job, case: Case, prescribed: dict[str, float]) -> tuple[li
 
 
 def _delivery(job: Job, case: Case, doses: dict[str, float]) -> dict[str, object]:
-    """A job with no run folder has no report or export, so it is spared the sequencing unless it asks."""
     table = job.delivery
-    sequence = job.output is not None if table.sequence is None else table.sequence
     offered = case.defaults.get("delivery", {}).get("fractions")
     fractions = table.fractions or (job.robust and job.robust.fractions) or offered or usual_fractions(doses)
-    return {"sequence": sequence, "fractions": fractions}
+    return {"sequence": table.sequence is not False, "fractions": fractions}
 
 
 def _solver(job: Job, derived: bool) -> SolverTable:

@@ -15,7 +15,7 @@ from bixel.workers.graph.placement import Solver
 
 FIRST_WEIGHT = 3.0  # of a limit, in sums of the objective's weights
 MOST_ROUNDS = 60
-ROUND_ITERATIONS = 250
+FIRST_ITERATIONS, ROUND_ITERATIONS = 30, 250
 PATIENCE = 4  # rounds over which the worst violation has to fall by STALL
 STALL = 0.7
 
@@ -27,13 +27,24 @@ class Limited:
     solving: Solving
     state: State
     deadline: float
-    facts: dict[str, Any] = field(default_factory=dict)
+    more: tuple[Term, ...] = ()  # for goals that delivery lost
+    multipliers: Multipliers | None = None  # of the last solve that kept the limits, for the next to start from
 
-    def _report(self, state: State) -> None:
-        x, run = state.x, self.solving.run
-        assert x is not None
-        run.progress.step("Solve", state.iterations, objective=state.value)
-        run.offer(replace(self.solving.plan_of(state), facts=dict(self.facts)), lambda: self.solving.dose(x))
+    def __post_init__(self) -> None:
+        self.limits = self.solving.run.study.limits  # tightening replaces them
+
+    def correct_roughly(self) -> None:
+        """A first correction toward the best engine. Later ones come with each tightening."""
+        solving = self.solving
+        if solving.run.study.full_kernels and solving.objective.offset is None:
+            if not self.state.iterations:
+                weight = FIRST_WEIGHT * sum(t.penalty.under + t.penalty.over for t in solving.objective.terms)
+                limits = Multipliers.start([named.limit for named in self.limits], weight or 1.0).terms()
+                terms = solving.objective.terms
+                self.minimise([*terms, *limits], iterations=FIRST_ITERATIONS)
+                solving.objective = replace(solving.objective, terms=terms)
+            assert self.state.x is not None
+            solving.correct(self.state.x)
 
     @property
     def interrupted(self) -> bool:
@@ -47,10 +58,8 @@ class Limited:
             state = State.going_on(state.x, state.history, state.evaluations)
         most = min(settings.max_iterations, state.iterations + (iterations or settings.max_iterations))
         settings = replace(settings, max_iterations=most, stop_below=-float("inf"))
-        self.state = solving.solve(state, settings, self.deadline, self._report, solver)
+        self.state = solving.solve(state, settings, self.deadline, solving.report, solver)
         assert self.state.x is not None
-        if solving.run.study.full_kernels:
-            solving.correct(self.state.x)
         return solving.dose(self.state.x)
 
     def within(
@@ -62,6 +71,9 @@ class Limited:
         """
         weight = FIRST_WEIGHT * sum(term.penalty.under + term.penalty.over for term in terms)
         multipliers, violations = Multipliers.start(limits, weight or 1.0), []
+        if (last := self.multipliers) and not patient and len(last.limits) == len(limits):
+            multipliers = replace(multipliers, weights=last.weights, shifts=last.shifts)
+        self.multipliers = None
         tolerance = settings_of(self.solving.table).tolerance
         for _ in range(MOST_ROUNDS):
             z = self.minimise([*terms, *multipliers.terms()], solver, ROUND_ITERATIONS)
@@ -69,6 +81,7 @@ class Limited:
             violations.append(violation)
             settled = self.state.reason != "max_iterations" and gap <= 10 * tolerance * self.state.value + 1e-12
             if self.interrupted or (violation <= MET_GY / 2 and settled):
+                self.multipliers = multipliers
                 return z
             stalled = len(violations) > PATIENCE + 1 and violation > max(MET_GY, STALL * violations[-1 - PATIENCE])
             if stalled and not patient:

@@ -73,7 +73,7 @@ def dvh_chart(runs: Sequence[Shown], names: Sequence[str]) -> str:
 def _goal_points(run: Shown) -> list[tuple[str, float, float, bool]]:
     """Structure, dose, volume and direction of each goal that is a point on a DVH."""
     points = []
-    for checked in run.result.summary.get("goals", ()):
+    for checked in run.verdict["goals"]:
         with suppress(InputError):  # a dose in % is not drawn
             goal = bind_goal(run.result.case, checked["structure"], checked["require"], None)
             asked = goal.requirement

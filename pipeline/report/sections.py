@@ -32,7 +32,7 @@ def dvh(runs: Sequence[Shown]) -> str:
 def goals(runs: Sequence[Shown]) -> str:
     rows: dict[tuple[str, str], list[dict[str, Any] | None]] = {}
     for column, run in enumerate(runs):
-        for goal in run.result.summary.get("goals", ()):
+        for goal in run.verdict["goals"]:
             cells = rows.setdefault((goal["structure"], goal["require"]), [None] * len(runs))
             cells[column] = _shown(goal)
     return render("goals.html", runs, rows=rows) if rows else ""
@@ -62,7 +62,7 @@ def _goal_value(goal: dict[str, Any]) -> str:
 
 
 def limits(runs: Sequence[Shown]) -> str:
-    found = [(run, limit) for run in runs for limit in run.result.summary.get("limits", ())]
+    found = [(run, limit) for run in runs for limit in run.verdict["limits"]]
     return render("limits.html", runs, limits=found) if found else ""
 
 

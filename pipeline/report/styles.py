@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from itertools import cycle
 
 from bixel.pipeline.result import Result
+from bixel.pipeline.verdict import verdict_in
+from typing import Any
 
 # Each shows on white paper and on a dark CT. Targets are warm, as planning systems draw them.
 TARGET_COLOURS = ("#e11d48", "#f97316", "#d946ef", "#b45309", "#fb7185", "#9f1239")
@@ -22,6 +24,10 @@ class Shown:
     label: str
     dashes: tuple[float, ...]  # on and off lengths, in line widths; empty for a solid line
     colours: Mapping[str, str]  # of every structure on the page that is not empty, targets first
+
+    @property
+    def verdict(self) -> Mapping[str, Any]:
+        return verdict_in(self.result.summary)
 
 
 def runs_of(results: Sequence[Result], reference: Result | None = None) -> list[Shown]:

@@ -24,9 +24,10 @@ from bixel.pipeline.result import Result
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.dashboard import LivePage
 from bixel.pipeline.runs.heartbeat import Heartbeat, locked
-from bixel.pipeline.runs.outcome import evaluate
+from bixel.pipeline.runs.outcome import assess_stopped, evaluate
 from bixel.pipeline.runs.status import ACTIVE
 from bixel.schedulers.cluster import Cluster
+from bixel.workers.threads import one_blas_thread
 from bixel.workers.pool import Pool, Stopped
 
 Value = TypeVar("Value")
@@ -45,6 +46,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
     with ExitStack() as stack:
         if folder and mode == "queued":
             stack.enter_context(_failure_recorded(folder))
+        stack.enter_context(one_blas_thread())
         case = read_case(job)
         study = check_job(job, case)
         heartbeat = _claimed(stack, folder, study, mode, progress, stop) if folder else None
@@ -58,11 +60,12 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
                 raise CancelledError("The run was cancelled before it had a plan.")
             run.offer(plan, None)
             delivered = _unless_stopped(run, deliver, plan)
-            courses = _unless_stopped(run, simulated_courses, plan) or {}
+            courses = delivered and _unless_stopped(run, simulated_courses, delivered)
         # By now the workers have left the queue, so a summary that says "done" never precedes that.
-        times = {"seconds": time.perf_counter() - began, "stages": stages}
-        result = evaluate(study, plan, delivered, courses | times, progress)
+        result = evaluate(delivered or assess_stopped(study, plan), courses, progress)
+        result.summary.update(seconds=time.perf_counter() - began, stages=stages)
         progress.note(f"{result.summary['stopped']} Objective {result.objective:.6g}.")
+        progress.note(result.summary["verdict"]["text"])
         if folder:
             run_folder.store(result, study, folder)
         return result
@@ -113,7 +116,8 @@ def _working(
             run.resumed = run.best = resumed
             progress.note(f"Resuming at iteration {resumed.history[-1][0]}, objective {resumed.history[-1][2]:.6g}.")
         try:
-            yield run
+            with run.closing:
+                yield run
         finally:
             with suppress(InputError):
                 run.save()

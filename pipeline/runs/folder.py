@@ -3,6 +3,7 @@
 import shutil
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -22,6 +23,8 @@ Mode = Literal["new", "overwrite", "resume", "queued"]
 
 # Where and for how long a job runs may change when it is resumed. The case and the machine count by their content.
 _FREE_KEYS = {"case", "output", "cluster", "machine", "density_table", "time_limit", "placement"}
+# So may how its plan is delivered and checked, whose defaults differ between versions.
+_FREE_PAIRS = [("beams", "full_kernels"), *(("delivery", key) for key in ("fractions", "sequence", "levels"))]
 PREVIOUS = "overwritten"
 _UNFINISHED = (None, "cancelled", "time_limit")
 
@@ -53,7 +56,9 @@ def check_free(folder: Path | None, mode: Mode) -> None:
 
 def inputs_key(study: Study) -> str:
     """A hash of the case and the beams, which can change while the job file stays the same."""
-    return digest(study.case.id, [c.key(study.case.id) if isinstance(c, BeamSpec) else c.key for c in study.candidates])
+    case_id = study.case.id
+    keys = [replace(c, factored=False).key(case_id) if isinstance(c, BeamSpec) else c.key for c in study.candidates]
+    return digest(case_id, keys)
 
 
 def claim(folder: Path, study: Study, mode: Mode, status: str) -> Literal["claimed", "finished"]:
@@ -105,7 +110,7 @@ def _check_unchanged(folder: Path, study: Study, same_inputs: bool) -> None:
     except tomllib.TOMLDecodeError:
         raise InputError(f"Cannot resume: {folder / JOB} is corrupt. Start again with --overwrite.") from None
     now = tomllib.loads(study.job_text)
-    for table, key in [*study.ignored, ("delivery", "fractions")]:  # fractions only divide the monitor units
+    for table, key in [*study.ignored, *_FREE_PAIRS]:
         for keys in (before, now):
             keys.get(table, {}).pop(key, None)
     changed = _differences(before, now, "") or ["its case or its machine"] * (not same_inputs)

@@ -15,11 +15,13 @@ from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.limits import checked
 from bixel.pipeline.aims.prescription import pressed
 from bixel.pipeline.evaluation.dvh import highest_structure_dose
-from bixel.pipeline.evaluation.verdict import check_goals
+from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.files import FORMAT_VERSION
 from bixel.pipeline.planning import doubts
-from bixel.pipeline.planning.correction import by_rows, full_dose_here
-from bixel.pipeline.planning.delivering import Delivered
+from bixel.pipeline.delivery.calculation import by_rows
+from bixel.pipeline.planning.assessment import Assessment, assess
+from bixel.pipeline.verdict import verdict_of
+from bixel.pipeline.delivery.treatments import treatments_of
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.planning.study import Study
@@ -30,7 +32,6 @@ from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.beams import BeamSpec, compute_beam
 from bixel.workers.tasks.fields import compute_field
 
-HOT = 1.1
 
 
 @cache
@@ -39,9 +40,17 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: metadata.version(name) for name in names}}
 
 
-def _uncontrolled_peak(case: Case, dose: Floats) -> float | None:
-    peak = float(dose.max())
-    return peak if peak > HOT * highest_structure_dose(case, dose) else None
+def _delivery(seen: Assessment) -> dict[str, Any]:
+    if not (seen.segments and seen.sequenced):
+        return {}
+    facts = {
+        "levels": seen.levels,
+        "fractions": seen.study.job.delivery.fractions,
+        "segments": [len(beam.apertures) for beam in seen.segments],
+        "monitor_units": [beam.monitor_units for beam in seen.segments],
+        "goals": seen.sequenced.goals(seen.study.goals),
+    }
+    return {"delivery": facts}
 
 
 def _store_beams(beams: BeamSet) -> None:
@@ -61,40 +70,33 @@ def _listed(beam: Beam) -> dict[str, Any]:
     return listed | ({key: beam.conformal[key] for key in keys} if beam.conformal else {})
 
 
-def evaluate(study: Study, plan: Plan, delivered: Delivered | None, more: dict[str, Any], progress: Progress) -> Result:
-    """`more` are further keys for the summary."""
-    beams = plan.beams.beams
+def assess_stopped(study: Study, plan: Plan) -> Assessment:
+    """A stopped run may have no workers left, so the driver does the least that tells the truth."""
     _store_beams(plan.beams)
-    aims = pressed(study.aims, plan.facts.get("goal_weights", ()))
-    # A stopped run may have no workers left, so the driver streams the beams itself.
-    rows = dose_task(plan.beams, plan.x) if plan.dose is None else plan.dose
-    facts: dict[str, Any] = plan.facts | ({"delivery": delivered.facts} if delivered else {}) | more
+    return assess(study, plan, None)
+
+
+def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progress) -> Result:
+    """`courses` are keys for the summary; None says that the run was stopped before its end."""
+    study, plan, beams = seen.study, seen.plan, seen.plan.beams.beams
+    objective, dose = (aims := pressed(study.aims, plan.facts)).on(plan.beams), seen.ideal.dose.values
+    rows = by_rows(study.case, dose)
+    facts: dict[str, Any] = plan.facts | _delivery(seen) | (courses or {})
     if study.full_kernels:
-        facts["matrix_objective"] = aims.on(plan.beams).value(plan.x, rows)
-        dose = (full_dose_here(plan.beams, plan.x) if plan.full_dose is None else plan.full_dose).reshape(
-            study.case.shape
-        )
-        rows = by_rows(study.case, dose)
-    else:
-        dose = study.case.spread(rows)
+        cut = dose_task(plan.beams, plan.x) if plan.dose is None else plan.dose
+        facts["matrix_objective"] = objective.value(plan.x, cut)
     # A method whose objective is not a function of this dose alone gives its own terms.
-    terms: dict[str, float] = facts.pop("terms", None) or aims.labelled(aims.on(plan.beams).values(plan.x, rows))
-    if not study.aims.goal_terms and (case_peak := _uncontrolled_peak(study.case, dose)):  # derived aims cover it
-        progress.warn(
-            f"Tissue outside every structure gets up to {case_peak:.3g} Gy, and no objective controls it. A body "
-            "structure with an `over` weight would, and a smoothness objective helps."
-        )
-    for doubt in doubts.of_plan(study.case, study.job.prescription or {}, dose):
-        progress.warn(doubt)
+    terms: dict[str, float] = facts.pop("terms", None) or aims.labelled(objective.values(plan.x, rows))
     if study.limits:
-        limits = facts.setdefault("limits", [checked(named, named.limit.excess(rows)) for named in study.limits])
-        facts["worst_violation"] = worst = max(limit["violation"] for limit in limits)
-        if broken := dict.fromkeys(limit["structure"] for limit in limits if not limit["met"]):
-            progress.warn(
-                f"The plan does NOT meet the limits on {', '.join(broken)}{plan.caveat}: by up to {worst:.3g} Gy."
-            )
-    reason = plan.solver["reason"] or "cancelled"
+        own = [checked(named, named.limit.excess(rows)) for named in study.limits]
+        own = list(map(checked, study.limits, seen.hazards[0])) if seen.hazards else facts.get("limits", own)
+        facts |= {"limits": own, "worst_violation": max(limit["violation"] for limit in own)}
+    reason = (courses is not None and plan.solver["reason"]) or "cancelled"
+    verdict = verdict_of(seen.goals, list(map(checked, study.limits, seen.excess)), seen.delivered, reason)
+    for warning in (*plan.warnings, *doubts.of_plan(seen, verdict)):
+        progress.warn(warning)
     summary = {
+        "verdict": verdict,
         "format_version": FORMAT_VERSION,
         "method": study.job.method,
         "status": "cancelled" if reason == "cancelled" else "done",
@@ -102,7 +104,7 @@ def evaluate(study: Study, plan: Plan, delivered: Delivered | None, more: dict[s
         **facts,
         "stopped": REASONS[reason],
         "solver": {**plan.solver, "reason": reason},
-        "goals": check_goals(study.goals, study.case, dose),
+        "goals": seen.ideal.goals(study.goals),
         "prescription": study.prescription,
         "terms": [{"label": label, "value": value} for label, value in terms.items()],
         "warnings": progress.warnings,
@@ -120,7 +122,9 @@ def evaluate(study: Study, plan: Plan, delivered: Delivered | None, more: dict[s
         summary=summary,
         history={"iteration": iterations.astype(np.int64), "seconds": times, "objective": objectives},
         job_text=study.job_text,
-        sequenced_dose=delivered.dose if delivered else None,
+        sequenced_dose=seen.sequenced.dose.values if seen.sequenced else None,
+        judged=seen.judged.dose,
+        treatments=treatments_of(beams, plan.beams.split(plan.x), seen.segments),
         relaxation=plan.relaxation,
         folder=Path(study.job.output) if study.job.output else None,
     )

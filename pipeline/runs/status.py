@@ -9,6 +9,7 @@ from typing import Any
 from bixel.datasets.errors import InputError
 from bixel.pipeline.files import BATCH, LOG, REPORT, SUMMARY, read_summary, write_summary
 from bixel.pipeline.runs.heartbeat import CANCEL, DRIVER, SUBMISSION, driver_alive, read_record
+from bixel.pipeline.verdict import verdict_in
 from bixel.schedulers import queue
 
 ACTIVE = ("queued", "running")
@@ -27,14 +28,18 @@ def run_status(folder: Path) -> dict[str, Any]:
                 error = f"The driver's batch job ended before the run began. See: bixel logs {folder}"
             summary |= {"status": "failed", "error": error}
     driver, submission = read_record(folder / DRIVER), read_record(folder / SUBMISSION)
-    goals, running = summary.get("goals"), summary["status"] == "running"
+    running = summary["status"] == "running"
+    verdict = verdict_in(summary) if "objective" in summary and summary["status"] not in ACTIVE else {}
     facts = {
+        "verdict": verdict.get("text"),
+        "met": verdict.get("met"),
         "run": str(folder),
         "status": summary["status"],
         "method": summary.get("method"),
         "objective": (driver if running else summary).get("objective"),
         "progress": driver.get("progress") if running else None,
-        "goals": None if running else goals,
+        "goals": verdict.get("goals"),
+        "limits": verdict.get("limits") or None,
         "stopped": None if running else summary.get("stopped"),
         "error": summary.get("error"),
         "batch_job": submission.get("job"),

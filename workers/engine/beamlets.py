@@ -31,6 +31,12 @@ def _mark(seen: Singles, pitch: float, reach: float, chosen: NDArray[np.bool_]) 
                 chosen[j, i] = True
 
 
+def edges_of(numbers: NDArray[np.int32], corner: Floats, beamlet_mm: float) -> tuple[Floats, Floats]:
+    """Those of the cells of `lattice_of`, along u and along v."""
+    u, v = (first + beamlet_mm * (np.arange(n + 1) - 0.5) for first, n in zip(corner, numbers.shape[::-1], strict=True))
+    return u, v
+
+
 def lattice_of(positions_mm: Floats, beamlet_mm: float) -> tuple[NDArray[np.int32], Floats]:
     """The beamlets' numbers on their lattice (v, u), −1 where there is none, and the position of its first cell."""
     corner = positions_mm.min(axis=0)

@@ -1,4 +1,4 @@
-"""The dose of a conformal field: its fluence, drawn on pixels, convolved with the machine's whole kernels."""
+"""A conformal field's fluence, and its dose by the pencil beam."""
 
 import math
 from functools import lru_cache
@@ -6,48 +6,40 @@ from functools import lru_cache
 import numpy as np
 
 from bixel.datasets.field import LEAF_TRANSMISSION, Field
-from bixel.datasets.grid import Floats, Singles
+from bixel.datasets.grid import Singles
 from bixel.datasets.machine import Machine
-from bixel.workers.engine import pencil
-from bixel.workers.engine.forward import PIXEL_MM, convolved
+from bixel.datasets.shot import Shot, covered
+from bixel.workers.engine.factored import Factored
+from bixel.workers.engine.planes import STEERING
 
 WEDGE_HALF_MM = 100.0  # from the axis to the wedge's thin edge, in the isocentre plane
 WEDGE_DEPTH_MM, WEDGE_FIELD_MM = 100.0, 100.0  # where a wedge has its nominal angle
+CELL_MM, SEARCH_CELL_MM = 1.0, 2.5
 
 
-def field_dose(
-    field: Field, machine: Machine, seen: Singles, depths: Singles, ssd_mm: float, pixel: float = PIXEL_MM
-) -> Singles:
-    """At points `seen` in the collimator's axes, whose radiological depths are known."""
-    gradient = wedge_gradient(machine, field.wedge_angle) if field.wedge_angle else 0.0
-    return _dose(field, machine, seen, depths, ssd_mm, pixel, gradient)
+def field_shot(field: Field, machine: Machine, weight: float = 1.0, cell_mm: float = CELL_MM) -> Shot:
+    return _shot(field, weight, cell_mm, wedge_gradient(machine, field.wedge_angle) if field.wedge_angle else 0.0)
 
 
-def _dose(
-    field: Field, machine: Machine, seen: Singles, depths: Singles, ssd_mm: float, pixel: float, gradient: float
-) -> Singles:
+def _shot(field: Field, weight: float, cell: float, gradient: float) -> Shot:
     x1, x2, y1, y2 = field.jaws_mm
-    u, v = (
-        pixel * np.arange(math.floor(a / pixel), math.ceil(b / pixel) + 1, dtype=np.float64)
-        for a, b in ((x1, x2), (y1, y2))
-    )
+    # Counts of cells come in fours, so that more fields share their convolutions.
+    u, v = (a + cell * np.arange(4 * math.ceil((b - a) / cell / 4) + 1) for a, b in ((x1, x2), (y1, y2)))
     edges, left, right = field.strips()
-    opened = _covered(v, edges[:-1], edges[1:], pixel).T @ _covered(u, left, right, pixel)
-    jaws = _covered(v, np.array([y1]), np.array([y2]), pixel).T @ _covered(u, np.array([x1]), np.array([x2]), pixel)
-    fluence = opened + LEAF_TRANSMISSION * (jaws - opened)
+    opened = covered(v, edges[:-1], edges[1:]).T @ covered(u, left, right)
+    jaws = covered(v, np.array([y1]), np.array([y2])).T @ covered(u, np.array([x1]), np.array([x2]))
+    fluence = weight * (opened + LEAF_TRANSMISSION * (jaws - opened))
     if gradient:
         toe = math.radians(field.wedge_orientation)
-        toward_toe = math.cos(toe) * v[:, None] - math.sin(toe) * u
+        toward_toe = math.cos(toe) * (v[1:, None] - cell / 2) - math.sin(toe) * (u[1:] - cell / 2)
         fluence *= np.exp(gradient * np.minimum(toward_toe - WEDGE_HALF_MM, 0))
-    weights = pencil.depth_weights(machine, seen, depths)
-    return convolved(machine, ssd_mm, fluence, np.array([u[0], v[0]]), pixel, 1, seen, weights)
+    where = field.gantry, field.couch, field.collimator, field.isocentre_mm
+    return Shot(*where, field.machine, field.machine_key, fluence, u, v)
 
 
-def _covered(centres: Floats, starts: Floats, stops: Floats, pixel: float) -> Floats:
-    """The share of each pixel (columns) that each interval (rows) covers."""
-    length = np.minimum(centres + pixel / 2, stops[:, None]) - np.maximum(centres - pixel / 2, starts[:, None])
-    share: Floats = np.maximum(length, 0) / pixel
-    return share
+def steering_dose(shot: Shot, machine: Machine, seen: Singles, depths: tuple[Singles, float]) -> Singles:
+    """At points `seen` in the collimator's axes, whose radiological depths are known."""
+    return Factored.of(machine, seen, depths, (shot.u_edges_mm, shot.v_edges_mm), STEERING).dose(shot.fluence)
 
 
 @lru_cache(maxsize=32)
@@ -67,7 +59,7 @@ def wedge_gradient(machine: Machine, degrees: float) -> float:
     depths = (z * np.hypot(1, y / (sad + z))).astype(np.float32)
 
     def tilt(gradient: float) -> float:
-        heel, toe, axis = _dose(field, machine, seen, depths, sad, 2.0, gradient).reshape(3, -1)
+        heel, toe, axis = steering_dose(_shot(field, 1, 2.5, gradient), machine, seen, (depths, sad)).reshape(3, -1)
         level = np.interp(WEDGE_DEPTH_MM, depth, axis)
         rise = np.interp(-level, -toe, depth) - np.interp(-level, -heel, depth)
         return math.degrees(math.atan2(rise, 2 * side))

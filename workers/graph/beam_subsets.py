@@ -49,6 +49,13 @@ def dose_sum(*doses: Floats) -> Floats:
     return sum(doses[1:], start=doses[0])
 
 
+def summed(pool: Pool, doses: list[Future], most: int) -> list[Future]:
+    """At most so many futures with the same sum, by a tree of tasks. Its order is fixed, and so is its rounding."""
+    while len(doses) > most:
+        doses = [pool.submit("dose-sum", dose_sum, *doses[i : i + FAN_IN]) for i in range(0, len(doses), FAN_IN)]
+    return doses
+
+
 def penalty(objective: Objective, *doses: Floats) -> tuple[float, Floats]:
     return objective.of_dose(dose_sum(*doses))
 
@@ -93,9 +100,7 @@ class GraphMatrix:
         """At most FAN_IN futures whose sum is the dose."""
         submit, singles = self._pool.submit, x.astype(np.float32)
         doses = [submit("partial-dose", partial_dose, s.beams, singles[s.columns], on=s.address) for s in subsets]
-        while len(doses) > FAN_IN:
-            doses = [submit("dose-sum", dose_sum, *doses[i : i + FAN_IN]) for i in range(0, len(doses), FAN_IN)]
-        return doses
+        return summed(self._pool, doses, FAN_IN)
 
     def _gradient(self, subsets: list[_Subset], penalised: Future, squared: bool) -> tuple[float, Floats]:
         submit = self._pool.submit

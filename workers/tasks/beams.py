@@ -14,18 +14,22 @@ from bixel.datasets.blocks import Blocks
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.geometry import beam_axes
+from bixel.datasets.machines import checked_machine
 from bixel.datasets.grid import Floats, Grid, Image, Singles
 from bixel.datasets.machine import Machine
 from bixel.datasets.machines import load_machine
-from bixel.workers.engine.beamlets import covering
+from bixel.workers.engine.beamlets import covering, edges_of, lattice_of
+from bixel.workers.engine.factored import Factored, traced
+from bixel.workers.engine.planes import STEERING
+from bixel.workers.matrices.factored_matrix import FactoredBeam
 from bixel.workers.engine.influence import dose_matrix
 from bixel.workers.engine.rays import View, cropped
-from bixel.workers.resident import check_visible, resources
+from bixel.workers.resident import Piece, read_piece, check_visible, resources
 
 ENGINE_VERSION = 1  # raise it with any change to the dose, so that stored beams are not taken for new ones
 PASSING_BYTES = 1e9
 
-Computed = tuple[Beam, Blocks, Floats]  # with its beamlets' positions
+Computed = tuple[Beam, Piece, Floats]  # with its beamlets' positions
 _PASSING: dict[str, Computed] = {}  # the least recently used first
 _PASSING_LOCK = threading.Lock()
 
@@ -52,6 +56,7 @@ class BeamSpec:
     couch: float
     couch_z: float
     optics: Optics
+    factored: bool = False  # in place of a matrix
 
     @classmethod
     def of(cls, beam: Beam) -> "BeamSpec":
@@ -59,7 +64,7 @@ class BeamSpec:
         assert beam.engine is not None
         values: dict[str, Any] = {field.name: beam.engine[field.name] for field in fields(Optics)}
         values |= {key: tuple(value) for key, value in values.items() if isinstance(value, list)}
-        return cls(beam.gantry, beam.couch, beam.couch_z, Optics(**values))
+        return cls(beam.gantry, beam.couch, beam.couch_z, Optics(**values), bool(beam.factored))
 
     @property
     def isocentre_mm(self) -> tuple[float, ...]:
@@ -68,7 +73,7 @@ class BeamSpec:
 
     def key(self, case_id: str) -> str:
         optics = {**asdict(self.optics), "machine": None}  # a machine counts by its content, wherever its file lies
-        return digest(ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics)
+        return digest(ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics, *["factored"] * self.factored)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +115,6 @@ def machine_of(optics: Optics) -> Machine:
     return checked_machine(optics.machine, optics.machine_key)
 
 
-def checked_machine(name: str, key: str) -> Machine:
-    machine = load_machine(name)
-    if machine.key != key:
-        raise InputError(f"The machine {name} on a worker differs from the one that the run began with.")
-    return machine
-
-
 def compute_beam(
     store: Path,
     case_id: str,
@@ -130,7 +128,9 @@ def compute_beam(
     if stored := find_beam(store, key):
         return stored
     if computed := _computed(anatomy_of(store, case_id), spec, key, positions_mm):
-        write_beam(store, replace(computed[0], sequence=sequence, scenario=scenario), *computed[1:])
+        beam, piece, positions_mm = computed
+        dose = piece if isinstance(piece, Blocks) else piece.factored.records
+        write_beam(store, replace(beam, sequence=sequence, scenario=scenario), dose, positions_mm)
     return find_beam(store, key)
 
 
@@ -141,7 +141,7 @@ def passing_beam(store: Path, case_id: str, spec: BeamSpec) -> Computed | None:
         found = _PASSING.get(key)
     anatomy = anatomy_of(store, case_id)
     if not found and (beam := find_beam(store, key)) and (positions := read_positions(store, beam)) is not None:
-        found = beam, read_blocks(store, beam, len(anatomy.points_mm)), positions
+        found = beam, read_piece(store, beam, len(anatomy.points_mm)), positions
     if found := found or _computed(anatomy, spec, key, None):
         with _PASSING_LOCK:
             _PASSING.pop(key, None)
@@ -161,17 +161,34 @@ def _computed(anatomy: Anatomy, spec: BeamSpec, key: str, positions_mm: Floats |
     if not len(positions_mm):
         return None
     seen = view.project(anatomy.points_mm)
-    blocks = dose_matrix(anatomy.image, machine, view, seen, positions_mm, optics.beamlet_mm, optics.cutoff_mm)
+    piece: Piece
+    if spec.factored:
+        numbers, corner = lattice_of(positions_mm, optics.beamlet_mm)
+        edges = edges_of(numbers, corner, optics.beamlet_mm)
+        factored = Factored.of(machine, seen, traced(anatomy.image, machine, view, seen, edges), edges, STEERING)
+        piece, scale, planes = FactoredBeam.of(factored, numbers), factored.scale, asdict(STEERING) | {"ssd": factored.ssd}
+    else:
+        piece = dose_matrix(anatomy.image, machine, view, seen, positions_mm, optics.beamlet_mm, optics.cutoff_mm)
+        scale, planes = piece.scale, None
     beam = Beam(
         key,
         spec.gantry,
         spec.couch,
         spec.couch_z,
-        blocks.beamlets,
-        blocks.nbytes,
-        scale=blocks.scale,
+        len(positions_mm),
+        piece.nbytes,
+        scale=scale,
         isocentre_mm=spec.isocentre_mm,
         beamlet_mm=optics.beamlet_mm,
         engine={"version": ENGINE_VERSION, **asdict(optics)},
+        factored=planes,
     )
-    return beam, blocks, positions_mm
+    return beam, piece, positions_mm
+
+
+def matrix_of_factored(store: Path, beam: Beam) -> Piece:
+    """The matrix that the beam would have had, cut off at its `cutoff_mm`. It is not stored."""
+    positions, spec = read_positions(store, beam), replace(BeamSpec.of(beam), factored=False)
+    computed = _computed(anatomy_of(store, Case(store).id), spec, beam.key, positions)
+    assert computed is not None
+    return computed[1]

@@ -12,15 +12,16 @@ from bixel.datasets.beam import Beam, find_beam, write_beam
 from bixel.datasets.blocks import from_columns
 from bixel.datasets.field import Field
 from bixel.datasets.geometry import beam_axes
+from bixel.datasets.machines import checked_machine
 from bixel.datasets.grid import Floats, Singles
 from bixel.solvers.conformal.field_search import Name
 from bixel.solvers.conformal.wop import Voxels, Weights, wop
 from bixel.solvers.leaves import openings as leaves
 from bixel.workers.engine import rays
-from bixel.workers.engine.fields import field_dose
-from bixel.workers.tasks.beams import ENGINE_VERSION, Anatomy, anatomy_of, checked_machine
+from bixel.workers.engine.fields import SEARCH_CELL_MM, field_shot, steering_dose
+from bixel.workers.tasks.forward import forward, shot_of
+from bixel.workers.tasks.beams import ENGINE_VERSION, Anatomy, anatomy_of
 
-SEARCH_PIXEL_MM = 2.5
 COLLIMATOR_STEP = 5
 
 
@@ -127,13 +128,13 @@ def direction_doses(setup: Setup, names: Sequence[Name], aim: Aim | None) -> Dir
         return Direction(None, {})
     view = _view(anatomy, aim.field)
     seen = view.project(setup.points)
-    depths, ssd_mm = rays.depths_along_own_rays(anatomy.image, view, seen)
+    depths = rays.depths_along_own_rays(anatomy.image, view, seen)
     known: dict[Field, Singles] = {}
 
     def dose(field: Field) -> Singles:
         if field not in known:
             machine = checked_machine(field.machine, field.machine_key)
-            known[field] = field_dose(field, machine, seen, depths, ssd_mm, SEARCH_PIXEL_MM)
+            known[field] = steering_dose(field_shot(field, machine, 1, SEARCH_CELL_MM), machine, seen, depths)
         return known[field]
 
     if first and len(setup.machines) > 1:
@@ -160,20 +161,15 @@ def solve_without(doses: Floats, voxels: Voxels, x: Floats, field: int, sample: 
 
 def beam_of(field: Field, case_id: str) -> Beam:
     """A field as a beam of one beamlet, whether or not it is stored yet."""
-    key = digest(ENGINE_VERSION, case_id, {**asdict(field), "machine": None})
+    key = digest(ENGINE_VERSION, "with transport", case_id, {**asdict(field), "machine": None})
     return Beam(key, field.gantry, field.couch, 0.0, 1, 0, isocentre_mm=field.isocentre_mm, conformal=asdict(field))
 
 
 def compute_field(store: Path, case_id: str, field: Field) -> Beam:
-    """Store a field's dose on all voxels."""
+    """Store a field's dose on all voxels, by the best engine."""
     beam = beam_of(field, case_id)
     if stored := find_beam(store, beam.key):
         return stored
-    anatomy = anatomy_of(store, case_id)
-    view, machine = _view(anatomy, field), checked_machine(field.machine, field.machine_key)
-    seen = view.project(anatomy.points_mm)
-    window = np.reshape(field.jaws_mm, (2, 2)) + machine.radii_mm[-1] * np.array([-1, 1])
-    dose = field_dose(field, machine, seen, *rays.depths(anatomy.image, view, seen, window))
-    blocks = from_columns(dose[None])
+    blocks = from_columns(forward(store, case_id, [[shot_of(beam, None, np.ones(1))]], False, None))
     write_beam(store, beam := replace(beam, nbytes=blocks.nbytes), blocks, None)
     return beam

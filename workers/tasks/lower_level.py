@@ -11,6 +11,8 @@ from bixel.datasets.grid import Floats
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.limits.segment_program import solve_segments
 from bixel.solvers.objective import Objective
+from bixel.solvers.operator import Operator
+from bixel.workers.resident import side_by_side
 from bixel.solvers.state import Pace, Settings, State
 from bixel.workers.graph.placement import Solver, halter
 from bixel.workers.matrices.block_matrix import BlockMatrix
@@ -25,7 +27,8 @@ class SegmentLevel:
     limits: tuple[Limit, ...]
     alpha: float | None
 
-    def solve(self, matrix: BlockMatrix, objective: Objective) -> tuple[Floats, float]:
+    def solve(self, matrix: Operator, objective: Objective) -> tuple[Floats, float]:
+        assert isinstance(matrix, BlockMatrix)
         return solve_segments(matrix, objective, self.limits, self.alpha)
 
 
@@ -35,7 +38,7 @@ class FluenceLevel:
     solver: Solver
     settings: Settings
 
-    def solve(self, matrix: BlockMatrix, objective: Objective) -> tuple[Floats, float]:
+    def solve(self, matrix: Operator, objective: Objective) -> tuple[Floats, float]:
         state = self.solver(matrix, objective, State(), self.settings, Pace(halt=halter(math.inf)))
         assert state.x is not None
         return state.x, state.value
@@ -54,4 +57,4 @@ def solve_angles(store: Path, case_id: str, specs: Sequence[BeamSpec], level: Se
     if not found:
         raise InputError("Every beam of a set misses the target. Check isocentre_mm and field_mm in [beams].")
     beams, blocks, positions = zip(*found, strict=True)
-    return Answer(beams, *level.solve(BlockMatrix(blocks), level.objective_at(beams, positions)))
+    return Answer(beams, *level.solve(side_by_side(blocks), level.objective_at(beams, positions)))

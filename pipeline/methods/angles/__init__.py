@@ -40,6 +40,7 @@ METHOD = Method(
     fill=filled,
     check=_check,
     ignores=_ignores,
+    needs_matrices=_is_linear,
     derives=lambda job: not _is_linear(job),
     makes_directions=True,
     steps="Solves",

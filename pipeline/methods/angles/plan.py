@@ -13,10 +13,13 @@ from bixel.datasets.grid import Floats
 from bixel.pipeline.methods.angles.space import AngleSpace, Direction
 from bixel.pipeline.methods.angles.table import AnglesTable
 from bixel.pipeline.planning.directions import Directions
+from bixel.pipeline.aims.limits import MET_GY
+from bixel.pipeline.planning.delivering import Tightening
+from bixel.workers.graph.placement import dose_task
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
-from bixel.pipeline.planning.tuning import finish_chosen
+from bixel.pipeline.planning.pursuit import finish_chosen
 from bixel.solvers.search.box_search import STARTS_A_VARIABLE, BoxSearch
 from bixel.solvers.search.cutting_angle import Ecam
 from bixel.solvers.search.simulated_annealing import COOLED, Annealing
@@ -180,5 +183,22 @@ class _Search:
                 self.run.progress.warn(f"A couch stands at {couch:g}°, outside its range, which is not allowed there.")
         self.run.beams([BeamSpec.of(beam) for beam in plan.beams.beams])
         if self.table.lower_level == "lp":
-            return plan
+            return self._tightenable(plan)
         return finish_chosen(Solving(self.run, plan.beams, self.run.study.aims.on(plan.beams)), plan)
+
+    def _tightenable(self, plan: Plan) -> Plan:
+        """The linear program sees the matrices. What they miss of the true dose goes into its limits."""
+        pool, study = self.run.pool, self.run.study
+        dose = pool.result(pool.submit("plan-dose", dose_task, plan.beams, plan.x))
+
+        def again(tightening: Tightening) -> Plan:
+            tight = tightening.limits([named.limit.excess(dose) for named in study.limits])
+            level = SegmentLevel(study.aims.at, tuple(named.limit for named in tight), self.table.alpha)
+            specs = [BeamSpec.of(beam) for beam in plan.beams.beams]
+            x = pool.result(pool.submit("angles", solve_angles, study.case.path, study.case.id, specs, level)).x
+            found = self._tightenable(replace(plan, x=x))
+            assert found.dose is not None
+            worst = max(float(named.limit.excess(found.dose).max()) for named in tight)
+            return replace(found, conflict=worst * (worst > MET_GY))
+
+        return replace(plan, dose=dose, again=again if study.limits else None)

@@ -36,6 +36,7 @@ METHOD = Method(
     fill=filled,
     check=_check,
     ignores=lambda _: _IGNORED,
+    needs_matrices=lambda _: True,
     derives=lambda _: False,
     takes_limits=False,
     makes_directions=True,

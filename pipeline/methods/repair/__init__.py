@@ -32,8 +32,6 @@ def _aims(job: Job, limits: Sequence[NamedLimit]) -> Aims | None:
 def _check(study: Study) -> Study:
     if not study.limits:
         raise InputError("There is nothing to repair: every dose meets a minimum of 0. Add a limit above that.")
-    if study.full_kernels and study.job.repair and study.job.repair.apertures:
-        raise InputError("Apertures cannot correct for full_kernels. Use a cutoff_mm of 50 or more.")
     return study
 
 
@@ -44,6 +42,7 @@ METHOD = Method(
     aims=_aims,
     check=_check,
     ignores=lambda job: {"solver": "stop_below rounds " + "seed" * (not job.robust), "robust": PLANNING_KEYS},
+    needs_matrices=lambda job: bool(job.repair and job.repair.apertures),
     takes_repair=True,
     demos={
         "repair": (

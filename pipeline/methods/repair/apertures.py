@@ -9,6 +9,9 @@ from bixel.datasets.beam import Beam, read_positions
 from bixel.datasets.blocks import from_columns
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
+from bixel.pipeline.delivery.calculation import shots_of
+from bixel.pipeline.delivery.segments import Sequenced, sequence_plan
+from bixel.workers.tasks.forward import forward
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.solving import Solving
@@ -67,12 +70,39 @@ class ApertureSolving(Solving):
             ]
             chosen = sorted(ranked, key=lambda found: found[:2])[: table.apertures]
             self.shapes: Floats = np.zeros((len(chosen), self.beams.beamlets))
+            self.owners = [number for _, number, _ in chosen]
             for row, (_, number, shape) in zip(self.shapes, chosen, strict=True):
                 row[self.beams.columns()[number]] = shape
-            doses = run.pool.results(run.pool.submit("plan-dose", dose_task, self.beams, row) for row in self.shapes)
+            doses = self._doses()
         self.variables, self.objective = len(chosen), replace(self.objective, smoothness=())
-        self.placed = OnDriver(BlockMatrix([from_columns(np.array(doses))]))
+        self.placed = OnDriver(BlockMatrix([from_columns(doses)]))
+
+    def _doses(self) -> Floats:
+        """Apertures × rows. They are few, so each gets its true dose, and no correction is left to make."""
+        pool, case = self.run.pool, self.run.study.case
+        if not self.run.study.full_kernels:
+            return np.array(pool.results(pool.submit("plan-dose", dose_task, self.beams, row) for row in self.shapes))
+        shots = (shots_of(self.beams, row)[owner] for row, owner in zip(self.shapes, self.owners, strict=True))
+        tasks = (pool.submit("forward", forward, case.path, case.id, [[shot]], False, None) for shot in shots)
+        return np.concatenate(pool.results(tasks))
+
+    def fluence(self, x: Floats) -> Floats:
+        return x @ self.shapes
 
     def plan_of(self, state: State) -> Plan:
         assert state.x is not None
-        return replace(super().plan_of(replace(state, x=state.x @ self.shapes)), facts={"apertures": state.x.tolist()})
+        plan = replace(super().plan_of(state), facts={"apertures": state.x.tolist()})
+        return replace(plan, segments=self._segments(state.x)) if state.reason else plan
+
+    def _segments(self, weights: Floats) -> list[Sequenced] | None:
+        """The apertures as they are. One that a leaf pair cannot make at once takes several segments."""
+        found, beams = [], self.beams
+        for number, (beam, columns) in enumerate(zip(beams.beams, beams.columns(), strict=True)):
+            own = [w * row[columns] for w, row, n in zip(weights, self.shapes, self.owners, strict=True) if n == number]
+            own = own or [np.zeros(beam.beamlets)]
+            parts = sequence_plan([beam] * len(own), own, [read_positions(beams.store, beam)] * len(own), 1)
+            if parts is None:
+                return None
+            apertures = [aperture for part in parts for aperture in part.apertures]
+            found.append(Sequenced(np.sum(own, axis=0), parts[0].leaf_edges_mm, apertures))
+        return found

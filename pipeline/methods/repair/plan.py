@@ -3,6 +3,7 @@
 from bixel.pipeline.methods.repair.apertures import ApertureSolving
 from bixel.pipeline.planning.least_change import repaired
 from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.pursuit import tightenable
 from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.pipeline.planning.solving import Solving
 from bixel.pipeline.planning.within_limits import Limited
@@ -16,4 +17,5 @@ def plan_repair(run: Run) -> Plan:
     solving = (ApertureSolving if table.apertures else Solving)(run, beams, run.study.aims.on(beams))
     state = State() if table.apertures else solving.resumed()
     solve = Limited(solving, state, deadline_in(solving.table.time_limit))
-    return repaired(solve, run.study.aims.terms if table.optimise else None, table)
+    terms = run.study.aims.terms
+    return tightenable(solve, lambda solve: repaired(solve, terms + solve.more if table.optimise else None, table))

@@ -33,8 +33,6 @@ def _check(study: Study) -> Study:
     check_linear(study.aims.tables, 'method = "robust"')
     if not study.aims.doses and not least_doses(study.limits):
         raise InputError("Nothing asks for any dose. Give a target a [[limit]] with min, or an `under` weight.")
-    if study.full_kernels:
-        raise InputError("Robust plans cannot correct for full_kernels. Use a cutoff_mm of 50 or more.")
     return study
 
 
@@ -45,6 +43,7 @@ METHOD = Method(
     fill=lambda job, _: job.model_copy(update={"robust": job.robust or RobustTable(courses=0)}),
     check=_check,
     ignores=lambda _: {"solver": "name line_search steps first_fluence stop_below"},
+    needs_matrices=lambda _: True,
     derives=lambda _: False,
     demos={
         "robust": (

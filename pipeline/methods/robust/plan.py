@@ -3,6 +3,8 @@ and the dose is uncertain. With `nominal`, or with no uncertainty, it is their l
 
 import time
 import uuid
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
@@ -12,7 +14,8 @@ import numpy as np
 from bixel.datasets.blocks import LANES
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.limits import MET_GY, checked
-from bixel.pipeline.planning.courses import scenario_sets, target_rows
+from bixel.pipeline.planning.courses import scenario_doses, scenario_sets, target_rows
+from bixel.pipeline.planning.delivering import Tightening
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.solvers.chance import descent as chance_descent
@@ -40,12 +43,8 @@ def plan_robust(run: Run) -> Plan:
     run.progress.note(
         f"Solving for {beams.beamlets:,} beamlets in {len(robust.cut.scenarios)} scenarios, by {robust.algorithm}."
     )
-    try:
-        with run.stage("solve"):
-            plan = robust.by_slp() if robust.algorithm == "slp" else robust.by_multipliers()
-    finally:
-        release(robust.cut.run)
-    return plan
+    run.closing.callback(release, robust.cut.run)
+    return robust.solve()
 
 
 class Robust:
@@ -86,6 +85,9 @@ class Robust:
             fractions=table.fractions,
             errors=(0 if table.nominal else table.dose_error) * peaks[0],
         )
+        self.asked = self.model  # before any tightening
+        self.start: Descent | Floats | None = run.resumed.x if run.resumed else None
+        self.excess = np.empty(0)
         small = len(stack) * beams.beamlets <= MOST_SLP_ENTRIES
         self.algorithm = table.algorithm if table.algorithm != "auto" else "slp" if small else "multipliers"
         self.where, self.steps = "task", list[dict[str, float]]()
@@ -95,9 +97,32 @@ class Robust:
             wanted = study.job.solver.placement
             self.where = placement.choose(size, len(sets), workers[0], len(workers)) if wanted == "auto" else wanted
 
+    def solve(self) -> Plan:
+        with self.run.stage("solve"):
+            return self.by_slp() if self.algorithm == "slp" else self.by_multipliers()
+
+    def hazard(self, fluences: Sequence[Floats]) -> list[list[Floats]]:
+        """By how much each limit is passed with the chance δ, by the engine that the job plans with."""
+        doses = scenario_doses(self.run, self.beams, fluences).reshape(len(fluences), -1, self.beams.rows // LANES, LANES)
+        cut = doses[:, :, self.cut.blocks].reshape(*doses.shape[:2], -1)
+        return [self._of_limits(self.asked.moments(own, x).excess) for own, x in zip(cut, fluences, strict=True)]
+
+    def _of_limits(self, excess: Floats) -> list[Floats]:
+        return self.model.stack.split(excess)[len(self.owners) :]
+
+    def again(self, tightening: Tightening) -> Plan:
+        """What the matrices miss of the true dose goes into the program's bounds."""
+        stack, first = copy(self.asked.stack), self.asked.stack.starts[len(self.owners)]
+        tight = tightening.limits(self._of_limits(self.excess + stack.signs * (self.model.stack.doses - stack.doses)))
+        stack.doses = np.concatenate([stack.doses[:first], *(np.atleast_1d(named.limit.dose) for named in tight)])
+        self.model = replace(self.asked, stack=stack)
+        self.start = replace(self.start, trail=()) if isinstance(self.start, Descent) else self.start
+        return self.solve()
+
     def by_slp(self) -> Plan:
         """On the driver, where HiGHS keeps its basis."""
-        start = self.run.resumed.x if self.run.resumed else None
+        start = self.start
+        assert not isinstance(start, Descent)
         for step in sequential_lp(self.model, InThreads(self.cut).matrices, self.tolerance, MET_GY / 2, start):
             violations = {
                 name: self.model.violation(step.at.excess, sign) for name, sign in (("lower", -1), ("upper", 1))
@@ -105,6 +130,7 @@ class Robust:
             self.steps.append(
                 {k: getattr(step, k) for k in ("region", "model", "penalised", "criterion", "rows")} | violations
             )
+            self.start = step.x
             plan = self.offered(step.x, step.at.excess, 1)
             if self.run.pool.stop.is_set():
                 raise Stopped
@@ -114,7 +140,7 @@ class Robust:
 
     def by_multipliers(self) -> Plan:
         pool, model, enough = self.run.pool, self.model, MET_GY / 2
-        state: Descent | Floats | None = self.run.resumed.x if self.run.resumed else None
+        state = self.start
         home, spread = pool.workers()[0].address, OnWorkers(pool, self.cut)
         shared = pool.share("scenarios", self.cut, on=home), pool.share("program", model, on=home)
         for _ in range(MOST_ROUNDS):
@@ -125,6 +151,7 @@ class Robust:
                 state = state if isinstance(state, Descent) else chance_descent.begin(model, spread, state)
                 state = chance_descent.one_round(model, spread, state, enough, Pace(halt=placement.halter(limit)))
             assert isinstance(state, Descent)
+            self.start = state
             plan = self.offered(state.x, state.excess, state.iterations - before)
             if reason := "converged" if chance_descent.has_converged(state, self.tolerance, enough) else self.ended():
                 return self.finished(plan, reason)
@@ -136,7 +163,7 @@ class Robust:
         return "time_limit" if time.monotonic() >= self.deadline else None
 
     def offered(self, x: Floats, excess: Floats, iterations: int) -> Plan:
-        model, study = self.model, self.run.study
+        model, study, self.excess = self.model, self.run.study, excess
         done = iterations + (self.history[-1][0] if self.history else 0)
         self.history.append((done, time.monotonic() - self.began, model.objective(x, excess)))
         self.run.progress.step("Solve", done, objective=self.history[-1][2])
@@ -168,7 +195,13 @@ class Robust:
         return plan
 
     def finished(self, plan: Plan, reason: str) -> Plan:
+        conflict, study = 0.0, self.run.study
         if reason == "converged" and not all(limit["met"] for limit in plan.facts["limits"]):
-            reason = "infeasible"
+            reason, conflict = "infeasible", self.model.violation(self.excess)
         dose = self.run.pool.result(self.run.pool.submit("plan-dose", placement.dose_task, self.beams, plan.x))
-        return replace(plan, solver=plan.solver | {"reason": reason}, dose=dose)
+        plan = replace(plan, solver=plan.solver | {"reason": reason}, dose=dose, conflict=conflict)
+        if not study.limits:
+            return plan
+        uncertain = study.job.robust and not study.job.robust.nominal
+        again = self.again if reason in ("converged", "infeasible") else None
+        return replace(plan, again=again, hazard=self.hazard if uncertain else None)

@@ -13,7 +13,7 @@ from bixel.datasets.patient import ImportedBeam, Patient
 from bixel.pipeline.aims.goals import bind_goal, parse_requirement
 from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels, doses_at_volumes
 from bixel.pipeline.evaluation.evaluation import Evaluation
-from bixel.pipeline.evaluation.verdict import check_goals
+from bixel.pipeline.evaluation.goals import check_goals
 
 # The target's 100 voxels of 0.1 cc get 1, 2, ... 100 Gy.
 DOSE = np.concatenate([np.random.default_rng(0).permutation(100) + 1.0, np.zeros(20)])

@@ -16,7 +16,7 @@ from bixel.datasets.grid import Grid
 from bixel.datasets.grid import Image as Density
 from bixel.datasets.patient import Patient
 from bixel.pipeline.aims.goals import bind_goal
-from bixel.pipeline.evaluation.verdict import check_goals
+from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.report import write_report
 from bixel.pipeline.result import Result
 

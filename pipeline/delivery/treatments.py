@@ -1,0 +1,67 @@
+"""Segments and conformal fields as control points."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from bixel.datasets.aperture import Aperture
+from bixel.datasets.beam import Beam
+from bixel.datasets.errors import InputError
+from bixel.datasets.field import Field
+from bixel.datasets.grid import Floats
+from bixel.datasets.machines import checked_machine, nominal_energy_mv
+from bixel.datasets.treatment import Treatment
+from bixel.pipeline.delivery.segments import MU_PER_FLUENCE, Sequenced
+
+
+def treatments_of(
+    beams: Sequence[Beam], fluence: Sequence[Floats], segments: Sequence[Sequenced] | None
+) -> tuple[Treatment, ...] | None:
+    """Without the beams that have no fluence. None for beamlets that were not sequenced."""
+    if segments:
+        pairs = enumerate(zip(beams, segments, strict=True), 1)
+        return tuple(_stepped(number, beam, own) for number, (beam, own) in pairs if own.apertures)
+    if not beams[0].conformal:
+        return None
+    fields = enumerate(zip(beams, fluence, strict=True), 1)
+    return tuple(_field(n, Field.of(b.conformal), float(x[0])) for n, (b, x) in fields if b.conformal and x[0] > 0)
+
+
+def _stepped(number: int, beam: Beam, delivered: Sequenced) -> Treatment:
+    energy_mv = sad_mm = None
+    if beam.engine:
+        energy_mv = nominal_energy_mv(beam.engine["machine"])
+        with suppress(InputError):  # a run folder outlives its machine file
+            sad_mm = checked_machine(beam.engine["machine"], beam.engine["machine_key"]).sad_mm
+    edges, apertures = delivered.leaf_edges_mm, delivered.apertures
+    left, right = np.array([a.left_mm for a in apertures]), np.array([a.right_mm for a in apertures])
+    is_open = left < right
+    pairs = np.flatnonzero(is_open.any(axis=0))
+    return Treatment.stepped(
+        apertures,
+        beam.gantry,
+        (left[is_open].min(), right[is_open].max(), edges[pairs[0]], edges[pairs[-1] + 1]),
+        number=number,
+        couch=beam.couch,
+        isocentre_mm=beam.isocentre_mm,
+        energy_mv=energy_mv,
+        sad_mm=sad_mm,
+        leaf_edges_mm=edges,
+    )
+
+
+def _field(number: int, field: Field, weight: float) -> Treatment:
+    return Treatment.stepped(
+        [Aperture(MU_PER_FLUENCE * weight, np.array(field.left_mm), np.array(field.right_mm))],
+        field.gantry,
+        field.jaws_mm,
+        number=number,
+        couch=field.couch,
+        collimator=field.collimator,
+        isocentre_mm=field.isocentre_mm,
+        energy_mv=nominal_energy_mv(field.machine),
+        sad_mm=field.sad_mm,
+        leaf_edges_mm=field.leaf_edges_mm if field.left_mm else np.empty(0),
+        wedge=(field.wedge_angle, field.wedge_orientation) if field.wedge_angle else None,
+    )

@@ -1,0 +1,40 @@
+"""A run's one verdict, on its goals and its limits. It is plain data, so that `status` reads it at once."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Rows = Sequence[Mapping[str, Any]]
+
+_EARLY = {
+    "cancelled": "The run was cancelled",
+    "time_limit": "The solver stopped at its time limit",
+    "max_iterations": "The solver stopped at max_iterations",
+}
+
+
+def verdict_of(goals: Rows, limits: Rows, delivered: bool, reason: str | None) -> dict[str, Any]:
+    """`reason` is why the solver stopped. The plan of a cancelled run was never sequenced, so it cannot pass."""
+    counts = [
+        f"{sum(row['met'] for row in rows)} of {len(rows)} {name} met"
+        for name, rows in (("goals", goals), ("limits", limits))
+        if rows
+    ]
+    held, dose = all(row["met"] for row in (*goals, *limits)), "delivered" if delivered else "ideal"
+    head = "NOT MET" if not held else "STOPPED EARLY" if reason in _EARLY else "MET" if counts else "NO GOALS"
+    text = f"{head}: {' and '.join(counts) or 'there is nothing to check'} in the {dose} dose."
+    if (worst := max((limit["violation"] for limit in limits if not limit["met"]), default=0)) > 0:
+        text += f" A limit is passed by {worst:.3g} Gy."
+    if reason in _EARLY:
+        text += f" {_EARLY[reason]}."
+    met, complete = held and reason != "cancelled", reason not in _EARLY
+    return {"dose": dose, "met": met, "complete": complete, "goals": goals, "limits": limits, "text": text}
+
+
+def verdict_in(summary: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A summary that has none judged its ideal dose."""
+    reason = summary.get("solver", {}).get("reason")
+    return summary.get("verdict") or verdict_of(summary.get("goals", []), summary.get("limits", []), False, reason)
+
+
+def limit_text(limit: Mapping[str, Any]) -> str:
+    return f"{'mean ' * ('mean' in limit['kind'])}{'≥' if 'min' in limit['kind'] else '≤'} {limit['dose']:g} Gy"

@@ -1,0 +1,130 @@
+"""The pencil beam without a matrix. A point's dose is Σₖ wₖ·Pₖ(u, v): three weights, for its depth and its distance,
+times three planes. So a point takes 12 bytes: its pixel, two 8-bit fractions of a pixel, and three 16-bit weights."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numpy.typing import NDArray
+
+from bixel.datasets.grid import Floats, Image, Indices, Singles
+from bixel.datasets.machine import Machine
+from bixel.solvers.compiled import kernel
+from bixel.workers import lanes
+from bixel.workers.engine import pencil, rays
+from bixel.workers.engine.planes import Planes, Precision
+
+Records = NDArray[np.uint16]  # points × 6
+RECORD_BYTES = 12
+_PIXEL_BYTES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    planes: Planes
+    records: Records
+    scale: float  # of the weights
+    ssd: int  # which of the machine's kernels
+
+    @classmethod
+    def of(
+        cls,
+        machine: Machine,
+        seen: Singles,
+        depths: tuple[Singles, float],
+        edges_mm: tuple[Floats, Floats],
+        precision: Precision,
+    ) -> Self:
+        """From the points' radiological depths, with the source-to-surface distance, and the cells' edges in u and v."""
+        weights, ssd = pencil.depth_weights(machine, seen, depths[0]), pencil.nearest_ssd(machine, depths[1])
+        planes, scale = Planes(machine, ssd, *edges_mm, precision), (float(weights.max(initial=0)) or 1.0) / 65535
+        places = planes.corner_mm, planes.pixel_mm, planes.u.places, planes.v.places, planes.u.pixels
+        return cls(planes, _pack(seen, weights, 1 / scale, *places), scale, ssd)
+
+    def only(self, rows: Indices) -> Self:
+        return replace(self, records=self.records.view("V12")[rows].view(np.uint16))
+
+    def add_dose(self, fluence: Floats, dose: Singles) -> None:
+        _gather(self.records, self.planes.of((self.scale * fluence).astype(np.float32)), dose)
+
+    def dose(self, fluence: Floats) -> Singles:
+        self.add_dose(fluence, dose := np.zeros(len(self.records), dtype=np.float32))
+        return np.maximum(dose, 0, out=dose)
+
+    def gradient(self, y: Singles, squared: bool = False) -> Floats:
+        """The adjoint of `add_dose`, as a map."""
+        _scatter(self.records, y, squared, planes := np.zeros(self.planes.shape, dtype=np.float32))
+        if squared:
+            return self.scale**2 * self.planes.squared_adjoint(planes).astype(np.float64)
+        return self.scale * self.planes.adjoint(planes).astype(np.float64)
+
+
+def traced(
+    image: Image, machine: Machine, view: rays.View, seen: Singles, edges_mm: tuple[Floats, Floats]
+) -> tuple[Singles, float]:
+    """The depths of the points that the kernels reach."""
+    reach = machine.radii_mm[-1] * np.array([-1, 1])
+    return rays.depths(image, view, seen, np.array([edges[[0, -1]] + reach for edges in edges_mm]))
+
+
+@kernel
+def _pack(
+    seen: Singles, weights: Singles, steps: float, corner: Floats, pixel: float, us: Singles, vs: Singles, width: int
+) -> Records:
+    records = np.zeros((len(seen), 6), dtype=np.uint16)
+    for n in range(len(seen)):
+        a, b = (seen[n, 0] - corner[0]) / pixel, (seen[n, 1] - corner[1]) / pixel
+        if 0 <= a < len(us) - 2 and 0 <= b < len(vs) - 2:
+            i, j = int(a), int(b)
+            a, b = us[i] + (a - i) * (us[i + 1] - us[i]), vs[j] + (b - j) * (vs[j + 1] - vs[j])
+            i, j = int(a), int(b)
+            records[n, 0], records[n, 1] = (j * width + i) & 65535, (j * width + i) >> 16
+            records[n, 2] = int(255 * (a - i) + 0.5) + 256 * int(255 * (b - j) + 0.5)
+            for k in range(3):
+                records[n, 3 + k] = int(steps * max(weights[n, k], 0) + 0.49)
+    return records
+
+
+@lanes.operation(lanes.LANES_TYPE, types.int64, types.boolean)
+def _corner_weights(builder: Any, address: Any, squared: Any) -> Any:
+    """From a record: the weight of each plane in each of the four pixels around its point."""
+
+    def loaded(offset: int, bits: int, count: int, order: list[int]) -> Any:
+        whole = lanes.load(builder, builder.add(address, address.type(offset)), ir.VectorType(ir.IntType(bits), count))
+        values = builder.sitofp(builder.zext(whole, ir.VectorType(ir.IntType(32), count)), ir.VectorType(single, count))
+        return lanes.shuffle(builder, values, ir.Constant(values.type, None), order)
+
+    def constant(values: list[float]) -> Any:
+        return ir.Constant(ir.VectorType(single, 16), values)
+
+    single = ir.FloatType()
+    weights = loaded(4, 16, 4, [1, 2, 3, 4] * 4)  # 4 is the second vector's 0
+    weights = builder.select(squared, builder.fmul(weights, weights), weights)
+    for fraction, far in enumerate(([0, 1, 0, 1], [0, 0, 1, 1])):
+        slope = constant([(2 * side - 1) / 255 for side in far for _ in range(4)])
+        share = builder.fmul(loaded(4, 8, 4, [fraction] * 16), slope, flags=["contract"])
+        start = constant([1.0 - side for side in far for _ in range(4)])
+        weights = builder.fmul(weights, builder.fadd(share, start, flags=["contract"]))
+    return weights
+
+
+@kernel
+def _gather(records: Records, planes: Singles, dose: Singles) -> None:
+    first, below = np.int64(planes.ctypes.data), _PIXEL_BYTES * planes.shape[1]
+    for n in range(len(records)):
+        record = np.int64(records.ctypes.data) + RECORD_BYTES * n
+        at = first + _PIXEL_BYTES * lanes.load_index(record)
+        dose[n] += lanes.total(lanes.multiply(_corner_weights(record, False), lanes.load_halves(at, at + below)))
+
+
+@kernel
+def _scatter(records: Records, y: Singles, squared: bool, planes: Singles) -> None:
+    first, below = np.int64(planes.ctypes.data), _PIXEL_BYTES * planes.shape[1]
+    for n in range(len(records)):
+        if y[n] != 0:
+            record = np.int64(records.ctypes.data) + RECORD_BYTES * n
+            at = first + _PIXEL_BYTES * lanes.load_index(record)
+            pixels = lanes.load_halves(at, at + below)
+            lanes.store_halves(at, at + below, lanes.multiply_add(_corner_weights(record, squared), lanes.splat(y[n]), pixels))

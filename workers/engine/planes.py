@@ -1,0 +1,119 @@
+"""A fluence map convolved with the machine's whole kernels: three planes Pₖ(u, v), one for each component.
+
+The dose on the axis of a rectangle with half sides a and b, Q(a, b), gives that of any rectangle at any point. It is
+smooth, so a few products Σ λᵣ·Eᵣ(a)·Eᵣ(b) hold it. The convolution is then Pₖ = Σ λᵣ·Vᵣ F Uᵣᵀ, where U and V are
+differences of E at the cells' edges. Those may lie anywhere, and the adjoint is the same products, transposed.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from bixel.datasets.grid import Floats, Singles
+from bixel.datasets.machine import Machine
+from bixel.workers.engine.pencil import LATTICE_MM
+
+STEP_MM = 0.25  # of E's tables
+RIM_MM = 10.0  # beyond the field, pixels stay small for this far, and then grow
+GROWTH = 1.2
+
+
+@dataclass(frozen=True)
+class Precision:
+    pixel_mm: float
+    tolerance: float  # of Q, as a share of a wide field's dose
+
+
+EXACT, STEERING = Precision(1.25, 1e-4), Precision(2.0, 2e-3)
+
+
+@lru_cache(maxsize=64)
+def _products(machine: Machine, ssd: int, tolerance: float) -> list[tuple[Floats, Floats]]:
+    """For each component, λ and the tables of E from 0 outward. E is odd."""
+    sigma = machine.penumbra_mm / math.sqrt(8 * math.log(2))
+    lattice = LATTICE_MM * np.arange(math.ceil(machine.radii_mm[-1] / LATTICE_MM) + 1)
+    sides = STEP_MM * np.arange(math.ceil((lattice[-1] + 4 * sigma) / STEP_MM))[:, None]
+    # One quadrant of the kernel is enough: each line but the axis stands for its mirror image too.
+    inside = special.ndtr((sides - lattice) / sigma) - special.ndtr((-sides - lattice) / sigma)
+    inside *= LATTICE_MM * np.where(lattice > 0, 1, 0.5)
+    chosen = inside[np.unique(np.geomspace(1, len(sides) - 1, 120).astype(int))]
+    radii = np.hypot(lattice[:, None], lattice)
+    halves = [np.interp(radii, machine.radii_mm, kernel, right=0) @ chosen.T for kernel in machine.kernels[ssd]]
+    enough, found = tolerance * sum(np.abs(chosen @ half).max() for half in halves), []
+    for half in halves:
+        values, vectors = np.linalg.eigh(chosen @ half)
+        sizes = np.abs(values) * np.abs(vectors).max(axis=0) ** 2
+        kept = np.argsort(-sizes)[: max(1, int((sizes > enough).sum()))]
+        found.append((values[kept], (inside @ (half @ vectors[:, kept]) / (values[kept] + 1e-300)).T))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Pixels along u or v. Positions are from the first edge."""
+
+    first_mm: float
+    places: Singles  # the pixel coordinate at each multiple of the smallest pixel
+    pixels: int
+    across: list[Singles]  # for each component: cells × (products · pixels)
+    down: list[Singles]  # pixels × (cells · products), times λ
+
+
+@lru_cache(maxsize=256)
+def _axis(machine: Machine, ssd: int, edges: tuple[float, ...], precision: Precision) -> Axis:
+    pixel = precision.pixel_mm
+    rim, inner = math.ceil(RIM_MM / pixel), math.ceil(edges[-1] / pixel)
+    outward = np.cumsum(np.round(GROWTH ** np.arange(60)))
+    outward = rim + outward[: np.searchsorted(outward, machine.radii_mm[-1] / pixel) + 1]
+    steps = np.concatenate([-outward[::-1], np.arange(-rim, inner + rim + 1), inner + outward])
+    offsets = pixel * steps[:, None] - np.array(edges)
+    at, sign, across, down = np.abs(offsets) / STEP_MM, np.sign(offsets), [], []
+    for values, tables in _products(machine, ssd, precision.tolerance):
+        cells = -np.diff([sign * np.interp(at, np.arange(len(table)), table) for table in tables], axis=2)
+        # Linear interpolation blurs. This takes its mean error out beforehand.
+        cells[:, len(outward) : -len(outward)] -= np.diff(cells, 2, axis=1)[:, len(outward) - 1 : 1 - len(outward)] / 12
+        cells[np.abs(cells) < 1e-12] = 0  # their products would be subnormal, and slow
+        across.append(np.ascontiguousarray(cells.transpose(2, 0, 1), np.float32).reshape(len(edges) - 1, -1))
+        down.append(np.ascontiguousarray(cells.transpose(1, 2, 0) * values, np.float32).reshape(len(steps), -1))
+    places = np.interp(np.arange(steps[0], steps[-1] + 1), steps, np.arange(len(steps))).astype(np.float32)
+    return Axis(pixel * float(steps[0]), places, len(steps), across, down)
+
+
+class Planes:
+    """The convolution for one lattice of cells. A pixel holds the three planes side by side, and a spare 0."""
+
+    def __init__(self, machine: Machine, ssd: int, u_edges: Floats, v_edges: Floats, precision: Precision) -> None:
+        self.u, self.v = (
+            _axis(machine, ssd, tuple((edges - edges[0]).round(4).tolist()), precision) for edges in (u_edges, v_edges)
+        )
+        self.corner_mm = np.array([u_edges[0] + self.u.first_mm, v_edges[0] + self.v.first_mm])
+        self.pixel_mm, self.shape = precision.pixel_mm, (self.v.pixels, self.u.pixels, 4)
+
+    def of(self, fluence: Singles) -> Singles:
+        planes = np.zeros(self.shape, dtype=np.float32)
+        for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True)):
+            planes[:, :, k] = down @ (fluence @ across).reshape(-1, self.u.pixels)
+        return planes
+
+    def adjoint(self, planes: Singles) -> Singles:
+        parts = [
+            (down.T @ np.ascontiguousarray(planes[:, :, k])).reshape(-1, across.shape[1]) @ across.T
+            for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True))
+        ]
+        return np.asarray(parts[0] + parts[1] + parts[2])
+
+    def squared_adjoint(self, planes: Singles) -> Singles:
+        """Nearly the adjoint with each entry squared, from planes that hold Σ wₖ²·y: for scaling a solver's steps."""
+        roots = []
+        for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True)):
+            products = across.shape[1] // self.u.pixels
+            one_u, one_v = across.reshape(len(across), products, -1), down.reshape(self.v.pixels, -1, products)
+            # A beamlet's profile is about the product of its two central cuts, over its peak.
+            u, v = one_u[0, :, np.abs(one_u[0, 0]).argmax()], one_v[np.abs(one_v[:, 0, 0]).argmax(), 0]
+            along_u, along_v = np.tensordot(v, one_u, (0, 1)), one_v @ u
+            squares = (along_v**2).T @ np.ascontiguousarray(planes[:, :, k]) @ (along_u**2).T
+            roots.append(np.sqrt(np.maximum(squares, 0)) / (abs(float(u @ v)) + 1e-30))
+        return np.asarray(np.square(roots[0] + roots[1] + roots[2]))

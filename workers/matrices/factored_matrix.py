@@ -1,0 +1,81 @@
+"""Factored beams side by side, as a `bixel.solvers.operator.Operator`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bixel.datasets.blocks import padded
+from bixel.datasets.grid import Floats, Indices, Singles
+from bixel.solvers.objective import Objective
+from bixel.workers.engine.factored import Factored
+from bixel.workers.threads import in_threads
+
+LARGEST_WORKING_SHARE = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredBeam:
+    factored: Factored
+    numbers: NDArray[np.int32]  # each cell's beamlet, or −1
+    cells: Indices  # each beamlet's cell
+
+    @classmethod
+    def of(cls, factored: Factored, numbers: NDArray[np.int32]) -> "FactoredBeam":
+        used = np.flatnonzero(numbers >= 0)
+        return cls(factored, numbers, used[np.argsort(numbers.ravel()[used])])
+
+    @property
+    def nbytes(self) -> int:
+        return self.factored.records.nbytes
+
+
+class FactoredMatrix:
+    """Threads share a pass by beams."""
+
+    def __init__(self, beams: Sequence[FactoredBeam], threads: int = 1, spare_bytes: float = np.inf) -> None:
+        self.beams, self.threads, self.spare_bytes = tuple(beams), threads, spare_bytes
+        starts = np.cumsum([0, *(len(beam.cells) for beam in beams)]).tolist()
+        self._columns = [slice(*pair) for pair in pairwise(starts)]
+        self.rows, self.beamlets = padded(len(beams[0].factored.records)), starts[-1]
+
+    def dose(self, x: Floats) -> Floats:
+        def part(first: int) -> Singles:
+            dose = np.zeros(self.rows, dtype=np.float32)
+            for beam, columns in zip(self.beams[first::count], self._columns[first::count], strict=True):
+                if x[columns].any():
+                    beam.factored.add_dose(np.append(x[columns], 0)[beam.numbers], dose)
+            return dose
+
+        count = min(self.threads, len(self.beams))
+        first, *others = in_threads(part, range(count), count)
+        return sum(others, start=first.astype(np.float64))
+
+    def gradient(self, y: Floats, squared: bool = False) -> Floats:
+        if y.shape != (self.rows,):
+            raise ValueError(f"The voxel weights have shape {y.shape}, for {self.rows} rows.")
+        size = float(max(y.max(), -y.min())) or 1.0  # keeps y in float32's range
+        singles = (y / size).astype(np.float32)
+
+        def piece(beam: FactoredBeam) -> Floats:
+            return beam.factored.gradient(singles, squared).ravel()[beam.cells]
+
+        return size * np.concatenate(in_threads(piece, self.beams, self.threads))
+
+    def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
+        value, y = objective.of_dose(self.dose(x))
+        return value, self.gradient(y)
+
+    def restricted(
+        self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
+    ) -> tuple["FactoredMatrix", Indices] | None:
+        """Fewer rows. Fewer beamlets would save nothing."""
+        chosen = np.flatnonzero(rows)
+        share = len(chosen) / self.rows
+        if not 0 < share < LARGEST_WORKING_SHARE or share * sum(b.nbytes for b in self.beams) > self.spare_bytes:
+            return None
+        cut = in_threads(lambda beam: replace(beam, factored=beam.factored.only(chosen)), self.beams, self.threads)
+        matrix = FactoredMatrix(cut, self.threads)
+        return matrix, np.pad(chosen, (0, matrix.rows - len(chosen)), constant_values=-1)
