@@ -30,7 +30,9 @@ def calculate(case: Case | PathLike, beams: Mapping[str, Any], fluence: Sequence
     assert table is not None
     if not (table.isocentre_mm or table.targets or case.targets or "isocentre_mm" in case.defaults.get("beams", {})):
         raise InputError("The case has no target to centre the beams on. Give `beams` an isocentre_mm.")
-    specs = [spec for spec in choose_beams(case, table, list(case.targets), aimed=False)[0] if isinstance(spec, BeamSpec)]
+    specs = [
+        spec for spec in choose_beams(case, table, list(case.targets), aimed=False)[0] if isinstance(spec, BeamSpec)
+    ]
     if len(fluence) != len(specs):
         raise InputError(f"There are {len(specs)} beams and {len(fluence)} fluence maps. Give a list of one for each.")
     shots = [_shot(number, spec, own) for number, (spec, own) in enumerate(zip(specs, fluence, strict=True), 1)]

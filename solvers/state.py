@@ -28,7 +28,7 @@ REASONS = {
     "reduced": "The fields were reduced as far as the job asks.",
     "limits": "The limits could not be made to hold.",
     "infeasible": "No plan meets the limits with the chance that is asked. This one comes closest.",
-    "corrections": "The corrections toward the true dose did not settle. The dose is right, but the plan may not be the best.",
+    "corrections": "The dose corrections did not settle. The dose is right, but the plan may not be the best.",
     "cancelled": "Cancelled before converging; this is the best plan found until then.",
 }
 

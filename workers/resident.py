@@ -7,11 +7,11 @@ import socket
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from operator import itemgetter
-from typing import Any
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -20,17 +20,17 @@ from distributed.system import MEMORY_LIMIT
 from numpy.typing import NDArray
 
 from bixel.datasets.beam import Beam, read_blocks, read_positions, read_records
-from bixel.datasets.machines import checked_machine
-from bixel.workers.engine.beamlets import edges_of, lattice_of
-from bixel.workers.engine.factored import Factored
-from bixel.workers.engine.planes import Planes, Precision
-from bixel.workers.matrices.factored_matrix import FactoredBeam, FactoredMatrix
 from bixel.datasets.blocks import Blocks
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.machines import checked_machine
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
+from bixel.workers.engine.beamlets import edges_of, lattice_of
+from bixel.workers.engine.factored import Factored
+from bixel.workers.engine.planes import Planes, Precision
 from bixel.workers.matrices.block_matrix import BlockMatrix
+from bixel.workers.matrices.factored_matrix import FactoredBeam, FactoredMatrix
 from bixel.workers.threads import in_threads
 
 # Dask cannot spill our beams. It pauses a worker at 80% of its memory and kills it at 95%.
@@ -117,7 +117,10 @@ def _read(wanted: BeamSet, beam: Beam) -> Piece:
 def read_piece(store: Path, beam: Beam, rows: int) -> Piece:
     if not beam.factored:
         return read_blocks(store, beam, rows)
-    positions, (pixel_mm, tolerance, ssd) = read_positions(store, beam), itemgetter("pixel_mm", "tolerance", "ssd")(beam.factored)
+    positions, (pixel_mm, tolerance, ssd) = (
+        read_positions(store, beam),
+        itemgetter("pixel_mm", "tolerance", "ssd")(beam.factored),
+    )
     assert positions is not None and beam.engine and beam.beamlet_mm
     machine = checked_machine(beam.engine["machine"], beam.engine["machine_key"])
     numbers, corner = lattice_of(positions, beam.beamlet_mm)

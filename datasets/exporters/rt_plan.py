@@ -1,16 +1,16 @@
 """RT Plan: photon beams, as their control points."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 
 import numpy as np
 from pydicom import Dataset
 from pydicom.uid import RTPlanStorage, RTStructureSetStorage
 
-from bixel.datasets.treatment import Treatment
 from bixel.datasets.exporters.dicom import decimal, decimals, item, new_file, reference
 from bixel.datasets.exporters.identity import MAX_TEXT, Study, uid_of
 from bixel.datasets.grid import Floats
+from bixel.datasets.treatment import Treatment
 
 NOTICE = "Research only. Not for treatment."
 

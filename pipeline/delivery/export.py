@@ -2,35 +2,30 @@
 
 import tomllib
 import warnings
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from bixel.datasets.aperture import Aperture
-from bixel.datasets.beam import Beam
+from bixel.datasets.blocks import padded
 from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.exporters.dicom import encoded
 from bixel.datasets.exporters.identity import study_of
 from bixel.datasets.exporters.rt_dose import rt_dose
 from bixel.datasets.exporters.rt_plan import rt_plan
-from collections.abc import Sequence
-from bixel.datasets.blocks import padded
 from bixel.datasets.grid import Floats
 from bixel.datasets.treatment import Treatment
 from bixel.pipeline.delivery.calculation import are_computed, doses_of
+from bixel.pipeline.delivery.segments import Sequenced, sequence_plan, usual_fractions
 from bixel.pipeline.delivery.treatments import treatments_of
+from bixel.pipeline.files import write_whole
+from bixel.pipeline.job.tables import DeliveryTable
+from bixel.pipeline.result import Result
 from bixel.pipeline.verdict import verdict_in
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.forward import shot_of
-from bixel.datasets.field import Field
-from bixel.datasets.machines import load_machine, nominal_energy_mv
-from bixel.pipeline.delivery.segments import MU_PER_FLUENCE, Sequenced, sequence_plan, usual_fractions
-from bixel.pipeline.files import write_whole
-from bixel.pipeline.job.tables import DeliveryTable
-from bixel.pipeline.result import Result
 
 DOSE_FILE, PLAN_FILE = "rtdose.dcm", "rtplan.dcm"
 IDEAL = "Research only. Ideal fluence, before leaf sequencing."

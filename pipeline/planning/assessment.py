@@ -1,6 +1,6 @@
 """The one path from a plan to its figures: segments, the best engine, structures sampled finely, goals and limits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -75,6 +75,4 @@ def assess(study: Study, plan: Plan, pool: Pool | None, levels: int | None = Non
         judged = planned[-1] if true else by_engine(fluences[-1:])[0]
     hazards = tuple(plan.hazard(fluences[: 1 + delivered])) if pool and plan.hazard else ()
     sequenced = planned[-1] if segments else None
-    return Assessment(
-        study, plan, planned[0], sequenced, judged, delivered, segments, levels, hazards
-    )
+    return Assessment(study, plan, planned[0], sequenced, judged, delivered, segments, levels, hazards)

@@ -25,7 +25,9 @@ OPTICS_DEFAULTS = {
 _ANGLE_KEYS = {"gantry", "couch", "couch_z", "combine"}
 
 
-def choose_beams(case: Case, table: BeamsTable | None, targets: list[str], *, aimed: bool = True) -> tuple[list[Candidate], BeamsTable]:
+def choose_beams(
+    case: Case, table: BeamsTable | None, targets: list[str], *, aimed: bool = True
+) -> tuple[list[Candidate], BeamsTable]:
     """The job's beams, and its [beams] table with every default filled in.
 
     `targets` are what beams aim at unless the table says otherwise. Computed beams in the store are a cache, and play

@@ -11,7 +11,6 @@ from bixel.datasets.grid import Floats, Indices
 from bixel.pipeline.aims.limits import MET_GY
 from bixel.pipeline.delivery.calculation import are_computed, row_doses, shots_of
 from bixel.pipeline.planning.assessment import Assessment
-from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.scenarios import named_beams
 from bixel.workers.graph.placement import dose_task

@@ -50,16 +50,19 @@ def deliver(run: Run, plan: Plan) -> Assessment:
             break
         run.progress.note(f"The {'delivered' if seen.delivered else 'true'} dose loses a goal or a limit. Tightening.")
         factors |= {place: STEP * factors.get(place, 1 / STEP) for place in lost}
+        margins = [_margin(seen, place, margin) for place, margin in enumerate(margins)]
         if len(tried) > 1 and not study.was_set("delivery", "levels"):  # finer steps disturb the dose less
             levels = min(2 * levels, MOST_LEVELS * study.job.delivery.levels)
-        margins = [_margin(seen, place, margin) for place, margin in enumerate(margins)]
         goals = {study.goals[place]: factor for place, factor in factors.items()}
         terms = [pressed_term(goal_term(study.case, goal), f, shift_of(goal, seen)) for goal, f in goals.items()]
         plan = plan.again(Tightening(seen, margins, tuple(terms)))
     best = min(reversed(tried[bool(plan.conflict and len(tried) > 1) :]), key=_badness)
-    # It is the last solve that says whether the run can be resumed.
-    unfinished = {"reason": plan.solver["reason"]} if plan.solver["reason"] == "time_limit" else {}
-    return replace(best, plan=replace(best.plan, solver=best.plan.solver | unfinished))
+    reason = best.plan.solver["reason"]
+    if reason in ("infeasible", "limits") and _worst(best.excess) <= MET_GY:
+        reason = "converged"  # only the margins could not be kept
+    if plan.solver["reason"] == "time_limit":  # it is the last solve that says whether the run can be resumed
+        reason = "time_limit"
+    return replace(best, plan=replace(best.plan, solver=best.plan.solver | {"reason": reason}))
 
 
 def _lost_goals(seen: Assessment, pressed: dict[int, float]) -> list[int]:

@@ -9,12 +9,11 @@ import numpy as np
 
 from bixel.datasets.beam import beam_label
 from bixel.datasets.case import Case
-from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.prescription import dvh_point
+from bixel.pipeline.delivery.calculation import doses_of, shots_of
+from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.job.search_table import Clearance
 from bixel.pipeline.planning.beams import USUAL_CUTOFF_MM, Candidate
-from bixel.pipeline.delivery.calculation import doses_of, shots_of
-from bixel.pipeline.evaluation.dvh import highest_structure_dose
 from bixel.pipeline.planning.directions import Directions, may_collide
 from bixel.workers.tasks.beams import BeamSpec
 
@@ -84,7 +83,7 @@ def _of_beams(case: Case, beams: Sequence[Candidate]) -> Iterator[str]:
 
 
 def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
-    study, case, dose = seen.study, seen.study.case, seen.ideal.dose.values
+    study, dose = seen.study, seen.ideal.dose.values
     if not study.aims.goal_terms and (peak := float(dose.max())) > HOT * seen.ideal.highest():
         yield (
             f"Tissue outside every structure gets up to {peak:.3g} Gy, and no objective controls it. A body "
@@ -95,6 +94,12 @@ def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
         mean = seen.judged.mean(name)
         if not DELIVERED_SHARE[0] * wanted <= mean <= DELIVERED_SHARE[1] * max(prescription.values()):
             yield f"{name!r} is prescribed {wanted:g} Gy, and its mean dose is {mean:.3g} Gy."
+    pairs = zip(check_goals(study.goals, study.case, seen.judged.dose.values), verdict["goals"], strict=True)
+    if edges := [f"{fine['structure']} {fine['require']}" for coarse, fine in pairs if coarse["met"] > fine["met"]]:
+        yield (
+            f"Met at the voxels' centres, but not over the whole structure: {_listed(edges)}. The solver sees only "
+            "the centres, so give it a finer grid_mm, or a margin around the structure."
+        )
     if broken := [limit for limit in verdict["limits"] if not limit["met"]]:
         names, worst = dict.fromkeys(limit["structure"] for limit in broken), max(b["violation"] for b in broken)
         yield f"The plan does NOT meet the limits on {', '.join(names)}{seen.plan.caveat}: by up to {worst:.3g} Gy."

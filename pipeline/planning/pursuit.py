@@ -50,11 +50,16 @@ def tightenable(solve: Limited, planned: Callable[[Limited], Plan]) -> Plan:
 
 
 def finish_chosen(solving: Solving, search: Plan) -> Plan:
-    """Solve a search's beams properly, even when its time is up. It compared sets under a stand-in for the objective."""
+    """Solve a search's beams properly, even when its time is up. It compared sets by a stand-in objective."""
 
     def as_search(final: Plan) -> Plan:
         again = final.again
-        told = {"history": search.history, "solver": search.solver, "memo": search.memo, "memo_arrays": search.memo_arrays}
+        told = {
+            "history": search.history,
+            "solver": search.solver,
+            "memo": search.memo,
+            "memo_arrays": search.memo_arrays,
+        }
         return replace(
             final,
             **told,  # type: ignore[arg-type]

@@ -3,22 +3,22 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from bixel.datasets.grid import Floats
-from bixel.pipeline.job.tables import SolverTable
 from bixel.pipeline.delivery.calculation import by_rows, row_doses, shots_of
+from bixel.pipeline.job.tables import SolverTable
 from bixel.pipeline.planning.assessment import Assessment
-from bixel.solvers.terms import Term
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.fluence.projected_gradient import ProjectedGradient, Steps
 from bixel.solvers.objective import Objective
 from bixel.solvers.state import Settings, State
+from bixel.solvers.terms import Term
 from bixel.workers.graph import placement
 from bixel.workers.resident import BeamSet
 
@@ -111,7 +111,9 @@ class Solving:
         """Make `objective` exact at x. Returns the matrix's own dose by rows."""
         cut = self.placed.dose(x)
         with self.run.stage("forward"):
-            self._correct(cut, row_doses(self.run.study.case, [shots_of(self.beams, self.fluence(x))], self.run.pool)[0])
+            self._correct(
+                cut, row_doses(self.run.study.case, [shots_of(self.beams, self.fluence(x))], self.run.pool)[0]
+            )
         return cut
 
     def correct_by(self, seen: Assessment) -> None:
@@ -149,7 +151,7 @@ class Solving:
                 return replace(self.plan_of(state), dose=self.placed.dose(state.x))
             cut = self.correct(state.x)
             value, count = self.objective.value(state.x, cut), count + 1
-            self.run.progress.note(f"With the true dose the objective is {value:.6g}; the solver had {state.value:.6g}.")
+            self.run.progress.note(f"By the true dose the objective is {value:.6g}, not {state.value:.6g}.")
             # A plan that meets every objective leaves only rounding, which no correction can agree on.
             scale = max(value, 1e-8 * self.objective.value(0 * state.x, 0 * cut))
             agreed = abs(value - state.value) <= max(AGREEMENT, settings.tolerance) * scale

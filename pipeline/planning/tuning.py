@@ -1,16 +1,12 @@
 """Moving weights toward the goals that a plan misses, over a few warm-started rounds."""
 
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.aims.prescription import dvh_point, pressed, wants_more
 from bixel.pipeline.evaluation.dvh import dose_at_volume
-from bixel.pipeline.evaluation.goals import value_of
 from bixel.pipeline.planning.assessment import Assessment, assess
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.solving import Solving

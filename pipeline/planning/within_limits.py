@@ -1,8 +1,7 @@
 """Solving under hard limits, by the method of multipliers. Each round is an ordinary solve, in either placement."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.limits import MET_GY

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
+from typing import Any
 
 from bixel.pipeline.result import Result
 from bixel.pipeline.verdict import verdict_in
-from typing import Any
 
 # Each shows on white paper and on a dark CT. Targets are warm, as planning systems draw them.
 TARGET_COLOURS = ("#e11d48", "#f97316", "#d946ef", "#b45309", "#fb7185", "#9f1239")

@@ -27,8 +27,8 @@ from bixel.pipeline.runs.heartbeat import Heartbeat, locked
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate
 from bixel.pipeline.runs.status import ACTIVE
 from bixel.schedulers.cluster import Cluster
-from bixel.workers.threads import one_blas_thread
 from bixel.workers.pool import Pool, Stopped
+from bixel.workers.threads import one_blas_thread
 
 Value = TypeVar("Value")
 # Given a folder for batch logs and keys, and something to tell each batch job's id to.
@@ -60,7 +60,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
                 raise CancelledError("The run was cancelled before it had a plan.")
             run.offer(plan, None)
             delivered = _unless_stopped(run, deliver, plan)
-            courses = delivered and _unless_stopped(run, simulated_courses, delivered)
+            courses = _unless_stopped(run, simulated_courses, delivered) if delivered else None
         # By now the workers have left the queue, so a summary that says "done" never precedes that.
         result = evaluate(delivered or assess_stopped(study, plan), courses, progress)
         result.summary.update(seconds=time.perf_counter() - began, stages=stages)

@@ -9,29 +9,24 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.beam import Beam, find_beam, read_positions
-from bixel.datasets.case import Case
 from bixel.datasets.field import Field
-from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.limits import checked
 from bixel.pipeline.aims.prescription import pressed
-from bixel.pipeline.evaluation.dvh import highest_structure_dose
-from bixel.pipeline.evaluation.goals import check_goals
+from bixel.pipeline.delivery.calculation import by_rows
+from bixel.pipeline.delivery.treatments import treatments_of
 from bixel.pipeline.files import FORMAT_VERSION
 from bixel.pipeline.planning import doubts
-from bixel.pipeline.delivery.calculation import by_rows
 from bixel.pipeline.planning.assessment import Assessment, assess
-from bixel.pipeline.verdict import verdict_of
-from bixel.pipeline.delivery.treatments import treatments_of
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.planning.study import Study
 from bixel.pipeline.result import Result
+from bixel.pipeline.verdict import verdict_of
 from bixel.solvers.state import REASONS
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.beams import BeamSpec, compute_beam
 from bixel.workers.tasks.fields import compute_field
-
 
 
 @cache
@@ -79,14 +74,14 @@ def assess_stopped(study: Study, plan: Plan) -> Assessment:
 def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progress) -> Result:
     """`courses` are keys for the summary; None says that the run was stopped before its end."""
     study, plan, beams = seen.study, seen.plan, seen.plan.beams.beams
-    objective, dose = (aims := pressed(study.aims, plan.facts)).on(plan.beams), seen.ideal.dose.values
+    aims, dose = pressed(study.aims, plan.facts), seen.ideal.dose.values
     rows = by_rows(study.case, dose)
     facts: dict[str, Any] = plan.facts | _delivery(seen) | (courses or {})
     if study.full_kernels:
         cut = dose_task(plan.beams, plan.x) if plan.dose is None else plan.dose
-        facts["matrix_objective"] = objective.value(plan.x, cut)
+        facts["matrix_objective"] = aims.on(plan.beams).value(plan.x, cut)
     # A method whose objective is not a function of this dose alone gives its own terms.
-    terms: dict[str, float] = facts.pop("terms", None) or aims.labelled(objective.values(plan.x, rows))
+    terms: dict[str, float] = facts.pop("terms", None) or aims.labelled(aims.on(plan.beams).values(plan.x, rows))
     if study.limits:
         own = [checked(named, named.limit.excess(rows)) for named in study.limits]
         own = list(map(checked, study.limits, seen.hazards[0])) if seen.hazards else facts.get("limits", own)

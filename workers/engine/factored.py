@@ -37,7 +37,7 @@ class Factored:
         edges_mm: tuple[Floats, Floats],
         precision: Precision,
     ) -> Self:
-        """From the points' radiological depths, with the source-to-surface distance, and the cells' edges in u and v."""
+        """From the points' radiological depths with the source-to-surface distance, and the cells' edges (u, v)."""
         weights, ssd = pencil.depth_weights(machine, seen, depths[0]), pencil.nearest_ssd(machine, depths[1])
         planes, scale = Planes(machine, ssd, *edges_mm, precision), (float(weights.max(initial=0)) or 1.0) / 65535
         places = planes.corner_mm, planes.pixel_mm, planes.u.places, planes.v.places, planes.u.pixels
@@ -127,4 +127,6 @@ def _scatter(records: Records, y: Singles, squared: bool, planes: Singles) -> No
             record = np.int64(records.ctypes.data) + RECORD_BYTES * n
             at = first + _PIXEL_BYTES * lanes.load_index(record)
             pixels = lanes.load_halves(at, at + below)
-            lanes.store_halves(at, at + below, lanes.multiply_add(_corner_weights(record, squared), lanes.splat(y[n]), pixels))
+            lanes.store_halves(
+                at, at + below, lanes.multiply_add(_corner_weights(record, squared), lanes.splat(y[n]), pixels)
+            )

@@ -50,8 +50,8 @@ class FactoredMatrix:
             return dose
 
         count = min(self.threads, len(self.beams))
-        first, *others = in_threads(part, range(count), count)
-        return sum(others, start=first.astype(np.float64))
+        total: Floats = np.sum(in_threads(part, range(count), count), axis=0, dtype=np.float64)
+        return total
 
     def gradient(self, y: Floats, squared: bool = False) -> Floats:
         if y.shape != (self.rows,):

@@ -9,22 +9,21 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.arrays import digest
-from bixel.datasets.beam import Beam, find_beam, read_blocks, read_positions, write_beam
+from bixel.datasets.beam import Beam, find_beam, read_positions, write_beam
 from bixel.datasets.blocks import Blocks
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.geometry import beam_axes
-from bixel.datasets.machines import checked_machine
 from bixel.datasets.grid import Floats, Grid, Image, Singles
 from bixel.datasets.machine import Machine
-from bixel.datasets.machines import load_machine
+from bixel.datasets.machines import checked_machine
 from bixel.workers.engine.beamlets import covering, edges_of, lattice_of
 from bixel.workers.engine.factored import Factored, traced
-from bixel.workers.engine.planes import STEERING
-from bixel.workers.matrices.factored_matrix import FactoredBeam
 from bixel.workers.engine.influence import dose_matrix
+from bixel.workers.engine.planes import STEERING
 from bixel.workers.engine.rays import View, cropped
-from bixel.workers.resident import Piece, read_piece, check_visible, resources
+from bixel.workers.matrices.factored_matrix import FactoredBeam
+from bixel.workers.resident import Piece, check_visible, read_piece, resources
 
 ENGINE_VERSION = 1  # raise it with any change to the dose, so that stored beams are not taken for new ones
 PASSING_BYTES = 1e9
@@ -73,7 +72,9 @@ class BeamSpec:
 
     def key(self, case_id: str) -> str:
         optics = {**asdict(self.optics), "machine": None}  # a machine counts by its content, wherever its file lies
-        return digest(ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics, *["factored"] * self.factored)
+        return digest(
+            ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics, *["factored"] * self.factored
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +167,11 @@ def _computed(anatomy: Anatomy, spec: BeamSpec, key: str, positions_mm: Floats |
         numbers, corner = lattice_of(positions_mm, optics.beamlet_mm)
         edges = edges_of(numbers, corner, optics.beamlet_mm)
         factored = Factored.of(machine, seen, traced(anatomy.image, machine, view, seen, edges), edges, STEERING)
-        piece, scale, planes = FactoredBeam.of(factored, numbers), factored.scale, asdict(STEERING) | {"ssd": factored.ssd}
+        piece, scale, planes = (
+            FactoredBeam.of(factored, numbers),
+            factored.scale,
+            asdict(STEERING) | {"ssd": factored.ssd},
+        )
     else:
         piece = dose_matrix(anatomy.image, machine, view, seen, positions_mm, optics.beamlet_mm, optics.cutoff_mm)
         scale, planes = piece.scale, None

@@ -12,15 +12,15 @@ from bixel.datasets.beam import Beam, find_beam, write_beam
 from bixel.datasets.blocks import from_columns
 from bixel.datasets.field import Field
 from bixel.datasets.geometry import beam_axes
-from bixel.datasets.machines import checked_machine
 from bixel.datasets.grid import Floats, Singles
+from bixel.datasets.machines import checked_machine
 from bixel.solvers.conformal.field_search import Name
 from bixel.solvers.conformal.wop import Voxels, Weights, wop
 from bixel.solvers.leaves import openings as leaves
 from bixel.workers.engine import rays
 from bixel.workers.engine.fields import SEARCH_CELL_MM, field_shot, steering_dose
-from bixel.workers.tasks.forward import forward, shot_of
 from bixel.workers.tasks.beams import ENGINE_VERSION, Anatomy, anatomy_of
+from bixel.workers.tasks.forward import forward, shot_of
 
 COLLIMATOR_STEP = 5
 

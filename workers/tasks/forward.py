@@ -11,8 +11,8 @@ from bixel.datasets.beam import Beam
 from bixel.datasets.case import tissue
 from bixel.datasets.field import Field
 from bixel.datasets.geometry import beam_axes
-from bixel.datasets.machines import checked_machine
 from bixel.datasets.grid import Floats, Indices, Singles
+from bixel.datasets.machines import checked_machine
 from bixel.datasets.shot import Shot
 from bixel.workers.engine.beamlets import edges_of, lattice_of
 from bixel.workers.engine.factored import Factored, traced
@@ -27,7 +27,7 @@ def shot_of(beam: Beam, positions_mm: Floats | None, fluence: Floats) -> Shot:
     """Of a beam that Bixel computed."""
     if beam.conformal:
         field = Field.of(beam.conformal)
-        return field_shot(field(field.machine, field.machine_key), float(fluence[0]))
+        return field_shot(field, checked_machine(field.machine, field.machine_key), float(fluence[0]))
     assert beam.engine and beam.beamlet_mm and beam.isocentre_mm and positions_mm is not None
     numbers, corner = lattice_of(positions_mm, beam.beamlet_mm)
     machine, edges = (beam.engine["machine"], beam.engine["machine_key"]), edges_of(numbers, corner, beam.beamlet_mm)

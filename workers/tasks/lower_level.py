@@ -12,10 +12,10 @@ from bixel.solvers.limits.limit import Limit
 from bixel.solvers.limits.segment_program import solve_segments
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
-from bixel.workers.resident import side_by_side
 from bixel.solvers.state import Pace, Settings, State
 from bixel.workers.graph.placement import Solver, halter
 from bixel.workers.matrices.block_matrix import BlockMatrix
+from bixel.workers.resident import side_by_side
 from bixel.workers.tasks.beams import BeamSpec, passing_beam
 
 ObjectiveAt = Callable[[Sequence[Beam], Sequence[Floats]], Objective]  # from the beams and their beamlets' positions

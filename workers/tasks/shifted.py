@@ -6,9 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bixel.datasets.beam import Beam, read_positions
-from bixel.datasets.field import Field
 from bixel.workers.tasks.beams import BeamSpec, compute_beam
-from bixel.workers.tasks.fields import compute_field
 
 
 def shifted_beam(store: Path, case_id: str, beam: Beam, shift_mm: tuple[float, ...]) -> Beam:

@@ -15,9 +15,9 @@ from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.methods.add_drop.strongest import strongest
 from bixel.pipeline.methods.add_drop.table import AddDropTable
 from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.pursuit import finish_chosen
 from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
-from bixel.pipeline.planning.pursuit import finish_chosen
 from bixel.solvers.objective import Objective
 from bixel.solvers.search.add_drop import BeamNumbers, Move, Walk, key_of, neighbourhoods
 from bixel.solvers.state import State

@@ -10,19 +10,19 @@ import numpy as np
 
 from bixel.datasets.beam import beam_label
 from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.limits import MET_GY
 from bixel.pipeline.methods.angles.space import AngleSpace, Direction
 from bixel.pipeline.methods.angles.table import AnglesTable
-from bixel.pipeline.planning.directions import Directions
-from bixel.pipeline.aims.limits import MET_GY
 from bixel.pipeline.planning.delivering import Tightening
-from bixel.workers.graph.placement import dose_task
+from bixel.pipeline.planning.directions import Directions
 from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.pursuit import finish_chosen
 from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
-from bixel.pipeline.planning.pursuit import finish_chosen
 from bixel.solvers.search.box_search import STARTS_A_VARIABLE, BoxSearch
 from bixel.solvers.search.cutting_angle import Ecam
 from bixel.solvers.search.simulated_annealing import COOLED, Annealing
+from bixel.workers.graph.placement import dose_task
 from bixel.workers.pool import Future
 from bixel.workers.tasks.beams import BeamSpec
 from bixel.workers.tasks.lower_level import Answer, FluenceLevel, SegmentLevel, solve_angles

@@ -1,13 +1,9 @@
 """One solve, tuned toward the goals, and then within the limits."""
 
-from bixel.pipeline.aims.prescription import pressed
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.pursuit import pursue
 from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.pipeline.planning.solving import Solving
-from bixel.pipeline.planning.tuning import solve_toward_goals
-from bixel.pipeline.planning.within_limits import Limited
-from bixel.solvers.state import State
 
 
 def plan_fmo(run: Run) -> Plan:

@@ -11,7 +11,6 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
 from bixel.pipeline.delivery.calculation import shots_of
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan
-from bixel.workers.tasks.forward import forward
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.solving import Solving
@@ -19,6 +18,7 @@ from bixel.solvers.state import State
 from bixel.workers.engine.beamlets import lattice_of
 from bixel.workers.graph.placement import OnDriver, dose_task
 from bixel.workers.matrices.block_matrix import BlockMatrix
+from bixel.workers.tasks.forward import forward
 from bixel.workers.tasks.scenarios import costs_and_peaks
 
 # A beamlet covers a boost, or strikes an organ, if it gives it this share of the most that it gives any limited voxel.

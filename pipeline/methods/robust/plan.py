@@ -103,7 +103,9 @@ class Robust:
 
     def hazard(self, fluences: Sequence[Floats]) -> list[list[Floats]]:
         """By how much each limit is passed with the chance δ, by the engine that the job plans with."""
-        doses = scenario_doses(self.run, self.beams, fluences).reshape(len(fluences), -1, self.beams.rows // LANES, LANES)
+        doses = scenario_doses(self.run, self.beams, fluences).reshape(
+            len(fluences), -1, self.beams.rows // LANES, LANES
+        )
         cut = doses[:, :, self.cut.blocks].reshape(*doses.shape[:2], -1)
         return [self._of_limits(self.asked.moments(own, x).excess) for own, x in zip(cut, fluences, strict=True)]
 
