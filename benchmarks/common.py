@@ -1,12 +1,16 @@
 """What the benchmarks share: a stopwatch, the hardware's name, and a measured child process."""
 
+import io
 import os
 import platform
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from pathlib import Path
 
+import tomli_w
 from dask.system import CPU_COUNT
 from llvmlite import binding
 
@@ -53,3 +57,27 @@ def print_table(headings, rows):
 
 def prepare(job):
     return check_job(job, read_case(job))
+
+
+RELEASE = "bd235c7"
+
+
+def release_path(scratch):
+    """A PYTHONPATH under which `bixel` is the release, taken from this repository's history."""
+    tree = Path(scratch, "release")
+    if not tree.exists():
+        archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], stdout=subprocess.PIPE, check=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(tree, filter="data")
+        (tree / "client").rename(tree / "bixel")
+        for name in ("datasets", "pipeline", "schedulers", "solvers", "workers"):
+            (tree / name).rename(tree / "bixel" / name)
+    return tree
+
+
+def whole_run(job, scratch, *, release=False):
+    """Seconds, peak MB and the run folder of `bixel run`, from an empty cache of cases and beams."""
+    folder = Path(tempfile.mkdtemp(dir=scratch))
+    (folder / "job.toml").write_text(tomli_w.dumps({**job, "output": "run"}), encoding="utf-8")
+    environment = {"BIXEL_CACHE": folder / "cache"} | ({"PYTHONPATH": release_path(scratch)} if release else {})
+    return *bixel_command("run", folder / "job.toml", **environment), folder / "run"

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bixel.datasets.errors import InputError, InputWarning
     from bixel.datasets.sources import import_case
     from bixel.handle import Handle
+    from bixel.pipeline.calculate import calculate
     from bixel.pipeline.delivery.export import export
     from bixel.pipeline.evaluate import evaluate
     from bixel.pipeline.job.file import Job
@@ -25,6 +26,7 @@ __all__ = [
     "InputWarning",
     "Job",
     "Result",
+    "calculate",
     "evaluate",
     "export",
     "import_case",
@@ -41,6 +43,7 @@ _HOMES = {
     "InputWarning": "datasets.errors",
     "Job": "pipeline.job.file",
     "Result": "pipeline.result",
+    "calculate": "pipeline.calculate",
     "evaluate": "pipeline.evaluate",
     "export": "pipeline.delivery.export",
     "import_case": "datasets.sources",

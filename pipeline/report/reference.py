@@ -9,7 +9,6 @@ from bixel.datasets.errors import InputWarning
 from bixel.datasets.reference_dose import read_dose
 from bixel.pipeline.aims.goals import Goal, prescribed_goal
 from bixel.pipeline.evaluation.evaluation import Evaluation
-from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.result import Result
 
 
