@@ -46,7 +46,8 @@ class Treatment:
     @classmethod
     def of(cls, attributes: Mapping[str, Any], arrays: Mapping[str, Floats]) -> Self:
         plain: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in attributes.items()}
-        return cls(**plain | dict(arrays))
+        plain.update(arrays)
+        return cls(**plain)
 
     @property
     def attributes(self) -> dict[str, Any]:

@@ -57,6 +57,8 @@ class Goal:
     requirement: Requirement
     prescription_gy: float | None
     volume_cc: float | None  # of the whole structure
+    priority: int | None = None
+    weight: float = 1.0
 
     def to_gy(self, dose: float) -> float:
         """A dose in the requirement's unit, in Gy."""

@@ -1,16 +1,20 @@
 """From a job's [[limit]] tables to limits on the rows of a case's matrices, and how well a dose keeps them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
+from bixel.datasets.grid import Floats, Indices
+from bixel.pipeline.aims.edges import edge_of
 from bixel.pipeline.aims.objectives import structure_rows
 from bixel.pipeline.job.limit_tables import LimitTable
 from bixel.pipeline.job.tables import ObjectiveTable
 from bixel.solvers.limits.limit import Limit
+from bixel.solvers.points import NO_POINTS
 
 MET_GY = 0.01  # a limit counts as met where no voxel passes it by more than this
 _KINDS = {"min": (-1, False), "max": (1, False), "mean_min": (-1, True), "mean_max": (1, True)}
@@ -23,6 +27,18 @@ class NamedLimit:
     limit: Limit
     relax: bool
     exclude: tuple[str, ...] = ()
+    owners: Indices | None = field(default=None, compare=False)  # for each point of its edge, the nearest of its voxels
+
+    @property
+    def at_centres(self) -> Limit:
+        return replace(self.limit, edge=NO_POINTS)
+
+    def by_voxel(self, excess: Floats) -> Floats:
+        """From one value for each voxel and each point of the edge, each voxel's worst."""
+        own = excess[: len(self.limit.rows)].copy()
+        if self.owners is not None and len(excess) > len(own):
+            np.maximum.at(own, self.owners, excess[len(own) :])
+        return own
 
     @property
     def dose(self) -> float:
@@ -45,6 +61,18 @@ def bind_limits(case: Case, tables: Sequence[LimitTable]) -> list[NamedLimit]:
     return bound
 
 
+def with_edge(case: Case, named: NamedLimit) -> NamedLimit:
+    from scipy.spatial import KDTree
+
+    if named.limit.mean or not case.grid:
+        return named
+    edge, points_mm = edge_of(case, named.structure, named.exclude)
+    if not len(edge):
+        return named
+    owners = KDTree(case.grid.points_mm(case.order[named.limit.rows])).query(points_mm)[1]
+    return replace(named, limit=replace(named.limit, edge=edge), owners=owners)
+
+
 def least_doses(limits: Sequence[NamedLimit]) -> dict[str, float]:
     """The structures that must get dose, and the most that is demanded in each."""
     minima = sorted((named for named in limits if named.limit.sign < 0), key=lambda named: named.dose)
@@ -53,6 +81,7 @@ def least_doses(limits: Sequence[NamedLimit]) -> dict[str, float]:
 
 def checked(named: NamedLimit, excess: Floats) -> dict[str, Any]:
     """A line of the summary."""
+    excess = named.by_voxel(excess)
     worst, broken = max(0.0, float(excess.max())), int((excess > MET_GY).sum())
     value = named.dose + named.limit.sign * float(excess.max())
     return {**named.facts, "value": value, "violation": worst, "broken": broken, "rows": len(excess), "met": not broken}

@@ -5,8 +5,6 @@ Doses below are shares of a target's prescription. Weights are per Gy², so they
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +13,10 @@ from bixel.datasets.case import Case
 from bixel.datasets.distance import distance_from
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.goal_terms import goal_term
 from bixel.pipeline.aims.goals import Goal
-from bixel.pipeline.aims.objectives import Aims, structure_rows
-from bixel.solvers.terms import MeanTerm, Penalty, Term, VolumeTerm, VoxelTerm
+from bixel.pipeline.aims.objectives import Aims
+from bixel.solvers.terms import Penalty, Term, VoxelTerm
 
 COLD_WEIGHT, HOT_WEIGHT, HOT = 1000.0, 500.0, 1.03
 # What tissue may get at a distance from a target, in mm. The first steps are the ring.
@@ -29,9 +28,6 @@ ORGAN_WEIGHT, ORGANS_WEIGHT = 0.1, 0.8  # what presses each organ's dose toward 
 CEILING, CEILING_WEIGHT = 1.07, 100_000.0
 MARKER_CC = 0.05  # a structure no larger than this, or than one voxel, is not worth steering beams around
 SMOOTHNESS = 3.0
-GOAL_WEIGHTS = {"extreme": 1000.0, "volume": 300.0, "mean": 30.0}
-GOAL_MARGIN = 0.02  # a penalty settles just past its threshold, so that lies this much inside the goal
-SMALL_PERCENT, SMALL_CC = 1.0, 0.5  # a goal on less than either is planned as a maximum
 
 
 def checked_prescription(case: Case, prescription: Mapping[str, float]) -> dict[str, float]:
@@ -45,7 +41,7 @@ def checked_prescription(case: Case, prescription: Mapping[str, float]) -> dict[
     return doses
 
 
-def derive_aims(case: Case, doses: dict[str, float], goals: Sequence[Goal], *, smooth: bool) -> Aims:
+def derive_aims(case: Case, doses: dict[str, float], goals: Sequence[Goal], *, smooth: bool, finely: bool) -> Aims:
     terms: list[tuple[str, Term]] = []
 
     def add(label: str, rows: NDArray[np.bool_], penalty: Penalty, among: int = 0) -> None:
@@ -85,7 +81,7 @@ def derive_aims(case: Case, doses: dict[str, float], goals: Sequence[Goal], *, s
         weight = min(ORGAN_WEIGHT, ORGANS_WEIGHT / len(organs))
         add(f"{name}: as low as it goes", masks[name] & ~in_target, Penalty(0.0, over=weight))
     first_goal = len(terms)
-    terms += [(f"{goal.structure}: {goal.requirement.text}", goal_term(case, goal)) for goal in goals]
+    terms += [(f"{goal.structure}: {goal.requirement.text}", goal_term(case, goal, finely=finely)) for goal in goals]
     labels, bound = zip(*terms, strict=True)
     return Aims(bound, labels, (SMOOTHNESS,) * smooth, doses, goal_terms=tuple(range(first_goal, len(terms))))
 
@@ -107,46 +103,3 @@ def is_organ(mask: NDArray[np.bool_], in_target: NDArray[np.bool_]) -> bool:
     """Not the body or a margin, which hold most of the targets, and not a part of a target."""
     shared = int((mask & in_target).sum())
     return bool(shared < 0.5 * min(mask.sum(), in_target.sum()))
-
-
-def wants_more(goal: Goal) -> bool:
-    return goal.requirement.comparison.startswith(">")
-
-
-def dvh_point(goal: Goal) -> tuple[float, float]:
-    """The dose in Gy and the volume in percent that a goal speaks of."""
-    asked = goal.requirement
-    dose, volume = (asked.at, asked.bound) if asked.metric == "V" else (asked.bound, asked.at)
-    return goal.to_gy(dose), min(100.0, goal.to_percent(volume))
-
-
-def goal_term(case: Case, goal: Goal) -> Term:
-    rows, (dose, percent), more = structure_rows(case, goal.structure, ()), dvh_point(goal), wants_more(goal)
-    excused = 100 - percent if more else percent
-    small = excused < SMALL_PERCENT or excused * (goal.volume_cc or math.inf) / 100 < SMALL_CC
-    kind = "mean" if goal.requirement.metric == "mean" else "extreme" if small else "volume"
-    weight = GOAL_WEIGHTS[kind]
-    penalty = (
-        Penalty(dose * (1 + GOAL_MARGIN / 2), under=weight) if more else Penalty(dose * (1 - GOAL_MARGIN), over=weight)
-    )
-    if kind == "mean":
-        return MeanTerm(rows, penalty)
-    if kind == "extreme":
-        return VoxelTerm(rows, penalty, len(rows))
-    return VolumeTerm(rows, penalty, len(rows), math.floor(0.9 * excused * len(rows) / 100))
-
-
-def pressed_term(term: Term, factor: float, shift_gy: float) -> Term:
-    """A goal's term, with its weight multiplied, and its threshold moved further inside the goal."""
-    assert isinstance(term, VoxelTerm | MeanTerm)
-    old = term.penalty
-    dose = max(0.0, old.dose + (shift_gy if old.under else -shift_gy))
-    return replace(term, penalty=replace(old, dose=dose, under=factor * old.under, over=factor * old.over))
-
-
-def pressed(aims: Aims, facts: Mapping[str, Any]) -> Aims:
-    """The objective as a plan's facts say that it was tuned."""
-    terms, shifts = list(aims.terms), facts.get("goal_shifts") or [0.0] * len(aims.goal_terms)
-    for place, factor, shift in zip(aims.goal_terms, facts.get("goal_weights", ()), shifts, strict=False):
-        terms[place] = pressed_term(terms[place], factor, shift)
-    return replace(aims, terms=tuple(terms))

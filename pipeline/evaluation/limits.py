@@ -6,26 +6,34 @@ import numpy as np
 
 from bixel.datasets.case import Case
 from bixel.datasets.grid import Floats, Indices
+from bixel.pipeline.aims.edges import edge_of
 from bixel.pipeline.aims.limits import NamedLimit
+from bixel.pipeline.aims.objectives import structure_rows
 from bixel.pipeline.evaluation.evaluation import Evaluation
 
 
 def excess_by_row(evaluation: Evaluation, named: NamedLimit, *, finely: bool = True) -> Floats:
-    """By how much each of the limit's voxels passes it. A voxel answers for the samples that are nearest to it."""
+    """By how much each of the limit's voxels and points passes it. Each answers for the samples nearest to it."""
     case, limit = evaluation.case, named.limit
     excess = limit.excess(evaluation.dose.values.ravel()[case.order])
     if finely and not case.by_voxels(named.structure):
         doses, weights = evaluation.doses(named.structure, named.exclude)
         if limit.mean:
             return np.maximum(excess, limit.sign * (np.average(doses, weights=weights) - limit.dose))
-        np.maximum.at(excess, _nearest_rows(case, named), limit.sign * (doses.astype(np.float64) - limit.dose))
+        excess[len(limit.rows) :] = -np.inf  # a point is a sample, and the samples have the finer dose
+        np.maximum.at(
+            excess,
+            _nearest(case, named.structure, named.exclude, bool(len(limit.edge))),
+            limit.sign * (doses.astype(np.float64) - limit.dose),
+        )
     return excess
 
 
 @lru_cache(maxsize=16)
-def _nearest_rows(case: Case, named: NamedLimit) -> Indices:
+def _nearest(case: Case, name: str, exclude: tuple[str, ...], with_edge: bool) -> Indices:
     from scipy.spatial import KDTree
 
     assert case.grid is not None
-    centres = case.grid.points_mm(case.order[named.limit.rows])
-    return np.asarray(KDTree(centres).query(case.samples(named.structure, named.exclude).points_mm)[1])
+    places = [case.grid.points_mm(case.order[structure_rows(case, name, exclude)])]
+    places += [edge_of(case, name, exclude)[1].astype(np.float64)] if with_edge else []
+    return np.asarray(KDTree(np.concatenate(places)).query(case.samples(name, exclude).points_mm)[1])

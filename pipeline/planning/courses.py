@@ -102,7 +102,7 @@ def _course(run: Run, doses: Floats, error_gy: float) -> tuple[list[str], Course
         table.fractions,
         error_gy / table.fractions**0.5,
         tuple(np.searchsorted(used, own) for own in rows.values()),
-        tuple(replace(named.limit, rows=np.searchsorted(used, named.limit.rows)) for named in study.limits),
+        tuple(replace(named.at_centres, rows=np.searchsorted(used, named.limit.rows)) for named in study.limits),
         np.linspace(0, 1.1 * float((table.probabilities @ doses[:, used]).max()) or 1, LEVELS),
     )
 

@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.goal_terms import rank_of
 from bixel.pipeline.aims.limits import MET_GY, NamedLimit
-from bixel.pipeline.aims.prescription import goal_term, pressed_term
 from bixel.pipeline.planning.assessment import Assessment, assess
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.tuning import STEP, shift_of
-from bixel.solvers.terms import Term
 
-MOST_ATTEMPTS, MOST_FOR_GOALS = 8, 3
+MOST_ATTEMPTS, MOST_FOR_GOALS = 8, 5
 MOST_LEVELS = 4  # times the default
 NEAR_GY = 0.5  # voxels this near to a limit show how much the rounding of the fluence moves the dose
 LEAST_MARGIN_GY = 0.02
@@ -24,7 +22,7 @@ LEAST_MARGIN_GY = 0.02
 class Tightening:
     seen: Assessment  # of the plan to go on from
     margins: list[float]  # of each limit, in Gy
-    terms: tuple[Term, ...]  # to add to the objective, for the goals that were lost
+    lost: list[int]  # goals
 
     def limits(self, known: Sequence[Floats]) -> list[NamedLimit]:
         """The job's limits, each voxel's moved by what the solver does not see of it, and by the margin.
@@ -40,22 +38,19 @@ class Tightening:
 
 def deliver(run: Run, plan: Plan) -> Assessment:
     study, tried = run.study, list[Assessment]()
-    margins, factors, levels = [0.0] * len(study.limits), dict[int, float](), study.job.delivery.levels
+    margins, levels = [0.0] * len(study.limits), study.job.delivery.levels
     while True:
         with run.stage("forward"):
-            seen = replace(plan.assessed, plan=plan) if plan.assessed else assess(study, plan, run.pool, levels)
+            seen = assess(study, plan, run.pool, levels)
         tried.append(seen)
-        lost = _lost_goals(seen, factors) if len(tried) <= MOST_FOR_GOALS else []
+        lost = _lost_goals(seen) if len(tried) <= MOST_FOR_GOALS else []
         if not plan.again or len(tried) == MOST_ATTEMPTS or not (lost or _loses_limits(seen)):
             break
         run.progress.note(f"The {'delivered' if seen.delivered else 'true'} dose loses a goal or a limit. Tightening.")
-        factors |= {place: STEP * factors.get(place, 1 / STEP) for place in lost}
         margins = [_margin(seen, place, margin) for place, margin in enumerate(margins)]
         if len(tried) > 1 and not study.was_set("delivery", "levels"):  # finer steps disturb the dose less
             levels = min(2 * levels, MOST_LEVELS * study.job.delivery.levels)
-        goals = {study.goals[place]: factor for place, factor in factors.items()}
-        terms = [pressed_term(goal_term(study.case, goal), f, shift_of(goal, seen)) for goal, f in goals.items()]
-        plan = plan.again(Tightening(seen, margins, tuple(terms)))
+        plan = plan.again(Tightening(seen, margins, lost))
     best = min(reversed(tried[bool(plan.conflict and len(tried) > 1) :]), key=_badness)
     reason = best.plan.solver["reason"]
     if reason in ("infeasible", "limits") and _worst(best.excess) <= MET_GY:
@@ -65,10 +60,10 @@ def deliver(run: Run, plan: Plan) -> Assessment:
     return replace(best, plan=replace(best.plan, solver=best.plan.solver | {"reason": reason}))
 
 
-def _lost_goals(seen: Assessment, pressed: dict[int, float]) -> list[int]:
-    """Those that the ideal fluence meets, or once met, and the segments do not."""
+def _lost_goals(seen: Assessment) -> list[int]:
+    """Those that the ideal fluence meets, or the solver takes to be met, and the delivered dose does not."""
     pairs = enumerate(zip(seen.ideal.goals(seen.study.goals), seen.goals, strict=True))
-    return [place for place, (ideal, judged) in pairs if (ideal["met"] or place in pressed) and not judged["met"]]
+    return [place for place, (ideal, own) in pairs if (ideal["met"] or place in seen.plan.hopes) and not own["met"]]
 
 
 def _worst(excess: Sequence[Floats]) -> float:
@@ -92,6 +87,9 @@ def _margin(seen: Assessment, place: int, margin: float) -> float:
     return max(1.3 * margin, float(np.quantile(moved, 0.99)), LEAST_MARGIN_GY)
 
 
-def _badness(seen: Assessment) -> tuple[float, int, bool]:
-    worst = _worst(seen.excess)
-    return worst * (worst > MET_GY), sum(not goal["met"] for goal in seen.goals), _worst(seen.ideal_excess) > MET_GY
+def _badness(seen: Assessment) -> tuple[float, list[int], bool]:
+    """Limits count first, and then the missed goals of each rank."""
+    worst, ranks = _worst(seen.excess), [rank_of(goal, list(seen.study.prescription)) for goal in seen.study.goals]
+    missed = [rank for rank, goal in zip(ranks, seen.goals, strict=True) if not goal["met"]]
+    counts = [missed.count(rank) for rank in sorted(set(ranks))]
+    return worst * (worst > MET_GY), counts, _worst(seen.ideal_excess) > MET_GY

@@ -9,7 +9,7 @@ import numpy as np
 
 from bixel.datasets.beam import beam_label
 from bixel.datasets.case import Case
-from bixel.pipeline.aims.prescription import dvh_point
+from bixel.pipeline.aims.goal_terms import dvh_point
 from bixel.pipeline.delivery.calculation import doses_of, shots_of
 from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.job.search_table import Clearance

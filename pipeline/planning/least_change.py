@@ -13,27 +13,27 @@ from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.within_limits import Limited
 from bixel.solvers.limits.limit import Limit
-from bixel.solvers.limits.newton_repair import NewtonRepair, is_small
-from bixel.solvers.terms import Term
 
 
-def keep_limits(solve: Limited, terms: Sequence[Term]) -> Plan:
+def keep_limits(solve: Limited) -> Plan:
     """The best plan within the job's limits; or, if there is none, within the repaired ones."""
     study = solve.solving.run.study
-    solve.within(terms, [named.limit for named in solve.limits])
+    solve.best([named.limit for named in solve.limits])
     if solve.state.reason != "limits":
         return _plan(solve)
     solve.solving.run.progress.note("The limits seem to conflict. Looking for their least change.")
-    return repaired(solve, terms, study.job.repair or RepairTable())
+    return repaired(solve, study.job.repair or RepairTable(), optimise=True)
 
 
 def _least_change(solve: Limited, table: RepairTable, warnings: list[str]) -> Floats:
     """Returns the dose by rows of a plan that needs the least change."""
+    from bixel.solvers.limits.newton_repair import NewtonRepair, is_small  # SciPy's optimisers take half a second
+
     solving = solve.solving
     limits, objective, solve.multipliers = solve.limits, solving.objective, None
     solving.objective = replace(objective, smoothness=())
     soft, fixed = ([named.limit.halved() for named in limits if named.relax == relax] for relax in (True, False))
-    rows = sum(len(named.limit.rows) for named in limits)
+    rows = sum(named.limit.size for named in limits)
     small = solving.where == "task" and is_small(solving.variables, rows)
     newton = NewtonRepair(table.form)
     if fixed:
@@ -49,7 +49,7 @@ def _least_change(solve: Limited, table: RepairTable, warnings: list[str]) -> Fl
     return z
 
 
-def repaired(solve: Limited, terms: Sequence[Term] | None, table: RepairTable) -> Plan:
+def repaired(solve: Limited, table: RepairTable, *, optimise: bool) -> Plan:
     run = solve.solving.run
     limits, warnings = solve.limits, list[str]()
     z = _least_change(solve, table, warnings)
@@ -65,14 +65,17 @@ def repaired(solve: Limited, terms: Sequence[Term] | None, table: RepairTable) -
     relaxation = np.zeros(len(z))
     for named, change in zip(limits, changes, strict=True):
         if not named.limit.mean:
-            rows = named.limit.rows
+            rows, change = named.limit.rows, named.by_voxel(change)
             relaxation[rows] = np.where(
                 change > np.maximum(MET_GY, abs(relaxation[rows])), named.limit.sign * change, relaxation[rows]
             )
-    if terms is not None:
+    if optimise:
+        if solve.steering.limits and not solve.repaired:  # the conflict has bent every weight
+            solve.steering.restart()
+        solve.repaired = True
         # The least change leaves no room at all, so the voxels that it relaxes get a little more.
         eased = [_eased(n.limit, c + table.slack * (c > MET_GY / 2)) for n, c in zip(limits, changes, strict=True)]
-        least, found = solve.state.x, solve.within(terms, eased, patient=True)
+        least, found = solve.state.x, solve.best(eased, patient=True)
         if max(float(limit.excess(found).max()) for limit in eased) <= MET_GY:
             z = found
         else:
@@ -80,7 +83,7 @@ def repaired(solve: Limited, terms: Sequence[Term] | None, table: RepairTable) -
             warnings.append("The solve within the repaired limits did not finish, so the plan is the least change's.")
         facts["violation_of_repaired"] = max(0.0, *(float(limit.excess(z).max()) for limit in eased))
     plan = _plan(solve)
-    solver = plan.solver | ({"name": "newton"} if terms is None else {})
+    solver = plan.solver | ({"name": "newton"} if not optimise else {})
     solve.multipliers = None
     return replace(
         plan,
@@ -88,7 +91,7 @@ def repaired(solve: Limited, terms: Sequence[Term] | None, table: RepairTable) -
         facts=plan.facts | {"repair": facts},
         warnings=tuple(warnings),
         relaxation=run.study.case.spread(relaxation),
-        conflict=facts["largest"] + table.slack * (terms is not None) if facts["conflict"] else 0.0,
+        conflict=facts["largest"] + table.slack * optimise if facts["conflict"] else 0.0,
     )
 
 
@@ -101,7 +104,7 @@ def _facts(run: Run, changes: Sequence[Floats], z: Floats, limits: Sequence[Name
     for named, change in zip(run.study.limits, changes, strict=True):
         lines.append(checked(named, change))
         if not named.limit.mean and lines[-1]["broken"]:
-            relaxed.append(named.limit.rows[change > MET_GY])
+            relaxed.append(named.limit.rows[named.by_voxel(change) > MET_GY])
             if case.grid:
                 lines[-1]["slices_mm"] = np.unique(case.grid.points_mm(case.order[relaxed[-1]])[:, 2]).round(2).tolist()
     broken = [named for named, line in zip(limits, lines, strict=True) if line["broken"]]
@@ -119,4 +122,4 @@ def _facts(run: Run, changes: Sequence[Floats], z: Floats, limits: Sequence[Name
 def _plan(solve: Limited) -> Plan:
     solving, x = solve.solving, solve.state.x
     assert x is not None
-    return replace(solving.plan_of(solve.state), dose=solving.placed.dose(x))
+    return replace(solving.plan_of(solve.state), dose=solving.placed.dose(x), hopes=solve.steering.hopes)

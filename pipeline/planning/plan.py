@@ -9,7 +9,6 @@ from bixel.pipeline.delivery.segments import Sequenced
 from bixel.workers.resident import BeamSet
 
 if TYPE_CHECKING:
-    from bixel.pipeline.planning.assessment import Assessment
     from bixel.pipeline.planning.delivering import Tightening
 
 
@@ -27,10 +26,10 @@ class Plan:
 
     dose: Floats | None = None  # on the matrix rows, uncorrected, where the method has it at hand
     segments: list[Sequenced] | None = None  # where the method has made them itself
-    assessed: "Assessment | None" = None  # where it has done that itself
     warnings: tuple[str, ...] = ()
     relaxation: Floats | None = None  # the least change of each voxel's limits
     conflict: float = 0.0  # by how much the method knows that it passes the limits, as no plan can keep them
+    hopes: tuple[int, ...] = ()  # the goals that the solver takes to be met
     again: "Callable[[Tightening], Plan] | None" = None  # solves once more, from this plan
     # For each fluence and limit, a further excess by row that counts against it; and how that is judged, in words.
     hazard: Callable[[Sequence[Floats]], list[list[Floats]]] | None = None

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from bixel.pipeline.planning.delivering import Tightening
+from bixel.pipeline.planning.least_change import keep_limits
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.solving import Solving
-from bixel.pipeline.planning.tuning import solve_toward_goals
 from bixel.pipeline.planning.within_limits import Limited
 from bixel.solvers.state import State
 
@@ -15,38 +15,32 @@ ENDED_EARLY = ("time_limit", "max_iterations", "stop_below")
 
 
 def pursue(solving: Solving, state: State, deadline: float) -> Plan:
-    study = solving.run.study
-    if study.aims.goal_terms or not study.limits:  # the weights are tuned first, and then stay as they are
-        plan = solve_toward_goals(solving, state, deadline)
-        state = _from(plan)
-    terms = solving.objective.terms
-    if study.limits:
-        from bixel.pipeline.planning.least_change import keep_limits  # SciPy's optimisers take half a second
-
-        return tightenable(Limited(solving, state, deadline), lambda solve: keep_limits(solve, terms + solve.more))
-
-    def again(tightening: Tightening) -> Plan:
-        solving.correct_by(tightening.seen)
-        solving.objective = replace(solving.objective, terms=terms + tightening.terms)
-        return _going_on(solving.finish(_from(tightening.seen.plan), deadline, roughly=True), again)
-
-    return _going_on(plan, again)
+    study, solve = solving.run.study, Limited(solving, state, deadline)
+    if solve.steering.active or study.limits:
+        return tightenable(solve, keep_limits)
+    solving.facts = solve.steering.facts
+    plan = solving.finish(state, deadline)
+    solve.state = State.going_on(plan.x, plan.history, plan.solver["evaluations"])
+    return _going_on(plan, solve, keep_limits)
 
 
 def tightenable(solve: Limited, planned: Callable[[Limited], Plan]) -> Plan:
-    """A plan within `solve.limits`, which can be asked for again within tighter ones."""
+    """A plan within `solve.limits`, which can be asked for again with what its delivery has shown."""
+    solve.correct_roughly()
+    return _going_on(planned(solve), solve, planned)
 
+
+def _going_on(plan: Plan, solve: Limited, planned: Callable[[Limited], Plan]) -> Plan:
     def again(tightening: Tightening) -> Plan:
         solving, x = solve.solving, solve.state.x
         assert x is not None
         solving.correct_by(tightening.seen)
         z = solving.dose(x)
         solve.limits = tightening.limits([named.limit.excess(z) for named in solving.run.study.limits])
-        solve.more = tightening.terms
-        return _going_on(planned(solve), again)
+        solve.steering.learn(tightening.seen, tightening.lost, z)
+        return _going_on(planned(solve), solve, planned)
 
-    solve.correct_roughly()
-    return _going_on(planned(solve), again)
+    return plan if plan.solver["reason"] in ENDED_EARLY else replace(plan, again=again)
 
 
 def finish_chosen(solving: Solving, search: Plan) -> Plan:
@@ -71,11 +65,3 @@ def finish_chosen(solving: Solving, search: Plan) -> Plan:
     if study.full_kernels:
         solving.correct(search.x)
     return as_search(pursue(solving, State(search.x), math.inf))
-
-
-def _from(plan: Plan) -> State:
-    return State.going_on(plan.x, plan.history, plan.solver["evaluations"])
-
-
-def _going_on(plan: Plan, again: Callable[[Tightening], Plan]) -> Plan:
-    return plan if plan.solver["reason"] in ENDED_EARLY else replace(plan, again=again)

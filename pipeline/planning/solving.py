@@ -131,13 +131,10 @@ class Solving:
         gain = objective.gain if objective.offset is not None else (1 + target_ratio(objective.terms, cut, full)) / 2
         self.objective = replace(objective, gain=gain, offset=full - gain * cut)
 
-    def finish(self, state: State, deadline: float, *, roughly: bool = False) -> Plan:
-        """Solve to the end, and return the plan with its dose.
-
-        A caller that assesses the plan, and solves again if need be, may do so `roughly`: with no closing corrections.
-        """
+    def finish(self, state: State, deadline: float) -> Plan:
+        """Solve to the end, and return the plan with its dose."""
         settings, first, count = settings_of(self.table), state.iterations, 0
-        if not self.run.study.full_kernels or (roughly and self.objective.offset is not None):
+        if not self.run.study.full_kernels:
             plan = self.plan_of(self.solve(state, settings, deadline, self.report))
             return replace(plan, dose=self.placed.dose(plan.x))
         if first and state.x is not None:  # resumed: without its correction, the solver would undo the plan
@@ -147,8 +144,6 @@ class Solving:
             state = self.solve(state, replace(settings, max_iterations=pause), deadline, self.report)
             assert state.x is not None
             paused = state.reason == "max_iterations" and pause < settings.max_iterations
-            if roughly and count and not paused and state.reason != "stop_below":
-                return replace(self.plan_of(state), dose=self.placed.dose(state.x))
             cut = self.correct(state.x)
             value, count = self.objective.value(state.x, cut), count + 1
             self.run.progress.note(f"By the true dose the objective is {value:.6g}, not {state.value:.6g}.")

@@ -12,7 +12,7 @@ from bixel.datasets.importers.dicom import Options
 from bixel.datasets.sources import open_case
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.aims.goals import Goal, parse_requirement, prescribed_goal
-from bixel.pipeline.aims.limits import NamedLimit, bind_limits, least_doses
+from bixel.pipeline.aims.limits import NamedLimit, bind_limits, least_doses, with_edge
 from bixel.pipeline.aims.objectives import Aims, bind_objectives
 from bixel.pipeline.aims.prescription import checked_prescription, derive_aims
 from bixel.pipeline.aims.protocol import goals_for_case
@@ -97,8 +97,12 @@ def check_job(asked: Job, case: Case) -> Study:
     if method.makes_directions and table and not has_angles:
         table = table.model_copy(update={"gantry": [0.0]})  # one beam, to carry the optics
     candidates, beams = choose_beams(case, table, list(wanted | doses if derived else wanted) or list(case.targets))
+    delivery = job.delivery.model_copy(update=_delivery(job, case, doses))
+    if finely := bool(beams.full_kernels or delivery.sequence):
+        limits = [with_edge(case, named) for named in limits]
+        own = method.aims(job, limits) or own
     if own is None or derived:
-        aims = derive_aims(case, doses, goals, smooth=all(isinstance(c, BeamSpec) for c in candidates))
+        aims = derive_aims(case, doses, goals, smooth=all(isinstance(c, BeamSpec) for c in candidates), finely=finely)
         if own:
             aims = aims.plus(own)
             notes.append("No [[objective]] asks for dose, so they are added to those derived from the prescription.")
@@ -107,7 +111,6 @@ def check_job(asked: Job, case: Case) -> Study:
         notes += _unasked(prescribed, wanted) if method.derives(job) or not doses else []
         if own.tables and not (has_angles or case.imported or "beams" in case.defaults or method.makes_directions):
             notes.append("The job gives no gantry angles under [beams], so it has nine equispaced beams.")
-    delivery = job.delivery.model_copy(update=_delivery(job, case, doses))
     if robust := job.robust:
         check_scenarios(case, robust, candidates)
         robust = robust.model_copy(update={"fractions": robust.fractions or delivery.fractions})
@@ -130,7 +133,7 @@ def check_job(asked: Job, case: Case) -> Study:
 
 
 def _within_reach(job: Job, method: Method, case: Case) -> Job:
-    """Refuse what the method cannot do. A job with no aims takes the case's prescription."""
+    """Refuse what the method cannot do. A job with no aims takes the case's prescription and goals."""
     named = f'method = "{job.method}"'
     if job.limit and not method.takes_limits:
         raise InputError(f"{named} takes no [[limit]]. Choose the beams first, and then plan with those.")
@@ -143,7 +146,8 @@ def _within_reach(job: Job, method: Method, case: Case) -> Job:
         )
     if job.prescription or job.objective or job.limit or case.defaults.get("objective"):
         return job
-    return job.model_copy(update={"prescription": case.defaults.get("prescription")})
+    goals = job.goal or ([] if job.goals else _offered(case, "goal", GoalTable))
+    return job.model_copy(update={"prescription": case.defaults.get("prescription"), "goal": goals})
 
 
 def _unasked(prescribed: dict[str, float], asked: dict[str, float]) -> list[str]:
@@ -176,7 +180,9 @@ def _delivery(job: Job, case: Case, doses: dict[str, float]) -> dict[str, object
     table = job.delivery
     offered = case.defaults.get("delivery", {}).get("fractions")
     fractions = table.fractions or (job.robust and job.robust.fractions) or offered or usual_fractions(doses)
-    return {"sequence": table.sequence is not False, "fractions": fractions}
+    # A script that asks for the matrices' own dose, and keeps no run folder, is taken to study just that problem.
+    usual = bool(job.output) or not (job.beams and job.beams.full_kernels is False)
+    return {"sequence": usual if table.sequence is None else table.sequence, "fractions": fractions}
 
 
 def _solver(job: Job, derived: bool) -> SolverTable:

@@ -1,11 +1,13 @@
-"""Solving under hard limits, by the method of multipliers. Each round is an ordinary solve, in either placement."""
+"""Solving toward goals and under hard limits, by multipliers. Each round is an ordinary solve."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.limits import MET_GY
 from bixel.pipeline.planning.solving import Solving, settings_of
+from bixel.pipeline.planning.steering import Steering
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.limits.multipliers import Multipliers
 from bixel.solvers.state import State
@@ -17,6 +19,9 @@ MOST_ROUNDS = 60
 FIRST_ITERATIONS, ROUND_ITERATIONS = 30, 250
 PATIENCE = 4  # rounds over which the worst violation has to fall by STALL
 STALL = 0.7
+GOAL_ITERATIONS, MOST_GOAL_ROUNDS = 32, 80
+BLIND_ROUNDS = 5  # after these, an assessment is worth more than going on
+CORRECTED_ROUNDS = (2, 12, 24)
 
 
 @dataclass
@@ -26,11 +31,14 @@ class Limited:
     solving: Solving
     state: State
     deadline: float
-    more: tuple[Term, ...] = ()  # for goals that delivery lost
+    repaired: bool = False
     multipliers: Multipliers | None = None  # of the last solve that kept the limits, for the next to start from
 
     def __post_init__(self) -> None:
         self.limits = self.solving.run.study.limits  # tightening replaces them
+        self._smoothness = self.solving.objective.smoothness
+        resumed = self.solving.run.resumed
+        self.steering = Steering(self.solving.run.study, resumed.facts if resumed and self.solving.offers else {})
 
     def correct_roughly(self) -> None:
         """A first correction toward the best engine. Later ones come with each tightening."""
@@ -47,7 +55,10 @@ class Limited:
 
     @property
     def interrupted(self) -> bool:
-        return self.state.reason == "time_limit" or self.state.iterations >= self.solving.table.max_iterations
+        return (
+            self.state.reason in ("time_limit", "stop_below")
+            or self.state.iterations >= self.solving.table.max_iterations
+        )
 
     def minimise(self, terms: Sequence[Term], solver: Solver | None = None, iterations: int | None = None) -> Floats:
         """Returns the dose by rows."""
@@ -56,10 +67,42 @@ class Limited:
         if state.x is not None and state.history:
             state = State.going_on(state.x, state.history, state.evaluations)
         most = min(settings.max_iterations, state.iterations + (iterations or settings.max_iterations))
-        settings = replace(settings, max_iterations=most, stop_below=-float("inf"))
+        settings = replace(settings, max_iterations=most, stop_below=-math.inf if self.limits else settings.stop_below)
         self.state = solving.solve(state, settings, self.deadline, solving.report, solver)
         assert self.state.x is not None
         return solving.dose(self.state.x)
+
+    def best(self, limits: Sequence[Limit], *, patient: bool = False) -> Floats:
+        """The job's objective, steered toward its goals, subject to `limits`."""
+        steering = self.steering
+        if steering.active:
+            steering.keep(limits)
+            z = self._steered()
+            if self.interrupted or all(limit.excess(z).max() <= MET_GY / 2 for limit in limits):
+                return z
+        self.solving.facts = steering.facts
+        terms = steering.base + steering.terms()
+        return self.within(terms, limits, patient=patient) if limits else self.minimise(terms)
+
+    def _steered(self) -> Floats:
+        solving, steering, rested = self.solving, self.steering, 0
+        for _ in range(BLIND_ROUNDS if steering.blind and not steering.limits else MOST_GOAL_ROUNDS):
+            smoothness = tuple(replace(term, weight=steering.smoothing * term.weight) for term in self._smoothness)
+            solving.facts, solving.objective = steering.facts, replace(solving.objective, smoothness=smoothness)
+            terms = [*steering.base, *steering.terms(), *(held.term() for held in steering.limits)]
+            z = self.minimise(terms, iterations=GOAL_ITERATIONS * (1 + min(rested, 2)))
+            if self.interrupted:
+                return z
+            if steering.rounds + 1 in CORRECTED_ROUNDS and solving.run.study.full_kernels:
+                assert self.state.x is not None
+                cut = solving.correct(self.state.x)
+                z = solving.objective.corrected(cut)
+            at_rest, slow = steering.update(z), self.state.reason != "max_iterations"
+            rested += at_rest
+            if (at_rest and (slow or rested > 1)) or any(held.eased for held in steering.limits):
+                break
+        self.state.reason = "converged"
+        return z
 
     def within(
         self, terms: Sequence[Term], limits: Sequence[Limit], solver: Solver | None = None, *, patient: bool = False

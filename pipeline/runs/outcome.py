@@ -10,8 +10,8 @@ import numpy as np
 
 from bixel.datasets.beam import Beam, find_beam, read_positions
 from bixel.datasets.field import Field
+from bixel.pipeline.aims.goal_terms import pressed
 from bixel.pipeline.aims.limits import checked
-from bixel.pipeline.aims.prescription import pressed
 from bixel.pipeline.delivery.calculation import by_rows
 from bixel.pipeline.delivery.treatments import treatments_of
 from bixel.pipeline.files import FORMAT_VERSION
@@ -83,7 +83,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
     # A method whose objective is not a function of this dose alone gives its own terms.
     terms: dict[str, float] = facts.pop("terms", None) or aims.labelled(aims.on(plan.beams).values(plan.x, rows))
     if study.limits:
-        own = [checked(named, named.limit.excess(rows)) for named in study.limits]
+        own = [checked(named, named.at_centres.excess(rows)) for named in study.limits]
         own = list(map(checked, study.limits, seen.hazards[0])) if seen.hazards else facts.get("limits", own)
         facts |= {"limits": own, "worst_violation": max(limit["violation"] for limit in own)}
     reason = (courses is not None and plan.solver["reason"]) or "cancelled"

@@ -94,6 +94,10 @@ def linear_costs(objective: Objective, rows: int) -> tuple[Vector, list[Limit]]:
 def stack_rows(matrix: Rowwise, stack: Stack, chosen: Rows) -> Vector:
     """The dose that each beamlet gives to the chosen rows of a stack."""
     rows = matrix.take(np.maximum(stack.voxels[chosen], 0))
-    for place in np.flatnonzero(stack.voxels[chosen] < 0):
+    if len(places := np.flatnonzero(stack.voxels[chosen] == -2)):
+        points = np.searchsorted(stack.points, chosen[places])
+        pairs = zip(stack.edge.corners[points].T.astype(np.int64), stack.edge.weights[points].T, strict=True)
+        rows[places] = sum(weights[:, None] * matrix.take(corners) for corners, weights in pairs)
+    for place in np.flatnonzero(stack.voxels[chosen] == -1):
         rows[place] = matrix.gradient(stack.scatter(1.0 * (np.arange(len(stack)) == chosen[place])))
     return rows

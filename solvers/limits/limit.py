@@ -6,14 +6,16 @@ from typing import Self
 
 import numpy as np
 
+from bixel.solvers.points import NO_POINTS, Points
 from bixel.solvers.terms import Penalty, Rows, Travelling, Vector
 
 
 @dataclass(frozen=True, eq=False)
 class Limit(Travelling):
-    """A maximum (`sign` 1) or a minimum (−1) on each of `rows`, or on their mean. `dose` may differ by row.
+    """A maximum (`sign` 1) or a minimum (−1) on each of `rows` and each point of `edge`, where `dose` may differ from
+    one to the next. Or it is one bound: on the mean of `rows`, or on the worst dose but for so many `excused` ones.
 
-    It is also a `bixel.solvers.terms.Term`: `weight` times the sum of the squared excess.
+    It is also a `bixel.solvers.terms.Term`: `weight` times the sum of the squared excess; with `excused`, its mean.
     """
 
     rows: Rows
@@ -21,11 +23,40 @@ class Limit(Travelling):
     dose: float | Vector
     mean: bool = False
     weight: float = 1.0
-    convex = True
+    edge: Points = NO_POINTS
+    excused: int = 0
+    among: int = 0  # with `excused`: of how many. It stays when a working set drops some
+    sampled: bool = False  # whether the points fill the structure, and count in place of its rows
+
+    @property
+    def convex(self) -> bool:
+        return not self.excused
+
+    @property
+    def single(self) -> bool:
+        return self.mean or bool(self.excused)
+
+    @property
+    def size(self) -> int:
+        """How many bounds it is."""
+        return 1 if self.single else len(self.rows) + len(self.edge)
+
+    @property
+    def rows_read(self) -> Rows:
+        return np.concatenate([self.rows, self.edge.corners.ravel()])
+
+    @property
+    def _counted(self) -> Rows:
+        return self.rows[:0] if self.sampled else self.rows
+
+    def each_excess(self, z: Vector) -> Vector:
+        doses = self.edge.after(z, self._counted)
+        return self.sign * ((doses.mean(keepdims=True) if self.mean else doses) - self.dose)
 
     def excess(self, z: Vector) -> Vector:
-        doses = z[self.rows]
-        return self.sign * ((doses.mean(keepdims=True) if self.mean else doses) - self.dose)
+        """Of each bound."""
+        each = self.each_excess(z)
+        return -np.partition(-each, self.excused)[self.excused : self.excused + 1] if self.excused else each
 
     def halved(self) -> Self:
         """As a term, this one is its part of ½·Σ weight·r²."""
@@ -33,40 +64,54 @@ class Limit(Travelling):
 
     @property
     def penalty(self) -> Penalty:
-        total = self.weight * (1 if self.mean else len(self.rows))
+        total = self.weight * self.size
         return Penalty(
-            float(np.mean(self.dose)) if len(self.rows) else 0.0, total * (self.sign < 0), total * (self.sign > 0)
+            float(np.mean(self.dose)) if self.size else 0.0, total * (self.sign < 0), total * (self.sign > 0)
         )
 
     def add(self, z: Vector, softness: float, y: Vector) -> float:
-        excess = np.maximum(self.excess(z), 0)
-        y[self.rows] += 2 * self.sign * self.weight / (len(self.rows) if self.mean else 1) * excess
-        return self.weight * float(np.square(excess).sum())
+        excess, weight = np.maximum(self.each_excess(z), 0), self.weight
+        if self.excused:
+            breaking, weight = np.flatnonzero(excess), weight / self.among
+            if len(breaking) <= self.excused:
+                return 0.0
+            excess[breaking[np.argpartition(excess[breaking], -self.excused)[-self.excused :]]] = 0
+        self.edge.add(2 * self.sign * weight / (len(self.rows) if self.mean else 1) * excess, self._counted, y)
+        return weight * float(excess @ excess)
 
     def stiffness(self, z: Vector, softness: float) -> Vector:
-        bend = 2 * self.weight * np.where(self.excess(z) > -0.005 * self.penalty.dose, 1, 0.02)
-        return np.full(len(self.rows), 0.1 * bend[0] / len(self.rows)) if self.mean else bend
+        near = -0.005 * self.penalty.dose
+        if self.mean:
+            return np.full(len(self.rows), 0.2 * self.weight / len(self.rows) * (1 if self.excess(z) > near else 0.02))
+        dose = self.dose[: len(self.rows)] if isinstance(self.dose, np.ndarray) else self.dose
+        bend = 2 * self.weight / (len(self.rows) if self.excused else 1)
+        return bend * np.where(self.sign * (z[self.rows] - dose) > near, 1, 0.02)
 
     def near(self, z: Vector, margin: float) -> Rows:
-        return self.rows if self.mean else self.rows[self.excess(z) > -margin]
+        return self.rows if self.mean else self.edge.read_by(self.each_excess(z) > -margin, self._counted)
 
     def renumbered(self, places: Rows) -> Self:
-        kept = places[self.rows] >= 0
-        dose = self.dose[kept] if isinstance(self.dose, np.ndarray) and not self.mean else self.dose
-        return replace(self, rows=places[self.rows[kept]], dose=dose)
+        kept, (edge, kept_points) = places[self.rows] >= 0, self.edge.renumbered(places)
+        each = isinstance(self.dose, np.ndarray) and not self.single
+        dose = np.asarray(self.dose)[np.r_[kept, kept_points]] if each else self.dose
+        return replace(self, rows=places[self.rows[kept]], dose=dose, edge=edge)
 
 
 class Stack:
-    """Limits one under another: a row for each voxel of each, and one for each mean."""
+    """Limits one under another: a row for each voxel and point of each, and one for each mean."""
 
     def __init__(self, limits: Sequence[Limit], rows: int) -> None:
         self.limits, self.rows = tuple(limits), rows
-        self.sizes = np.array([1 if limit.mean else len(limit.rows) for limit in limits], dtype=np.int64)
+        self.sizes = np.array([limit.size for limit in limits], dtype=np.int64)
         self.starts = np.cumsum([0, *self.sizes])
         self.signs, self.weights = (self.each([getattr(limit, key) for limit in limits]) for key in ("sign", "weight"))
         doses = (np.broadcast_to(limit.dose, size) for limit, size in zip(limits, self.sizes.tolist(), strict=True))
         self.doses = np.concatenate([self.weights[:0], *doses])
-        self.voxels = np.concatenate([self.starts[:0], *([-1] if limit.mean else limit.rows for limit in limits)])
+        voxels = ([-1] if limit.mean else np.r_[limit.rows, np.full(len(limit.edge), -2)] for limit in limits)
+        self.voxels = np.concatenate([self.starts[:0], *voxels])  # −1 stands for a mean, and −2 for a point
+        self.points = np.flatnonzero(self.voxels == -2)
+        edges = [NO_POINTS, *(limit.edge for limit in limits)]
+        self.edge = Points(np.concatenate([e.corners for e in edges]), np.concatenate([e.weights for e in edges]))
         self.means = {int(at): limit.rows for at, limit in zip(self.starts, limits, strict=False) if limit.mean}
 
     def __len__(self) -> int:
@@ -82,13 +127,15 @@ class Stack:
     def gather(self, z: Vector) -> Vector:
         """The dose that each row speaks of."""
         doses = z[self.voxels]
+        doses[self.points] = self.edge.after(z, self.points[:0])
         for place, rows in self.means.items():
             doses[place] = z[rows].mean()
         return np.asarray(doses)
 
     def scatter(self, values: Vector) -> Vector:
         """The transpose of `gather`."""
-        y = np.bincount(self.voxels + 1, values, self.rows + 1)[1:].astype(np.float64, copy=False)
+        y = np.bincount(self.voxels + 2, values, self.rows + 2)[2:].astype(np.float64, copy=False)
+        self.edge.add(values[self.points], self.points[:0], y)
         for place, rows in self.means.items():
             y[rows] += values[place] / len(rows)
         return np.asarray(y)

@@ -26,7 +26,7 @@ class Multipliers:
     @classmethod
     def start(cls, limits: Sequence[Limit], weight: float) -> "Multipliers":
         """Each limit weighs as much as an objective of that weight."""
-        sizes = [1 if limit.mean else len(limit.rows) for limit in limits]
+        sizes = [limit.size for limit in limits]
         return cls(limits, weight / np.array(sizes), [np.zeros(size) for size in sizes], np.full(len(sizes), np.inf))
 
     def terms(self) -> tuple[Limit, ...]:

@@ -37,7 +37,7 @@ class Simulated:
 def simulate(course: Course, seed: int, numbers: range, tolerance_gy: float) -> Simulated:
     """Each course has a random stream of its own, so the outcome does not depend on how they are shared out."""
     dvhs, extremes, broken = [], [], []
-    counts = [np.zeros(1 if limit.mean else len(limit.rows), dtype=np.int64) for limit in course.limits]
+    counts = [np.zeros(limit.size, dtype=np.int64) for limit in course.limits]
     for number in numbers:
         dose = course.dose(np.random.default_rng([seed, number]))
         bins = np.clip(dose / course.levels[1], 0, len(course.levels) - 1).astype(np.int64)

@@ -71,7 +71,7 @@ class _Search:
                 run.progress.warn(f"The fixed beam at {label} may collide, or enters through an end of the CT.")
         self.settings = settings_of(job.solver)
         level: SegmentLevel | FluenceLevel = (
-            SegmentLevel(study.aims.at, tuple(named.limit for named in study.limits), self.table.alpha)
+            SegmentLevel(study.aims.at, tuple(named.at_centres for named in study.limits), self.table.alpha)
             if self.table.lower_level == "lp"
             else FluenceLevel(study.aims.at, solver_of(job.solver), replace(self.settings, stop_below=-math.inf))
         )

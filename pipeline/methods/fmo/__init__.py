@@ -28,6 +28,7 @@ METHOD = Method(
     demos={
         "c-shape": ("Nine beams on a C-shaped target around a core, as in AAPM TG-119", {"case": "phantom:c-shape"}),
         "head-neck": ("Nine beams on a head and neck with two dose levels", {"case": "phantom:head-neck"}),
+        "lung": ("Nine beams on a small tumour in lung, where a pencil beam errs most", {"case": "phantom:lung"}),
         "tmi-396": (
             "Total marrow irradiation at full size: all 396 beams, on the beam-subset graph (minutes, and gigabytes)",
             {

@@ -17,5 +17,4 @@ def plan_repair(run: Run) -> Plan:
     solving = (ApertureSolving if table.apertures else Solving)(run, beams, run.study.aims.on(beams))
     state = State() if table.apertures else solving.resumed()
     solve = Limited(solving, state, deadline_in(solving.table.time_limit))
-    terms = run.study.aims.terms
-    return tightenable(solve, lambda solve: repaired(solve, terms + solve.more if table.optimise else None, table))
+    return tightenable(solve, lambda solve: repaired(solve, table, optimise=bool(table.optimise)))

@@ -70,7 +70,9 @@ class Robust:
             replace(named.limit, weight=nu * named.limit.weight * (1 if named.relax else PRIORITY))
             for named in study.limits
         ]
-        self.cut = Cut(uuid.uuid4().hex, tuple(sets), np.unique(np.concatenate([row.rows for row in rows]) // LANES))
+        self.cut = Cut(
+            uuid.uuid4().hex, tuple(sets), np.unique(np.concatenate([row.rows_read for row in rows]) // LANES)
+        )
         places = np.full(beams.rows, -1)
         places.reshape(-1, LANES)[self.cut.blocks] = np.arange(LANES * len(self.cut.blocks)).reshape(-1, LANES)
         stack = Stack([row.renumbered(places) for row in rows], LANES * len(self.cut.blocks))

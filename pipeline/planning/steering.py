@@ -1,0 +1,135 @@
+"""Steering a solve toward a job's goals, rank by rank, with what each assessment tells of the delivered dose."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.goal_terms import dvh_point, first_shift, goal_bound, rank_of
+from bixel.pipeline.aims.goals import Goal
+from bixel.pipeline.aims.limits import MET_GY, NamedLimit
+from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.evaluation.limits import excess_by_row
+from bixel.pipeline.planning.assessment import Assessment
+from bixel.pipeline.planning.study import Study
+from bixel.solvers.limits import ranking
+from bixel.solvers.limits.limit import Limit
+from bixel.solvers.limits.ranking import Pursued
+from bixel.solvers.terms import Term
+
+USUAL_ROUNDS, MOST_ROUNDS = 6, 12  # by then a goal outweighs all else by more than the kernels' precision
+# Of the dose level: the room for what the solver does not see, before and after that is measured; and for rounding.
+BLIND_MARGIN, MARGIN, LEAST_MARGIN = 0.005, 0.003, 0.0004
+FORGIVEN = 0.01  # of a goal's dose, at most
+SMOOTH_UNTIL = 16.0  # with weights beyond this the fluence would ring between the voxel centres, so smoothness follows
+LIMIT_WEIGHT = 3000.0
+GUARD, GUARD_WEIGHT = 1.13, 1e7  # no goal after the first priority and the targets' coverage may buy a hotter spot
+DERIVED_WEIGHTS = 2000.0  # about the sum of a derived objective's, which the goals' weights are made to match
+
+
+class Steering:
+    """A user's own objectives are steered only by the goals that delivery loses."""
+
+    def __init__(self, study: Study, earlier: dict[str, Any]) -> None:
+        self.study, aims = study, study.aims
+        self.base = tuple(term for place, term in enumerate(aims.terms) if place not in aims.goal_terms)
+        self.level = max(study.prescription.values(), default=0.0) or max(t.penalty.dose for t in aims.terms) or 1.0
+        own = sum(term.penalty.under + term.penalty.over for term in aims.terms)
+        self.scale = 1.0 if aims.goal_terms else own / DERIVED_WEIGHTS
+        self.most = ranking.STEP ** (min(study.job.solver.rounds or USUAL_ROUNDS, MOST_ROUNDS) - 1)
+        self.sampled = not study.on_matrices and bool(study.case.grid)
+        self.blind = self.sampled  # until an assessment is learnt from
+        self.restart()
+        for goal, factor in zip(self.goals.values(), earlier.get("goal_weights", ()), strict=False):
+            goal.factor = factor
+
+    def restart(self) -> None:
+        self.goals = {place: self._pursued(place) for place in range(len(self.study.aims.goal_terms))}
+        self.limits: list[Pursued] = []
+        self.guards: list[Pursued] = []
+        self.rounds = 0
+
+    def _pursued(self, place: int) -> Pursued:
+        study, goal = self.study, self.study.goals[place]
+        limit = goal_bound(study.case, goal, finely=not study.on_matrices)
+        margin = BLIND_MARGIN if self.blind else MARGIN if self.sampled else LEAST_MARGIN
+        return Pursued(
+            replace(limit, weight=self.scale * limit.weight),
+            rank_of(goal, list(study.prescription)),
+            self.level * margin,
+            thorough=bool(goal.priority),
+            shift=first_shift(limit),
+        )
+
+    @property
+    def active(self) -> bool:
+        return bool(self.goals) and self.most > 1
+
+    def keep(self, limits: Sequence[Limit]) -> None:
+        """Hard limits come before every goal."""
+        bounds = [replace(limit, weight=self.scale * LIMIT_WEIGHT / limit.size) for limit in limits]
+        if len(bounds) != len(self.limits):
+            self.limits = [Pursued(bound, (0,), max(4 * MET_GY, LEAST_MARGIN * self.level), True) for bound in bounds]
+        for held, bound in zip(self.limits, bounds, strict=True):
+            held.limit = bound
+
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(goal.term() for goal in (*self.goals.values(), *self.guards))
+
+    def update(self, z: Floats) -> bool:
+        """Returns whether all is at rest."""
+        self.rounds += 1
+        maxima = [goal.limit.penalty.dose for goal in self.goals.values() if goal.limit.sign > 0]
+        if self.study.aims.goal_terms and not self.guards and z.max() > (hottest := max([GUARD * self.level, *maxima])):
+            rows, weight = np.arange(len(self.study.case.order)), GUARD_WEIGHT / len(z)
+            self.guards = [Pursued(Limit(rows, 1, hottest, weight=weight), (1, 2), 2 * BLIND_MARGIN * self.level)]
+        pursued = [*self.limits, *self.goals.values(), *self.guards]
+        return ranking.update(pursued, z, self.level, self.most, self.rounds)
+
+    def learn(self, seen: Assessment, lost: Sequence[int], z: Floats) -> None:
+        """`z` is the assessed plan's dose, as the solver has it."""
+        measured, self.blind = not self.blind, False
+        self.goals |= {place: self._pursued(place) for place in lost if place not in self.goals}
+        for place, pursued in self.goals.items():
+            wanted, margin = pursued.wanted, pursued.margin
+            pursued.bias, pursued.stepped_at = _bias(self.study.goals[place], pursued.limit, seen.judged, z), math.inf
+            if not measured:
+                pursued.margin = MARGIN * self.level
+            if place in lost:  # the next plan will be misjudged a little too
+                surprise = float((pursued.limit.excess(z) + pursued.bias).max()) - max(0.0, pursued.miss - margin)
+                pursued.margin = max((1.5 if measured else 1) * pursued.margin, min(0.6 * surprise, 0.01 * self.level))
+            if pursued.eased is None:
+                pursued.shift = np.maximum(pursued.shift + np.maximum(pursued.wanted - wanted, 0), pursued.wanted)
+            else:
+                pursued.eased = max(0.0, float((pursued.limit.excess(z) + pursued.bias).max()) + pursued.margin)
+
+    @property
+    def smoothing(self) -> float:
+        most = max(goal.factor for goal in self.goals.values())
+        return 1.0 if self.study.on_matrices else math.sqrt(max(1.0, most / SMOOTH_UNTIL))
+
+    @property
+    def hopes(self) -> tuple[int, ...]:
+        """The goals that are not given up."""
+        return tuple(place for place, goal in self.goals.items() if goal.eased is None) if self.active else ()
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        if not self.study.aims.goal_terms:
+            return {}
+        factors = [goal.factor for goal in self.goals.values()]
+        return {"goal_weights": factors, "rounds": 1 + round(float(np.log(max(factors)) / np.log(ranking.STEP)))}
+
+
+def _bias(goal: Goal, limit: Limit, judged: Evaluation, z: Floats) -> float | Floats:
+    """By how many Gy the verdict is stricter than the solver's limit: in all, or at each of its places."""
+    (dose, percent), mean = dvh_point(goal), goal.requirement.metric == "mean"
+    limit = replace(limit, dose=dose)
+    miss = limit.sign * ((judged.mean(goal.structure) if mean else judged.dose_at(goal.structure, percent)) - dose)
+    if limit.single:
+        return max(miss - float(limit.excess(z)[0]), -FORGIVEN * dose)
+    true = excess_by_row(judged, NamedLimit(goal.structure, "", limit, True))
+    return true - limit.excess(z) - min(float(true.max()) - miss, FORGIVEN * dose)  # a small volume may be worse
