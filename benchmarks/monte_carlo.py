@@ -13,7 +13,7 @@ from bixel.datasets.grid import Grid, Image
 from bixel.datasets.importers import read_source
 from bixel.datasets.machines import load_machine
 from bixel.workers.engine import pencil, rays
-from bixel.workers.engine.transport import density_correction
+from bixel.workers.engine.transport import Transport
 
 SLABS = {"water": (0, 0, 1.0), "lung": (50, 150, 0.25), "gap": (40, 60, 0.01)}  # from, to, density
 CASES = [("lung", 20), ("lung", 50), ("lung", 100), ("gap", 20)]
@@ -72,7 +72,7 @@ def doses(image, side, points, view, machine="6MV"):
     profiles = pencil.profiles(machine, 0, float(side), offsets)[:, j, i].T
     plain = (pencil.depth_weights(machine, seen, depths) * profiles).sum(axis=1)
     edges = np.array([-side / 2, side / 2])
-    corrected = plain + density_correction(image, machine, view, np.ones((1, 1)), edges, edges, seen)
+    corrected = plain + Transport(image, machine, view, (edges, edges), seen).correction(np.ones((1, 1)))
     return np.reshape([plain, corrected], (2, *points.shape[:-1]))
 
 
@@ -140,7 +140,7 @@ def seconds_a_beam():
     for gantry in range(0, 360, 40):
         view = rays.View(beam_axes(gantry, 0), centre, 1000.0)
         seen, began = view.project(points), time.thread_time()
-        density_correction(image, load_machine("6MV"), view, np.ones((40, 40)), edges, edges, seen)
+        Transport(image, load_machine("6MV"), view, (edges, edges), seen).correction(np.ones((40, 40)))
         times.append(time.thread_time() - began)
     return len(points), np.median(times)
 

@@ -24,6 +24,7 @@ from bixel.pipeline.runs.folder import Mode, mode_of
 from bixel.pipeline.runs.submission import submit_run
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.connect import open_cluster
+from bixel.workers.kept import clear_all
 from bixel.workers.resident import RESIDENT
 
 
@@ -34,6 +35,7 @@ def _own_cluster(table: ClusterTable, folder: Path | None, on_job: Callable[[str
             yield cluster
     finally:
         RESIDENT.clear()  # local workers live in this process
+        clear_all()
 
 
 @contextmanager

@@ -22,6 +22,12 @@ class Shot:
     u_edges_mm: Floats
     v_edges_mm: Floats
 
+    @property
+    def place(self) -> tuple[object, ...]:
+        """All but the fluence."""
+        edges = self.u_edges_mm.tobytes(), self.v_edges_mm.tobytes()
+        return self.gantry, self.couch, self.collimator, self.isocentre_mm, self.machine_key, *edges
+
     def shifted(self, shift_mm: Floats | list[float]) -> Self:
         """For a patient who lies shifted. Seen from the patient, the isocentre moves the other way."""
         return replace(self, isocentre_mm=tuple(np.subtract(self.isocentre_mm, shift_mm).tolist()))

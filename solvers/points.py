@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.solvers.compiled import kernel
+from bixel.solvers.compiled import inlined, kernel
 from bixel.solvers.terms import Rows, Vector
 
 
@@ -56,3 +56,91 @@ def _spread(slopes: Vector, corners: NDArray[np.int32], weights: NDArray[np.floa
         if slopes[n] != 0:
             for k in range(8):
                 y[corners[n, k]] += weights[n, k] * slopes[n]
+
+
+@dataclass(frozen=True, eq=False)
+class Filling:
+    """Many points, listed by the cells between voxel centres. No point passes a bound that its cell's corners keep."""
+
+    corners: NDArray[np.int32]  # cells × 8 rows, with x running fastest
+    counted: NDArray[np.float32]  # 0 for a corner that has no dose of its own, and else 1
+    spans: NDArray[np.int32]  # cells × (first point, stop)
+    places: NDArray[np.uint8]  # points × how far along its cell each lies in z, y and x, in 255ths
+
+    def excess(self, z: Vector, sign: int, dose: float, least: float) -> tuple[Vector, NDArray[np.int32]]:
+        """The excesses that are above `least`, and for each its cell and its point."""
+        return _passing(z, self.corners, self.counted, self.spans, self.places, float(sign), dose, least)
+
+    def add(self, slopes: Vector, found: NDArray[np.int32], y: Vector) -> None:
+        _spread_found(slopes, found, self.corners, self.counted, self.places, y)
+
+    def near(self, z: Vector, sign: int, dose: float) -> NDArray[np.int32]:
+        return self.corners[(sign * z[self.corners] > sign * dose).any(axis=1)].ravel()
+
+    def renumbered(self, places: Rows) -> "Filling":
+        corners = places[self.corners].astype(np.int32)
+        kept = np.flatnonzero(corners.min(axis=1) >= 0)
+        return Filling(corners[kept], self.counted[kept], self.spans[kept], self.places)
+
+
+@inlined
+def _weigh(place: NDArray[np.uint8], counted: NDArray[np.float32], weights: Vector) -> None:
+    c, b, a, total = place[0] / 255, place[1] / 255, place[2] / 255, 1e-30
+    for k in range(8):
+        weights[k] = counted[k] * (1e-9 + (c if k & 4 else 1 - c) * (b if k & 2 else 1 - b) * (a if k & 1 else 1 - a))
+        total += weights[k]
+    for k in range(8):
+        weights[k] /= total
+
+
+@kernel
+def _passing(
+    z: Vector,
+    corners: NDArray[np.int32],
+    counted: NDArray[np.float32],
+    spans: NDArray[np.int32],
+    places: NDArray[np.uint8],
+    sign: float,
+    dose: float,
+    least: float,
+) -> tuple[Vector, NDArray[np.int32]]:
+    excess, found, count, e = np.empty(len(places)), np.empty((len(places), 2), dtype=np.int32), 0, np.empty(8)
+    weights = np.empty(8)
+    for cell in range(len(corners)):
+        worst, whole = -np.inf, 0.0
+        for k in range(8):
+            e[k] = sign * (z[corners[cell, k]] - dose)
+            worst, whole = max(worst, e[k]), whole + counted[cell, k]
+        if worst <= least:
+            continue
+        for n in range(spans[cell, 0], spans[cell, 1]):
+            if whole == 8:
+                c, b, a = places[n, 0] / 255, places[n, 1] / 255, places[n, 2] / 255
+                e0, e2 = e[0] + a * (e[1] - e[0]), e[2] + a * (e[3] - e[2])
+                e4, e6 = e[4] + a * (e[5] - e[4]), e[6] + a * (e[7] - e[6])
+                own = (1 - c) * (e0 + b * (e2 - e0)) + c * (e4 + b * (e6 - e4))
+            else:
+                _weigh(places[n], counted[cell], weights)
+                own = 0.0
+                for k in range(8):
+                    own += weights[k] * e[k]
+            excess[count], found[count, 0], found[count, 1] = own, cell, n
+            count += own > least
+    return excess[:count], found[:count]
+
+
+@kernel
+def _spread_found(
+    slopes: Vector,
+    found: NDArray[np.int32],
+    corners: NDArray[np.int32],
+    counted: NDArray[np.float32],
+    places: NDArray[np.uint8],
+    y: Vector,
+) -> None:
+    weights = np.empty(8)
+    for n in range(len(slopes)):
+        if slopes[n] != 0:
+            _weigh(places[found[n, 1]], counted[found[n, 0]], weights)
+            for k in range(8):
+                y[corners[found[n, 0], k]] += weights[k] * slopes[n]

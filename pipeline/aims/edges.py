@@ -7,11 +7,11 @@ import numpy as np
 
 from bixel.datasets.case import Case
 from bixel.datasets.grid import Indices, Singles
-from bixel.solvers.points import NO_POINTS, Points
+from bixel.solvers.points import NO_POINTS, Filling, Points
 
 LEAST_OUTSIDE = 0.15  # of a point's weights: with less on voxels outside the structure, those inside speak for it
 FEW_CELLS = 600  # a surface that crosses fewer cells gets a point in each eighth of a cell
-MOST_INSIDE = 30_000
+MOST_VOXELS = 60_000
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 
@@ -35,15 +35,21 @@ def edge_of(case: Case, name: str, exclude: tuple[str, ...] = ()) -> tuple[Point
 
 
 @lru_cache(maxsize=32)
-def inside_of(case: Case, name: str, exclude: tuple[str, ...], *, every: bool) -> Points:
-    """The verdict's samples, or some. None where its voxels are so many that they tell its DVH well enough."""
-    if case.by_voxels(name) or len(case.structures[name]) > 2 * MOST_INSIDE:
-        return NO_POINTS
-    points_mm = case.samples(name, exclude).points_mm
-    count = len(points_mm) if every else min(len(points_mm), MOST_INSIDE)
-    cells, far, steps = _cells(case, points_mm[np.linspace(0, len(points_mm) - 1, count).astype(np.int64)])
-    weights = _weights(case, voxels := cells[:, None] + steps, far)
-    return _points(case, voxels[weights.any(axis=1)], weights[weights.any(axis=1)])
+def filling_of(case: Case, name: str, exclude: tuple[str, ...] = ()) -> Filling | None:
+    """The verdict's samples. None where the voxels are so many that they tell the DVH well enough."""
+    if case.by_voxels(name) or len(case.structures[name]) > MOST_VOXELS:
+        return None
+    cells, far, steps = _cells(case, case.samples(name, exclude).points_mm)
+    order = np.argsort(cells, kind="stable")
+    starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    spans = np.stack([starts, np.append(starts[1:], len(order))], axis=1).astype(np.int32)
+    voxels = cells[order[starts], None] + steps
+    counted = case.calculated.ravel()[voxels].astype(np.float32)
+    kept = counted.any(axis=1)
+    corners = _points(case, voxels[kept], counted[kept]).corners
+    return (
+        Filling(corners, counted[kept], spans[kept], np.rint(255 * far[order]).astype(np.uint8)) if kept.any() else None
+    )
 
 
 def _cells(case: Case, points_mm: Singles) -> tuple[Indices, Singles, Indices]:

@@ -5,18 +5,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from bixel.datasets.case import Case
-from bixel.pipeline.aims.edges import edge_of, inside_of
+from bixel.pipeline.aims.edges import edge_of, filling_of
 from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.aims.objectives import Aims, structure_rows
 from bixel.solvers.limits.limit import Limit
-from bixel.solvers.points import NO_POINTS
 
 WEIGHTS = {"extreme": 3000.0, "volume": 300.0, "mean": 30.0}
 USUAL_PERCENT = 10.0  # a goal on a smaller volume has fewer voxels to pull with, and weighs more
 FIRST_SHIFT = {1: 0.02, -1: 0.01}  # a penalty settles just past its threshold, so that starts inside the goal
 # A DVH often falls off a cliff where the excused part begins, and there a few points decide over several Gy.
-EXCUSED_SHARE, THIN_PERCENT = 0.92, 3.0
+EXCUSED_SHARE = 0.92
 SMALL_PERCENT, SMALL_CC = 1.0, 0.5  # a goal on less than either is an extreme
 
 
@@ -50,15 +51,13 @@ def goal_limit(case: Case, goal: Goal, exclude: tuple[str, ...] = (), *, finely:
     # The solver would hide a small hot or cold spot between its points, so it is to leave none.
     if finely and kind_of(goal) == "extreme" and not case.by_voxels(goal.structure):
         return replace(limit, edge=edge_of(case, goal.structure, exclude)[0])
-    every = excused_percent(goal) < THIN_PERCENT
-    points = inside_of(case, goal.structure, exclude, every=every) if finely else NO_POINTS
-    among = len(points) or len(rows)
-    count = round(excused_percent(goal) * among / 100, 6)
-    count *= EXCUSED_SHARE if len(points) else 1
+    filling = filling_of(case, goal.structure, exclude) if finely else None
+    among = int(np.diff(filling.spans).sum()) if filling else len(rows)
+    count = round(excused_percent(goal) * among / 100, 6) * (EXCUSED_SHARE if filling else 1)
     # "At most" on a D, or "under" on a V, speaks of the last item that would otherwise be excused.
     inclusive = wants_more(goal) if asked.metric == "D" else len(asked.comparison) == 2
     if (excused := min(among - 1, math.floor(count) if inclusive else math.ceil(count) - 1)) > 0:
-        return replace(limit, edge=points, excused=excused, among=among, sampled=bool(len(points)))
+        return replace(limit, excused=excused, among=among, filling=filling)
     return limit
 
 

@@ -111,9 +111,8 @@ class Solving:
         """Make `objective` exact at x. Returns the matrix's own dose by rows."""
         cut = self.placed.dose(x)
         with self.run.stage("forward"):
-            self._correct(
-                cut, row_doses(self.run.study.case, [shots_of(self.beams, self.fluence(x))], self.run.pool)[0]
-            )
+            study, shots = self.run.study, shots_of(self.beams, self.fluence(x))
+            self._correct(cut, row_doses(study.case, [shots], self.run.pool, study.refinement)[0])
         return cut
 
     def correct_by(self, seen: Assessment) -> None:

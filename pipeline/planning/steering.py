@@ -102,7 +102,7 @@ class Steering:
                 surprise = float((pursued.limit.excess(z) + pursued.bias).max()) - max(0.0, pursued.miss - margin)
                 pursued.margin = max((1.5 if measured else 1) * pursued.margin, min(0.6 * surprise, 0.01 * self.level))
             if pursued.eased is None:
-                pursued.shift = np.maximum(pursued.shift + np.maximum(pursued.wanted - wanted, 0), pursued.wanted)
+                pursued.shift = pursued.shift + np.maximum(pursued.wanted - wanted, 0)
             else:
                 pursued.eased = max(0.0, float((pursued.limit.excess(z) + pursued.bias).max()) + pursued.margin)
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bixel.solvers.points import NO_POINTS, Points
+from bixel.solvers.points import NO_POINTS, Filling, Points
 from bixel.solvers.terms import Penalty, Rows, Travelling, Vector
 
 
@@ -26,7 +26,7 @@ class Limit(Travelling):
     edge: Points = NO_POINTS
     excused: int = 0
     among: int = 0  # with `excused`: of how many. It stays when a working set drops some
-    sampled: bool = False  # whether the points fill the structure, and count in place of its rows
+    filling: Filling | None = None  # with `excused`: points that count in place of the rows
 
     @property
     def convex(self) -> bool:
@@ -43,14 +43,12 @@ class Limit(Travelling):
 
     @property
     def rows_read(self) -> Rows:
-        return np.concatenate([self.rows, self.edge.corners.ravel()])
-
-    @property
-    def _counted(self) -> Rows:
-        return self.rows[:0] if self.sampled else self.rows
+        return np.concatenate([self.rows, (self.filling or self.edge).corners.ravel()])
 
     def each_excess(self, z: Vector) -> Vector:
-        doses = self.edge.after(z, self._counted)
+        if self.filling:
+            return self.filling.excess(z, self.sign, self.penalty.dose, -np.inf)[0]
+        doses = self.edge.after(z, self.rows)
         return self.sign * ((doses.mean(keepdims=True) if self.mean else doses) - self.dose)
 
     def excess(self, z: Vector) -> Vector:
@@ -70,14 +68,22 @@ class Limit(Travelling):
         )
 
     def add(self, z: Vector, softness: float, y: Vector) -> float:
-        excess, weight = np.maximum(self.each_excess(z), 0), self.weight
+        if self.filling:
+            excess, found = self.filling.excess(z, self.sign, self.penalty.dose, 0.0)
+        else:
+            excess = np.maximum(self.each_excess(z), 0)
+        weight = self.weight / (self.among if self.excused else 1)
         if self.excused:
-            breaking, weight = np.flatnonzero(excess), weight / self.among
+            breaking = np.flatnonzero(excess)
             if len(breaking) <= self.excused:
                 return 0.0
             excess[breaking[np.argpartition(excess[breaking], -self.excused)[-self.excused :]]] = 0
-        self.edge.add(2 * self.sign * weight / (len(self.rows) if self.mean else 1) * excess, self._counted, y)
-        return weight * float(excess @ excess)
+        slopes = 2 * self.sign * weight / (len(self.rows) if self.mean else 1) * excess
+        if self.filling:
+            self.filling.add(slopes, found, y)
+        else:
+            self.edge.add(slopes, self.rows, y)
+        return weight * float(np.einsum("i,i", excess, excess))
 
     def stiffness(self, z: Vector, softness: float) -> Vector:
         near = -0.005 * self.penalty.dose
@@ -88,13 +94,16 @@ class Limit(Travelling):
         return bend * np.where(self.sign * (z[self.rows] - dose) > near, 1, 0.02)
 
     def near(self, z: Vector, margin: float) -> Rows:
-        return self.rows if self.mean else self.edge.read_by(self.each_excess(z) > -margin, self._counted)
+        if self.filling:
+            return self.filling.near(z, self.sign, self.penalty.dose - self.sign * margin).astype(np.int64)
+        return self.rows if self.mean else self.edge.read_by(self.each_excess(z) > -margin, self.rows)
 
     def renumbered(self, places: Rows) -> Self:
         kept, (edge, kept_points) = places[self.rows] >= 0, self.edge.renumbered(places)
+        filling = self.filling and self.filling.renumbered(places)
         each = isinstance(self.dose, np.ndarray) and not self.single
         dose = np.asarray(self.dose)[np.r_[kept, kept_points]] if each else self.dose
-        return replace(self, rows=places[self.rows[kept]], dose=dose, edge=edge)
+        return replace(self, rows=places[self.rows[kept]], dose=dose, edge=edge, filling=filling)
 
 
 class Stack:

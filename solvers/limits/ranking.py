@@ -18,9 +18,10 @@ from bixel.solvers.terms import Vector
 
 STEP = 4.0  # what a weight grows by
 PROGRESS = 0.4  # unless the miss has fallen to this share
+KEPT = 0.7  # of its margin may be used up
 REACH, FAR = 0.04, 0.01  # of the dose level
 OPEN_ROUNDS = 2  # at first, all ranks are pressed together
-USUAL_GAIN = 0.08  # of its dose: what a step is expected to bring, before one is measured
+USUAL_GAIN = 0.1  # of its dose: what a step is expected to bring, before one is measured
 SPENT = 0.002  # of its dose: a step that brings less ends a thorough pursuit
 HEADROOM = STEP**2  # how much further a weight may grow to hold its own against later ranks; and in a thorough pursuit
 
@@ -43,6 +44,11 @@ class Pursued:
     stepped_at: float = np.inf  # the miss when its weight last grew
 
     @property
+    def order(self) -> tuple[float, ...]:
+        """A goal that is given up lightly makes way for the others of its rank."""
+        return *self.rank, self.eased is not None and not self.thorough
+
+    @property
     def wanted(self) -> float | Vector:
         return self.bias + self.margin - (self.eased or 0.0)
 
@@ -58,27 +64,27 @@ def update(goals: Sequence[Pursued], z: Vector, level: float, most: float, numbe
     """
     excess = [goal.limit.excess(z) for goal in goals]
     misses = [float((own + goal.wanted).max()) for goal, own in zip(goals, excess, strict=True)]
-    failing = [goal.rank for goal, miss in zip(goals, misses, strict=True) if miss > goal.margin / 2]
-    far = [goal.rank for goal, miss in zip(goals, misses, strict=True) if miss > max(FAR * level, goal.margin)]
+    failing = [goal.order for goal, miss in zip(goals, misses, strict=True) if miss > KEPT * goal.margin]
+    far = [goal.order for goal, miss in zip(goals, misses, strict=True) if miss > max(FAR * level, goal.margin)]
     at_rest = not failing
     for goal, own, miss in zip(goals, excess, misses, strict=True):
         before, goal.miss = goal.miss, miss
-        outranked = bool(failing) and min(failing) < goal.rank
+        outranked = bool(failing) and min(failing) < goal.order
         if goal.eased is not None and outranked:
             goal.eased += max(miss, 0.0)
             continue
-        if number > OPEN_ROUNDS and far and min(far) < goal.rank:
+        if number > OPEN_ROUNDS and far and min(far) < goal.order:
             continue
         pull = np.maximum(goal.shift + own, 0)  # the old pull and the miss
         at_rest &= not (goal.thorough and miss < -2 * goal.margin and np.max(goal.shift - goal.wanted) > goal.margin)
-        if miss <= goal.margin / 2:
+        if miss <= KEPT * goal.margin:
             goal.held, goal.stepped_at = goal.held or number > OPEN_ROUNDS, np.inf
         elif miss > PROGRESS * before:
             reached = abs(goal.limit.penalty.dose + goal.limit.sign * float(own.max()))
             if number <= OPEN_ROUNDS or _may_grow(goal, goals, reached, most):
                 goal.factor, goal.stepped_at = STEP * goal.factor, miss if number > OPEN_ROUNDS else np.inf
                 pull /= STEP**0.5
-            elif not (goal.held and _gave_way([other for other in goals if other.rank > goal.rank])):
+            elif not (goal.held and _gave_way([other for other in goals if other.order > goal.order])):
                 goal.eased, goal.held = (goal.eased or 0.0) + miss, True
                 continue
         goal.shift = np.minimum(goal.wanted + pull, REACH * level - own)
@@ -88,7 +94,7 @@ def update(goals: Sequence[Pursued], z: Vector, level: float, most: float, numbe
 def _may_grow(goal: Pursued, goals: Sequence[Pursued], reached: float, most: float) -> bool:
     most *= HEADROOM**goal.thorough
     if goal.held:
-        later = max((other.factor for other in goals if other.rank > goal.rank), default=0.0)
+        later = max((other.factor for other in goals if other.order > goal.order), default=0.0)
         return goal.factor < (HEADROOM * most if later > STEP**OPEN_ROUNDS else most * STEP ** (goal.eased is None))
     if goal.factor >= most:
         return False
@@ -97,7 +103,8 @@ def _may_grow(goal: Pursued, goals: Sequence[Pursued], reached: float, most: flo
     if goal.miss <= 4 * goal.margin or goal.factor < STEP**OPEN_ROUNDS or (goal.thorough and gain > SPENT * reached):
         return True
     # Each step makes the earlier ranks take one too.
-    steps = 0.7 + math.log(most / max(other.factor for other in goals if other.rank < goal.rank or other is goal), STEP)
+    highest = max(other.factor for other in goals if other.order < goal.order or other is goal)
+    steps = 0.7 + math.log(most / highest, STEP)
     return goal.miss <= gain * max(steps, 1)
 
 
@@ -105,6 +112,6 @@ def _gave_way(later: Sequence[Pursued]) -> bool:
     """Take a step back with the goals of the last rank that presses at all."""
     pressing = [goal for goal in later if goal.factor > 1 / STEP**2 and goal.miss > -2 * goal.margin]
     for goal in pressing:
-        if goal.rank == max(other.rank for other in pressing):
+        if goal.order == max(other.order for other in pressing):
             goal.factor, goal.eased, goal.held = goal.factor / STEP, goal.eased or 0.0, True
     return bool(pressing)

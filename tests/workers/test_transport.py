@@ -11,7 +11,7 @@ from bixel.datasets.grid import Grid, Image
 from bixel.datasets.importers import read_source
 from bixel.datasets.machines import load_machine
 from bixel.workers.engine import cones, rays
-from bixel.workers.engine.transport import density_correction
+from bixel.workers.engine.transport import Transport
 
 GRID = Grid.of((40, 40, 40), (4, 4, 4), (-78, -78, -78))
 POINTS = GRID.points_mm(np.arange(GRID.size)).astype(np.float32)
@@ -23,7 +23,7 @@ EDGES = np.linspace(-20, 20, 5)
 def correction(density, fluence, u=EDGES, v=EDGES, points=POINTS, gantry=30, machine="6MV", isocentre=(0, 0, 0)):
     view = rays.View(beam_axes(gantry, 10), np.array(isocentre, dtype=np.float64), 1000.0)
     image = Image(GRID, density.astype(np.float32))
-    return density_correction(image, load_machine(machine), view, fluence, u, v, view.project(points))
+    return Transport(image, load_machine(machine), view, (u, v), view.project(points)).correction(fluence)
 
 
 def test_it_is_linear():

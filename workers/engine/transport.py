@@ -101,43 +101,41 @@ class _Fan:
         return drawn
 
 
-def density_correction(
-    image: Image,
-    machine: Machine,
-    view: rays.View,
-    fluence: Floats,
-    u_edges_mm: Floats,
-    v_edges_mm: Floats,
-    seen: Singles,
-) -> Singles:
-    """The dose to add to the pencil beam's at the points `seen`. It is linear in the fluence, and zero in water.
+class Transport:
+    """One beam's way through the patient, for any fluence on cells with the given rising edges in the isocentre plane.
 
-    `fluence` is a map (v, u) of cells with the given rising edges in the isocentre plane. The time grows with the
-    map's area, so leave out a border of zeros. Where the pencil beam gives almost nothing, the sum may be negative.
+    The time grows with the map's area, so leave out a border of zeros.
     """
-    dose, peak = np.zeros(len(seen), dtype=np.float32), float(np.abs(fluence).max(initial=0))
-    if not peak:
+
+    def __init__(self, image: Image, machine: Machine, view: rays.View, edges: tuple[Floats, Floats], seen: Singles):
+        self._quality, self._edges, self._seen = _quality(machine), edges, seen
+        parts = (
+            (_electrons, _fan(image, view, edges, seen, ELECTRON_CELL_MM, ELECTRON_REACH_MM, BACKSCATTER_MM)),
+            (_photons, _fan(image, view, edges, seen, PHOTON_CELL_MM, PHOTON_REACH_MM, math.inf)),
+        )
+        self._parts = [(part, fan) for part, fan in parts if fan]
+        self.nbytes = seen.nbytes + sum(4 * fan.depth.nbytes for _, fan in self._parts)
+
+    def correction(self, fluence: Floats) -> Singles:
+        """The dose to add to the pencil beam's at the points `seen`. It is linear in the fluence, and zero in water.
+
+        Where the pencil beam gives almost nothing, the sum may be negative.
+        """
+        dose, peak = np.zeros(len(self._seen), dtype=np.float32), float(np.abs(fluence).max(initial=0))
+        for part, fan in self._parts if peak else ():
+            lattice = part(fan, self._quality, fan.drawn(fluence / peak, self._edges, self._quality.blur_mm))
+            _add_samples(lattice, fan.first, fan.steps, self._seen, fan.sad_mm, peak * self._quality.output, dose)
         return dose
-    quality, edges = _quality(machine), (u_edges_mm, v_edges_mm)
-    for part, cell, reach, behind in (
-        (_electrons, ELECTRON_CELL_MM, ELECTRON_REACH_MM, BACKSCATTER_MM),
-        (_photons, PHOTON_CELL_MM, PHOTON_REACH_MM, math.inf),
-    ):
-        if fan := _fan(image, view, edges, seen, cell, reach, behind):
-            lattice = part(fan, quality, fan.drawn(fluence / peak, edges, quality.blur_mm))
-            _add_samples(lattice, fan.first, fan.steps, seen, view.sad_mm, peak * quality.output, dose)
-    return dose
 
 
 def _electrons(fan: _Fan, quality: _Quality, fluence: Singles) -> Singles:
     """Both runs are in a tank without a surface, so that the build-up at the skin stays the pencil beam's.
 
-    Each is divided by its own attenuation, which leaves only what the electrons carry to or from a cell. The
-    fan's arrays are used up as working space.
+    Each is divided by its own attenuation, which leaves only what the electrons carry to or from a cell.
     """
     m, gap, cells = np.float32(quality.attenuation), fan.steps[2], fan.cells_mm
-    left, terma = fan.filled_depth, cones.aligned(*fan.depth.shape)
-    np.exp(np.multiply(left, -m, out=left), out=left)
+    spare, terma = cones.aligned(2, *fan.depth.shape)
+    left = np.exp(np.multiply(fan.filled_depth, -m, out=spare), out=spare)
     change = cones.superpose(
         quality.electrons, fan.filled, np.multiply(left, fluence, out=terma), cells, gap, primed=True
     )
@@ -146,10 +144,10 @@ def _electrons(fan: _Fan, quality: _Quality, fluence: Singles) -> Singles:
     planes = np.arange(len(cells))
     kept = (planes < _SETTLE_FRONT) | (planes >= len(cells) - _SETTLE_BACK) | (planes % _SETTLED_STRIDE == 0)
     count = int(kept.sum())
-    fan.filled[:count] = 1
+    spare[:count] = 1
     left = np.exp(-m * gap * (planes[:count] + 0.5)).astype(np.float32)[:, None, None]
     np.multiply(left, fluence, out=terma[:count])
-    water = cones.superpose(quality.electrons, fan.filled[:count], terma[:count], cells[kept], gap, primed=True)
+    water = cones.superpose(quality.electrons, spare[:count], terma[:count], cells[kept], gap, primed=True)
     water /= left
     for plane, nearest in zip(change, np.cumsum(kept) - 1, strict=True):
         plane -= water[nearest]

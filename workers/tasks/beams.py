@@ -1,6 +1,5 @@
 """The dose task: compute one beam of a case and store it, unless it is stored already."""
 
-import threading
 from dataclasses import asdict, dataclass, fields, replace
 from functools import lru_cache
 from pathlib import Path
@@ -22,6 +21,7 @@ from bixel.workers.engine.factored import Factored, traced
 from bixel.workers.engine.influence import dose_matrix
 from bixel.workers.engine.planes import STEERING
 from bixel.workers.engine.rays import View, cropped
+from bixel.workers.kept import Kept
 from bixel.workers.matrices.factored_matrix import FactoredBeam
 from bixel.workers.resident import Piece, check_visible, read_piece, resources
 
@@ -29,8 +29,7 @@ ENGINE_VERSION = 1  # raise it with any change to the dose, so that stored beams
 PASSING_BYTES = 1e9
 
 Computed = tuple[Beam, Piece, Floats]  # with its beamlets' positions
-_PASSING: dict[str, Computed] = {}  # the least recently used first
-_PASSING_LOCK = threading.Lock()
+_PASSING = Kept[Computed]()
 
 
 @dataclass(frozen=True)
@@ -138,18 +137,13 @@ def compute_beam(
 def passing_beam(store: Path, case_id: str, spec: BeamSpec) -> Computed | None:
     """A beam that a search only tries. It stays in this process's memory for a while, and never fills the store."""
     key = spec.key(case_id)
-    with _PASSING_LOCK:
-        found = _PASSING.get(key)
+    if found := _PASSING.get(key):
+        return found
     anatomy = anatomy_of(store, case_id)
-    if not found and (beam := find_beam(store, key)) and (positions := read_positions(store, beam)) is not None:
+    if (beam := find_beam(store, key)) and (positions := read_positions(store, beam)) is not None:
         found = beam, read_piece(store, beam, len(anatomy.points_mm)), positions
     if found := found or _computed(anatomy, spec, key, None):
-        with _PASSING_LOCK:
-            _PASSING.pop(key, None)
-            _PASSING[key] = found
-            excess = sum(beam.nbytes for beam, *_ in _PASSING.values()) - min(PASSING_BYTES, 0.2 * resources()[1])
-            while excess > 0 and len(_PASSING) > 1:
-                excess -= _PASSING.pop(next(iter(_PASSING)))[0].nbytes
+        _PASSING.put(key, found, found[0].nbytes, min(PASSING_BYTES, 0.2 * resources()[1]))
     return found
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bixel.datasets.arrays import digest
 from bixel.datasets.beam import Beam
 from bixel.datasets.case import tissue
 from bixel.datasets.field import Field
@@ -19,8 +20,15 @@ from bixel.workers.engine.factored import Factored, traced
 from bixel.workers.engine.fields import field_shot
 from bixel.workers.engine.planes import EXACT
 from bixel.workers.engine.rays import View
-from bixel.workers.engine.transport import density_correction
+from bixel.workers.engine.transport import Transport
+from bixel.workers.kept import Kept
+from bixel.workers.resident import resources
 from bixel.workers.tasks.beams import Anatomy, anatomy_of
+
+KEPT_BYTES = 6e8  # of traced beams: a run asks for the dose from the same directions again and again
+ALIKE = 0.02  # of the peak: fluences whose r.m.s. difference is less get one correction for density
+
+_TRACED = Kept[tuple[Factored, Transport]]()
 
 
 def shot_of(beam: Beam, positions_mm: Floats | None, fluence: Floats) -> Shot:
@@ -46,34 +54,47 @@ def dosed_voxels(anatomy: Anatomy) -> tuple[Indices, Singles]:
 
 
 def forward(
-    store: Path, case_id: str, shots: Sequence[Sequence[Shot]], everywhere: bool, more_mm: Singles | None
+    store: Path,
+    case_id: str,
+    shots: Sequence[Sequence[Shot]],
+    everywhere: bool,
+    more_mm: Singles | None,
+    keep: bool = False,
 ) -> Singles:
     """Plans × points. Each item of `shots` holds one shot of each plan, all from one direction.
 
-    The points are the matrix rows, or with `everywhere` all `dosed_voxels`, and then `more_mm`.
+    The points are the matrix rows, or with `everywhere` all `dosed_voxels`, and then `more_mm`. With `keep`, the rays'
+    tracing stays in memory for the next call.
     """
     anatomy = anatomy_of(store, case_id)
     points = dosed_voxels(anatomy)[1] if everywhere else anatomy.points_mm
     points = points if more_mm is None else np.concatenate([points, more_mm])
     doses = np.zeros((len(shots[0]), len(points)), dtype=np.float32)
+    where = keep and digest(case_id, everywhere, np.empty(0) if more_mm is None else more_mm)
     for alike in shots:
-        if any(shot.fluence.any() for shot in alike):
-            _add(anatomy, alike, points, doses)
+        last: tuple[Shot, Singles] | None = None
+        for shot, dose in reversed(list(zip(alike, doses, strict=True))):
+            if not shot.fluence.any():
+                continue
+            if not (last and last[0].place == shot.place):
+                (factored, transport), last = _traced(anatomy, shot, points, where), None
+            if not last or np.mean((shot.fluence - last[0].fluence) ** 2) > (ALIKE * shot.fluence.max()) ** 2:
+                last = shot, transport.correction(shot.fluence)
+            factored.add_dose(shot.fluence, own := last[1].copy())
+            dose += np.maximum(own, 0, out=own)
     return doses
 
 
-def _add(anatomy: Anatomy, alike: Sequence[Shot], points: Singles, doses: Singles) -> None:
-    first, image = alike[0], anatomy.image
-    machine = checked_machine(first.machine, first.machine_key)
-    axes = beam_axes(first.gantry, first.couch, anatomy.case.position, first.collimator)
-    view, edges = View(axes, np.array(first.isocentre_mm), machine.sad_mm), (first.u_edges_mm, first.v_edges_mm)
+def _traced(anatomy: Anatomy, shot: Shot, points: Singles, where: str | bool) -> tuple[Factored, Transport]:
+    if found := _TRACED.get((where, shot.place)):
+        return found
+    image, machine = anatomy.image, checked_machine(shot.machine, shot.machine_key)
+    axes = beam_axes(shot.gantry, shot.couch, anatomy.case.position, shot.collimator)
+    view, edges = View(axes, np.array(shot.isocentre_mm), machine.sad_mm), (shot.u_edges_mm, shot.v_edges_mm)
     seen = view.project(points)
-    depths = traced(image, machine, view, seen, edges)
-    factored = Factored.of(machine, seen, depths, edges, EXACT)
-    for shot, dose in zip(alike, doses, strict=True):
-        own = (shot.u_edges_mm, shot.v_edges_mm)
-        if not all(map(np.array_equal, own, edges)):
-            factored, edges = Factored.of(machine, seen, depths, own, EXACT), own
-        correction = density_correction(image, machine, view, shot.fluence, *edges, seen)
-        factored.add_dose(shot.fluence, correction)
-        dose += np.maximum(correction, 0)
+    factored = Factored.of(machine, seen, traced(image, machine, view, seen, edges), edges, EXACT)
+    transport = Transport(image, machine, view, edges, seen)
+    if where:
+        nbytes = factored.records.nbytes + transport.nbytes
+        _TRACED.put((where, shot.place), (factored, transport), nbytes, min(KEPT_BYTES, 0.15 * resources()[1]))
+    return factored, transport
