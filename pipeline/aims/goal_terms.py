@@ -48,8 +48,9 @@ def goal_limit(case: Case, goal: Goal, exclude: tuple[str, ...] = (), *, finely:
     limit = Limit(rows, -1 if wants_more(goal) else 1, dvh_point(goal)[0], mean=asked.metric == "mean")
     if limit.mean:
         return limit
-    # The solver would hide a small hot or cold spot between its points, so it is to leave none.
-    if finely and kind_of(goal) == "extreme" and not case.by_voxels(goal.structure):
+    # The solver would hide a small hot spot between its points, so it is to leave none.
+    whole = not excused_percent(goal) if wants_more(goal) else kind_of(goal) == "extreme"
+    if finely and whole and not case.by_voxels(goal.structure):
         return replace(limit, edge=edge_of(case, goal.structure, exclude)[0])
     filling = filling_of(case, goal.structure, exclude) if finely else None
     among = int(np.diff(filling.spans).sum()) if filling else len(rows)

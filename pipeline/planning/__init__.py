@@ -1,1 +1,1 @@
-"""What the methods share: checking a job, getting beams, solving, correcting the dose, and tuning toward goals."""
+"""What the methods share: checking a job, getting beams, solving, correcting the dose, and steering toward goals."""

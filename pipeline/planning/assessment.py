@@ -46,6 +46,8 @@ class Assessment:
 
     def _excess(self, evaluation: Evaluation, which: int) -> list[Floats]:
         found = [excess_by_row(evaluation, named, finely=not self.study.on_matrices) for named in self.study.limits]
+        if self.hazards and self.study.on_matrices:
+            return self.hazards[which]
         return list(map(np.maximum, found, self.hazards[which])) if self.hazards else found
 
 

@@ -8,13 +8,16 @@ import numpy as np
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.goal_terms import rank_of
 from bixel.pipeline.aims.limits import MET_GY, NamedLimit
+from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.planning.assessment import Assessment, assess
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 
-MOST_ATTEMPTS, MOST_FOR_GOALS = 8, 5
+MOST_ATTEMPTS, MOST_FOR_GOALS = 10, 5
 MOST_LEVELS = 4  # times the default
 NEAR_GY = 0.5  # voxels this near to a limit show how much the rounding of the fluence moves the dose
+COARSE_GY = 0.3  # where rounding alone adds this much, finer levels are cheaper than room for it
+MEMORY = 0.8
 LEAST_MARGIN_GY = 0.02
 
 
@@ -23,35 +26,44 @@ class Tightening:
     seen: Assessment  # of the plan to go on from
     margins: list[float]  # of each limit, in Gy
     lost: list[int]  # goals
+    unseen: dict[int, Floats]  # of each limit, what the solver has missed at each place; one for all attempts
 
     def limits(self, known: Sequence[Floats]) -> list[NamedLimit]:
         """The job's limits, each voxel's moved by what the solver does not see of it, and by the margin.
 
         `known` is the excess of each limit as the solver has it, at the same plan.
         """
-        parts = zip(self.seen.study.limits, self.seen.ideal_excess, known, self.margins, strict=True)
-        return [
-            replace(named, limit=replace(named.limit, dose=named.dose - named.limit.sign * (true - own + margin)))
-            for named, true, own, margin in parts
-        ]
+        tight = []
+        for place, (named, own) in enumerate(zip(self.seen.study.limits, known, strict=True)):
+            missed = self.seen.ideal_excess[place] - own
+            if place in self.unseen and not self.seen.plan.conflict:  # or the solver would go back to an earlier plan
+                missed = np.maximum(missed, MEMORY * self.unseen[place] + (1 - MEMORY) * missed)
+            self.unseen[place] = missed
+            dose = named.dose - named.limit.sign * (missed + self.margins[place])
+            tight.append(replace(named, limit=replace(named.limit, dose=dose)))
+        return tight
 
 
 def deliver(run: Run, plan: Plan) -> Assessment:
     study, tried = run.study, list[Assessment]()
     margins, levels = [0.0] * len(study.limits), study.job.delivery.levels
+    unseen: dict[int, Floats] = {}
     while True:
         with run.stage("forward"):
             seen = assess(study, plan, run.pool, levels)
         tried.append(seen)
+        if not study.full_kernels and seen.sequenced:  # a job that plans on the matrices is tightened on them
+            seen = replace(seen, judged=seen.sequenced)
         lost = _lost_goals(seen) if len(tried) <= MOST_FOR_GOALS else []
         if not plan.again or len(tried) == MOST_ATTEMPTS or not (lost or _loses_limits(seen)):
             break
         run.progress.note(f"The {'delivered' if seen.delivered else 'true'} dose loses a goal or a limit. Tightening.")
         margins = [_margin(seen, place, margin) for place, margin in enumerate(margins)]
-        if len(tried) > 1 and not study.was_set("delivery", "levels"):  # finer steps disturb the dose less
+        coarse = max(margins, default=0) > COARSE_GY and _rounding(seen) > COARSE_GY
+        if coarse and not study.was_set("delivery", "levels"):  # finer steps disturb the dose less
             levels = min(2 * levels, MOST_LEVELS * study.job.delivery.levels)
-        plan = plan.again(Tightening(seen, margins, lost))
-    best = min(reversed(tried[bool(plan.conflict and len(tried) > 1) :]), key=_badness)
+        plan = plan.again(Tightening(seen, margins, lost, unseen))
+    best = min(reversed(tried[bool(tried[0].plan.conflict and len(tried) > 1) :]), key=_badness)
     reason = best.plan.solver["reason"]
     if reason in ("infeasible", "limits") and _worst(best.excess) <= MET_GY:
         reason = "converged"  # only the margins could not be kept
@@ -61,9 +73,11 @@ def deliver(run: Run, plan: Plan) -> Assessment:
 
 
 def _lost_goals(seen: Assessment) -> list[int]:
-    """Those that the ideal fluence meets, or the solver takes to be met, and the delivered dose does not."""
-    pairs = enumerate(zip(seen.ideal.goals(seen.study.goals), seen.goals, strict=True))
-    return [place for place, (ideal, own) in pairs if (ideal["met"] or place in seen.plan.hopes) and not own["met"]]
+    """Those that the delivered dose misses, and the solver takes to be met, or the ideal fluence meets in some way."""
+    study, ideal = seen.study, seen.ideal
+    views = zip(ideal.goals(study.goals), check_goals(study.goals, study.case, ideal.dose.values), strict=True)
+    hoped = [fine["met"] or (centres["met"] and not seen.plan.hopes) for fine, centres in views]
+    return [n for n, own in enumerate(seen.goals) if (hoped[n] or n in seen.plan.hopes) and not own["met"]]
 
 
 def _worst(excess: Sequence[Floats]) -> float:
@@ -84,7 +98,12 @@ def _margin(seen: Assessment, place: int, margin: float) -> float:
     moved = (judged - ideal)[ideal >= min(ideal.max(), -margin) - NEAR_GY]
     if judged.max() <= MET_GY:
         return margin
-    return max(1.3 * margin, float(np.quantile(moved, 0.99)), LEAST_MARGIN_GY)
+    return max(1.3 * margin, float(np.quantile(moved, 0.99)), min(float(judged.max()) / 3, COARSE_GY), LEAST_MARGIN_GY)
+
+
+def _rounding(seen: Assessment) -> float:
+    pairs = zip(seen.ideal_excess, seen.excess, strict=True)
+    return _worst([(judged - ideal)[judged >= min(judged.max(), 0) - NEAR_GY] for ideal, judged in pairs])
 
 
 def _badness(seen: Assessment) -> tuple[float, list[int], bool]:

@@ -95,10 +95,11 @@ def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
         if not DELIVERED_SHARE[0] * wanted <= mean <= DELIVERED_SHARE[1] * max(prescription.values()):
             yield f"{name!r} is prescribed {wanted:g} Gy, and its mean dose is {mean:.3g} Gy."
     pairs = zip(check_goals(study.goals, study.case, seen.judged.dose.values), verdict["goals"], strict=True)
-    if edges := [f"{fine['structure']} {fine['require']}" for coarse, fine in pairs if coarse["met"] > fine["met"]]:
+    edges = [f"{fine['structure']} {fine['require']}" for coarse, fine in pairs if coarse["met"] > fine["met"]]
+    if edges and not study.aims.goal_terms:
         yield (
-            f"Met at the voxels' centres, but not over the whole structure: {_listed(edges)}. The solver sees only "
-            "the centres, so give it a finer grid_mm, or a margin around the structure."
+            f"Met at the voxels' centres, but not over the whole structure: {_listed(edges)}. Objectives see only "
+            "the centres. Use a finer grid_mm or a margin around the structure."
         )
     if broken := [limit for limit in verdict["limits"] if not limit["met"]]:
         names, worst = dict.fromkeys(limit["structure"] for limit in broken), max(b["violation"] for b in broken)

@@ -20,7 +20,12 @@ def keep_limits(solve: Limited) -> Plan:
     study = solve.solving.run.study
     solve.best([named.limit for named in solve.limits])
     if solve.state.reason != "limits":
+        solve.kept = True
         return _plan(solve)
+    if solve.kept:  # only what tightening added conflicts, so there is nothing to repair
+        plan = _plan(solve)
+        z = solve.solving.objective.corrected(plan.dose if plan.dose is not None else np.empty(0))
+        return replace(plan, conflict=max(float(named.limit.excess(z).max()) for named in solve.limits))
     solve.solving.run.progress.note("The limits seem to conflict. Looking for their least change.")
     return repaired(solve, study.job.repair or RepairTable(), optimise=True)
 

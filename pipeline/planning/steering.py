@@ -104,7 +104,8 @@ class Steering:
             if pursued.eased is None:
                 pursued.shift = pursued.shift + np.maximum(pursued.wanted - wanted, 0)
             else:
-                pursued.eased = max(0.0, float((pursued.limit.excess(z) + pursued.bias).max()) + pursued.margin)
+                short = float((pursued.limit.excess(z) + pursued.bias).max())
+                pursued.eased = short + pursued.margin if short > pursued.margin else None
 
     @property
     def smoothing(self) -> float:

@@ -53,7 +53,7 @@ class Study:
     @property
     def on_matrices(self) -> bool:
         """Whether the job asks for the matrices' problem as it stands, with no regard to the true dose."""
-        return not self.full_kernels and self.job.delivery.sequence is False
+        return not self.full_kernels and not (self.job.delivery.sequence and self.case.grid)
 
     @cached_property
     def refinement(self) -> Refinement | None:

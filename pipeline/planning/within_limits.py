@@ -31,6 +31,7 @@ class Limited:
     solving: Solving
     state: State
     deadline: float
+    kept: bool = False  # whether some solve has kept the limits
     repaired: bool = False
     multipliers: Multipliers | None = None  # of the last solve that kept the limits, for the next to start from
 

@@ -19,7 +19,7 @@ from bixel.solvers.terms import Vector
 STEP = 4.0  # what a weight grows by
 PROGRESS = 0.4  # unless the miss has fallen to this share
 KEPT = 0.7  # of its margin may be used up
-REACH, FAR = 0.04, 0.01  # of the dose level
+REACH, FAR, ABSURD = 0.04, 0.01, 0.2  # of the dose level
 OPEN_ROUNDS = 2  # at first, all ranks are pressed together
 USUAL_GAIN = 0.1  # of its dose: what a step is expected to bring, before one is measured
 SPENT = 0.002  # of its dose: a step that brings less ends a thorough pursuit
@@ -47,6 +47,10 @@ class Pursued:
     def order(self) -> tuple[float, ...]:
         """A goal that is given up lightly makes way for the others of its rank."""
         return *self.rank, self.eased is not None and not self.thorough
+
+    @property
+    def short(self) -> float:
+        return self.miss + (self.eased or 0.0)
 
     @property
     def wanted(self) -> float | Vector:
@@ -81,13 +85,16 @@ def update(goals: Sequence[Pursued], z: Vector, level: float, most: float, numbe
             goal.held, goal.stepped_at = goal.held or number > OPEN_ROUNDS, np.inf
         elif miss > PROGRESS * before:
             reached = abs(goal.limit.penalty.dose + goal.limit.sign * float(own.max()))
-            if number <= OPEN_ROUNDS or _may_grow(goal, goals, reached, most):
+            if (number <= OPEN_ROUNDS and miss < ABSURD * level) or _may_grow(goal, goals, reached, most):
                 goal.factor, goal.stepped_at = STEP * goal.factor, miss if number > OPEN_ROUNDS else np.inf
                 pull /= STEP**0.5
-            elif not (goal.held and _gave_way([other for other in goals if other.order > goal.order])):
+            elif not _gave_way([g for g in goals if g.order > goal.order and (goal.held or g.short > ABSURD * level)]):
                 goal.eased, goal.held = (goal.eased or 0.0) + miss, True
                 continue
-        goal.shift = np.minimum(goal.wanted + pull, REACH * level - own)
+        furthest = REACH * level - own
+        if goal.limit.excused:  # only the points short of the threshold pull, and they may be few
+            furthest = np.maximum(furthest, goal.wanted)
+        goal.shift = np.minimum(goal.wanted + pull, furthest)
     return at_rest
 
 

@@ -68,7 +68,7 @@ def test_openkbp_sheets_as_people_save_them(tmp_path, saved):
     assert case.grid.spacing_mm == (2.5, 3.5, 4.0)
     assert np.array_equal(case.structures["PTV70"], CUBE[64:66, 61:63, 60:62].ravel())
     assert np.array_equal(np.flatnonzero(case.image.density == 1), CUBE[58:68, 60:66, 58:66].ravel())
-    dose = read_openkbp_dose(folder / saved.get("rename", str)("dose.csv"), case)
+    dose = read_openkbp_dose(folder / saved.get("rename", str)("dose.csv"), case)[0]
     assert np.array_equal(np.flatnonzero(dose == 70.25), case.structures["PTV70"])
 
 
@@ -78,7 +78,7 @@ def test_an_openkbp_dose_follows_the_case_to_another_grid(tmp_path):
     with pytest.warns(InputWarning, match="protocol.csv"):
         case = bixel.import_case(folder, tmp_path / "case.zarr", grid_mm=(8, 3.5, 5))
     assert list(case.structures) == ["PTV70", "Body"]
-    dose = read_openkbp_dose(folder / "dose.csv", case)
+    dose = bixel.evaluate(case, folder / "dose.csv").dose.values
     assert np.array_equal(np.flatnonzero(dose), case.structures["PTV70"])
     assert dose.sum() * case.voxel_cc == pytest.approx(70.25 * 8 * 0.035)
 

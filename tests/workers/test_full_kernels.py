@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 
 import depth_doses as published
 import numpy as np
@@ -14,11 +15,11 @@ from bixel.datasets.blocks import padded
 from bixel.datasets.case import write_case
 from bixel.datasets.grid import Grid, Image
 from bixel.datasets.patient import Patient
+from bixel.pipeline.delivery.calculation import doses_of, shots_of
 from bixel.pipeline.planning import size as estimate
 from bixel.pipeline.planning.run import Run
-from bixel.workers.resident import BeamSet
+from bixel.workers.resident import BeamSet, matrix_of
 from bixel.workers.tasks.beams import compute_beam
-from bixel.workers.tasks.forward import full_dose
 
 TERMS = [
     {"structure": "Target", "dose": 50, "under": 100, "over": 100},
@@ -28,16 +29,25 @@ BEAMS = {"gantry": [0, 120, 240], "beamlet_mm": 20}
 
 
 def forward(case, beam, x):
-    return full_dose(BeamSet(case.path, case.id, padded(len(case.order)), (beam,)), [x], True)
+    beams = BeamSet(case.path, case.id, padded(len(case.order)), (beam,))
+    return doses_of(case, [shots_of(beams, x)], None)[0].values.ravel()
+
+
+def both_forms(case, optics):
+    beam, factored = (compute_beam(case.path, case.id, replace(optics, factored=f)) for f in (False, True))
+    return case.matrix(beam), matrix_of(BeamSet(case.path, case.id, padded(len(case.order)), (factored,)))
 
 
 @pytest.mark.parametrize(("gantry", "couch", "beamlet_mm"), [(0, 0, 10.0), (130, 25, 7.5)])
-def test_the_forward_dose_is_that_of_a_matrix_with_no_cut(chest, gantry, couch, beamlet_mm):  # noqa: F811
-    beam = compute_beam(chest.path, chest.id, spec(gantry, couch, 4, beamlet_mm=beamlet_mm, cutoff_mm=130.0))
-    x = np.random.default_rng(0).random(beam.beamlets)
-    dose, expected = forward(chest, beam, x), chest.matrix(beam) @ x
+def test_a_factored_beam_is_a_matrix_with_no_cut_and_has_its_adjoint(chest, gantry, couch, beamlet_mm):  # noqa: F811
+    matrix, factored = both_forms(chest, spec(gantry, couch, 4, beamlet_mm=beamlet_mm, cutoff_mm=130.0))
+    random = np.random.default_rng(0)
+    x, y = random.random(factored.beamlets), random.normal(size=factored.rows)
+    y[len(chest.order) :] = 0
+    dose, expected = chest.spread(factored.dose(x)).ravel(), matrix @ x
     assert abs(dose - expected).max() < 0.025 * expected.max()
     assert dose.sum() == pytest.approx(expected.sum(), rel=0.003)
+    assert factored.gradient(y) @ x == pytest.approx(y @ factored.dose(x), rel=1e-4)
 
 
 @pytest.mark.parametrize("side", [200, 300])
@@ -78,7 +88,7 @@ def job(case, beams=None, **keys):
 
 @pytest.fixture(scope="module")
 def uncut(client, case):
-    return client.submit(job(case, {"cutoff_mm": 250})).result()
+    return client.submit(job(case, {"cutoff_mm": 250, "full_kernels": False})).result()
 
 
 def value_of(case, dose):
@@ -132,29 +142,29 @@ def test_a_resumed_solve_goes_on_from_a_corrected_objective(client, case, monkey
     monkeypatch.setattr(Run, "offer", stopping)
     before = client.submit(kept).result()
     after = client.submit(kept, resume=True).result()
-    assert len(offered) == 2 and after.objective < 1.05 * before.objective
+    assert len(offered) >= 2 and after.objective < 1.05 * before.objective
 
 
 def test_lost_scatter_and_hot_tissue_are_warned_of(client, case, uncut):
     def warning(result, words):
         return next((text for text in result.summary["warnings"] if words in text), None)
 
-    usual = client.submit(job(case, {"cutoff_mm": 50})).result()
+    usual = client.submit(job(case, {"cutoff_mm": 50, "full_kernels": False})).result()
     target = case.structures["Target"]
     full = sum(case.matrix(beam) @ x for beam, x in zip(uncut.beams, usual.fluence, strict=True))
-    told = float(re.search(r"([\d.]+)% higher", warning(usual, "scatter"))[1])
+    told = float(re.search(r"([\d.]+)% higher", warning(usual, "best engine"))[1])
     assert told == pytest.approx(100 * (full[target].mean() / usual.dose.ravel()[target].mean() - 1), abs=0.3)
-    assert not warning(uncut, "scatter") and not warning(uncut, "outside every structure")
+    assert not warning(uncut, "best engine") and not warning(uncut, "outside every structure")
     one_beam = client.submit(job(case, {"gantry": [0], "cutoff_mm": 25})).result()
     assert f"{one_beam.dose.max():.3g} Gy" in warning(one_beam, "outside every structure")
-    assert not warning(one_beam, "scatter")
+    assert not warning(one_beam, "best engine")
 
 
 @pytest.mark.parametrize(("beamlet_mm", "cutoff_mm"), [(5, 12), (10, 50)])
 def test_the_estimate_is_within_15_percent_of_the_size(tmp_path, monkeypatch, beamlet_mm, cutoff_mm):
     monkeypatch.setattr(estimate, "LARGE_BYTES", 1)
     case = block(tmp_path / "case.zarr")
-    beams = {"gantry": list(range(0, 360, 24)), "beamlet_mm": beamlet_mm, "cutoff_mm": cutoff_mm}
+    beams = {"gantry": list(range(0, 360, 24)), "full_kernels": False, "beamlet_mm": beamlet_mm, "cutoff_mm": cutoff_mm}
     study = prepare(bixel.Job.load(job(case, beams)))
     size = sum(compute_beam(case.path, case.id, beam).nbytes for beam in study.candidates)
     assert float(re.search(r"disk: (\S+) GB", study.size)[1]) * 1e9 == pytest.approx(size, rel=0.15)

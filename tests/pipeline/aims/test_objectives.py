@@ -7,6 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from problems import penalties, slab, slope
 
+import bixel
+from bixel.datasets.sources import open_case
+from bixel.pipeline.aims.goal_terms import goal_limit
+from bixel.pipeline.aims.goals import bind_goal
 from bixel.pipeline.aims.objectives import bind_objectives
 from bixel.pipeline.job.tables import ObjectiveTable
 from bixel.solvers.objective import Objective
@@ -106,3 +110,19 @@ def test_softening_gives_a_lower_bound_that_closes(power):
 def test_rows_survive_the_trip_to_a_worker(rows):
     term = VoxelTerm(np.array(rows, dtype=np.int64), Penalty(1.0), 1)
     assert pickle.loads(pickle.dumps(term)).rows.tolist() == rows
+
+
+@pytest.mark.parametrize("require", ["D95% >= 50 Gy", "V40Gy <= 30%", "Dmin >= 50 Gy", "Dmean <= 20 Gy"])
+def test_a_goals_term_reads_what_the_verdict_reads(require):
+    case = open_case("phantom:cylinder", 8)
+    goal, random = bind_goal(case, "Target", require, None), np.random.default_rng(0)
+    limit, z = goal_limit(case, goal, finely=True), random.uniform(30, 60, len(case.order))
+    if limit.filling:
+        expected = np.sort(bixel.evaluate(case, case.spread(z)).doses("Target")[0])
+        assert np.sort(limit.dose + limit.sign * limit.each_excess(z)) == pytest.approx(expected, abs=0.1)  # 255ths
+    y, step = np.zeros(len(z)), 1e-5 * random.normal(size=len(z))
+    value = limit.add(z, 0, y)
+    assert (limit.add(z + step, 0, 0 * y) - limit.add(z - step, 0, 0 * y)) / 2 == pytest.approx(y @ step, rel=1e-3)
+    rows, places = np.unique(limit.near(z, 0.1)), np.full(len(z), -1)
+    places[rows] = np.arange(len(rows))
+    assert value > 0 and limit.renumbered(places).add(z[rows], 0, 0 * y) == pytest.approx(value)

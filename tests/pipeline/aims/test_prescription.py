@@ -14,7 +14,7 @@ from bixel.datasets.patient import Patient
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.job.starter import starter_job
 from bixel.pipeline.job.tables import StructureTable
-from bixel.pipeline.planning import tuning
+from bixel.pipeline.planning.steering import Steering
 
 GRID = Grid((9, 11, 13), (2.5, 3.0, 2.0), (0.0, 0.0, 0.0))
 POINTS = GRID.points_mm(np.arange(GRID.size))
@@ -85,7 +85,7 @@ def test_tuning_meets_a_goal_that_the_first_round_misses(tuned):
 
 def test_a_goal_that_cannot_be_met_does_not_cost_the_target_its_dose():
     result = bixel.run(JOB | {"goal": [{"structure": "Body", "require": "Dmax <= 30 Gy"}]})
-    assert [goal["met"] for goal in result.summary["goals"]] == [False, True]
+    assert [goal["met"] for goal in result.summary["verdict"]["goals"]] == [False, True]
 
 
 def test_a_derived_structure_can_be_prescribed_to_and_is_kept(tmp_path):
@@ -99,16 +99,15 @@ def test_a_derived_structure_can_be_prescribed_to_and_is_kept(tmp_path):
 
 
 def test_a_run_that_fails_in_a_later_round_resumes_with_its_weights(tmp_path, capsys, monkeypatch, tuned):
-    job, weights, finish = write_job(tmp_path / "job.toml", JOB | {"output": "run"}), [], tuning.Solving.finish
+    job, weights, update = write_job(tmp_path / "job.toml", JOB | {"output": "run"}), [], Steering.update
 
-    def failing(solving, *arguments):
-        weights.append(solving.objective.terms[-2].penalty.over)
-        plan = finish(solving, *arguments)
+    def failing(steering, z):
+        weights.append(steering.goals[0].factor)
         if len(weights) == 2:
             raise InputError("The node went down.")
-        return plan
+        return update(steering, z)
 
-    monkeypatch.setattr(tuning.Solving, "finish", failing)
+    monkeypatch.setattr(Steering, "update", failing)
     assert command(capsys, "run", job).status == 2
     assert command(capsys, "run", job, "--resume").status == 0
     assert weights[2] == weights[1] > weights[0]

@@ -150,7 +150,8 @@ def test_starts_that_time_cut_short_are_finished_on_resuming(client, job, tmp_pa
     best = client.submit(job()).result().summary["search"]["chosen"]
     kept = job(start=best, starts=2, time_limit=1e-9) | {"output": tmp_path / "run"}
     cut = client.submit(kept).result()
-    assert cut.summary["solver"]["reason"] == "time_limit" and cut.objective > 1.01 * optimum(frozenset(best))
+    assert cut.summary["solver"]["reason"] == "time_limit"
+    assert cut.summary["search"]["objectives"][0] > 1.01 * optimum(frozenset(best))
     resumed = client.submit(kept | job(start=best, starts=2), resume=True).result()
     assert_local_minimum(resumed)
     ends = resumed.summary["search"]["objectives"]

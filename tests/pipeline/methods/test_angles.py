@@ -12,7 +12,7 @@ from bixel.pipeline.methods.angles.space import AngleSpace
 from bixel.pipeline.planning.directions import Directions
 from bixel.workers.tasks import beams as dose
 
-PROBLEM = demos()["angles"][1] | {"grid_mm": 8}
+PROBLEM = demos()["angles"][1] | {"grid_mm": 8, "beams": {"full_kernels": False}}
 
 
 def problem(limit=None, **search):
@@ -57,7 +57,8 @@ def test_limits_that_cannot_be_met_give_a_finite_value_and_say_so(client):
 @pytest.mark.parametrize("algorithm", ["ecam", "annealing"])
 def test_the_search_comes_near_the_best_of_a_grid(client, algorithm):
     def value(angle):
-        job = problem(fixed=[180, 300], ranges=[[0, 120]], max_evaluations=1) | {"beams": {"gantry": angle}}
+        job = problem(fixed=[180, 300], ranges=[[0, 120]], max_evaluations=1)
+        job["beams"] = {"gantry": angle, "full_kernels": False}
         return client.submit(job).result().objective
 
     result = client.submit(
@@ -116,7 +117,7 @@ def test_a_search_that_ran_out_of_time_resumes_and_is_reported(tmp_path, capsys)
     before, after = first["angles"]["samples"], second["angles"]["samples"]
     assert first["solver"]["reason"] == "time_limit" and len(before) < len(after) == 20
     assert [59.5, 299.5] in [sample["gantry"] for sample in before]
-    assert after[: len(before)] == before and second["objective"] <= first["objective"]
+    assert after[: len(before)] == before and second["angles"]["value"] <= first["angles"]["value"]
     assert 'id="angles"' in (tmp_path / "runs" / "job" / "report.html").read_text(encoding="utf-8")
     assert prepare(bixel.Job.load(tmp_path / "runs" / "job" / "job.toml")).job.search.ranges == [[0, 119], [240, 359]]
 
@@ -143,7 +144,7 @@ def test_bad_searches_are_refused(search, words):
 )
 def test_a_start_that_the_search_cannot_take_is_refused(beams, words):
     with pytest.raises(InputError, match=words):
-        prepare(bixel.Job(**problem(), beams=beams))
+        prepare(bixel.Job(**problem() | {"beams": beams}))
 
 
 def test_directions_that_are_not_allowed_are_warned_of(client):

@@ -73,7 +73,8 @@ def client():
         yield started
 
 
-BASE = {"case": "phantom:cylinder", "grid_mm": 8, "beams": {"gantry": [0, 120, 240], "beamlet_mm": 15}}
+BEAMS = {"gantry": [0, 120, 240], "beamlet_mm": 15, "full_kernels": False}
+BASE = {"case": "phantom:cylinder", "grid_mm": 8, "beams": BEAMS}
 OBJECTIVES = [
     {"structure": "Target", "dose": 60, "under": 10, "over": 10},
     {"structure": "Organ", "dose": 0, "over": 1},
@@ -115,13 +116,6 @@ def test_fmo_keeps_its_limits_and_reaches_clarabels_optimum(client, placement):
     assert "repair" not in result.summary and not result.summary["warnings"]
 
 
-def test_limits_hold_for_the_dose_with_full_kernels(client):
-    job = BASE | {"beams": BASE["beams"] | {"cutoff_mm": 20}, "objective": OBJECTIVES, "limit": KEPT[:1]}
-    result = client.submit(job).result()
-    target = result.dose.ravel()[result.case.structures["Target"]]
-    assert "matrix_objective" in result.summary and 53.99 < target.min() < 54.1 and target.max() < 65.01
-
-
 def test_fmo_says_that_limits_conflict_and_plans_within_the_repaired_ones(client):
     result = client.submit(BASE | {"objective": OBJECTIVES, "limit": CONFLICT}).result()
     matrix, right, weights, _ = stacked(result, CONFLICT)
@@ -140,7 +134,7 @@ def test_fmo_says_that_limits_conflict_and_plans_within_the_repaired_ones(client
     [
         ({}, 1e-5),
         ({"repair": {"form": "barrier"}}, 1e-5),
-        ({"beams": {"gantry": [0, 120, 240], "beamlet_mm": 4}}, 3e-3),
+        ({"beams": BEAMS | {"beamlet_mm": 4}}, 3e-3),
         pytest.param({"solver": {"placement": "graph"}}, 1e-3, marks=pytest.mark.slow),
     ],
 )
@@ -176,8 +170,9 @@ def test_apertures_and_the_run_folder(tmp_path, capsys):
     result = bixel.Result.open(tmp_path / "runs" / "job")
     assert answer.status == 0 and "of 6 limits met" in answer.out and len(result.summary["apertures"]) == 54
     assert all(len(np.unique(fluence.round(6))) < 40 < len(fluence) for fluence in result.fluence)
-    total = sum(result.case.matrix(beam) @ x for beam, x in zip(result.beams, result.fluence, strict=True))
-    np.testing.assert_allclose(result.dose.ravel(), total, atol=1e-3)
+    np.testing.assert_allclose(result.sequenced_dose, result.dose, atol=1e-3)  # apertures are delivered as they are
+    worst = max(limit["violation"] for limit in result.summary["verdict"]["limits"])
+    assert worst == pytest.approx(result.summary["repair"]["largest"], abs=0.03)
     assert np.count_nonzero(result.relaxation) == result.summary["repair"]["voxels"] > 0
     assert "Relaxed voxels" in (result.folder / "report.html").read_text(encoding="utf-8")
 

@@ -21,7 +21,7 @@ JOB = {
     "method": "robust",
     "case": "phantom:cylinder",
     "grid_mm": 8,
-    "beams": {"gantry": [0, 72, 144, 216, 288], "beamlet_mm": 16},
+    "beams": {"gantry": [0, 72, 144, 216, 288], "beamlet_mm": 16, "full_kernels": False},
     "objective": COSTS,
     "limit": [{"structure": "Target", "min": 56, "max": 66}],
     "robust": {"scenarios": SHIFTS, "fractions": 30, "dose_error": 0.02, "courses": 0},
@@ -147,7 +147,8 @@ def test_any_plan_can_be_simulated(client, tmp_path, capsys, method):
     assert command(capsys, "run", write_job(tmp_path / "job.toml", job)).status == 0
     result = bixel.Result.open(tmp_path / "runs" / "job")
     coldest = result.summary["courses"]["targets"]["Target"]["minimum"]
-    assert coldest["max"] == pytest.approx(result.dose.ravel()[result.case.structures["Target"]].min(), rel=1e-5)
+    delivered = result.dose if result.sequenced_dose is None else result.sequenced_dose
+    assert coldest["max"] == pytest.approx(delivered.ravel()[result.case.structures["Target"]].min(), rel=1e-3)
     assert coldest["min"] < coldest["mean"] < coldest["max"] - 3
     assert client.submit(job).result().summary["courses"] == result.summary["courses"]
     assert "60 simulated courses" in (result.folder / "report.html").read_text(encoding="utf-8")

@@ -153,7 +153,7 @@ def test_a_stored_beam_is_never_computed_twice(client, tmp_path, monkeypatch):
     case = bixel.import_case("phantom:c-shape", tmp_path / "c.zarr", grid_mm=10)
 
     def run(gantry, beamlet_mm=15):
-        beams = {"gantry": gantry, "beamlet_mm": beamlet_mm}
+        beams = {"gantry": gantry, "beamlet_mm": beamlet_mm, "full_kernels": False}
         return client.submit({"case": case, "beams": beams, "solver": {"max_iterations": 5}}).result()
 
     first = run([0, 90])

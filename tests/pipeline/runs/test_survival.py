@@ -147,6 +147,7 @@ def test_one_failed_job_does_not_stop_a_sweep_and_status_lists_the_runs(client, 
 def test_two_runs_fill_one_store_at_once(client, tmp_path, monkeypatch):
     monkeypatch.setenv("BIXEL_CACHE", str(tmp_path / "cache"))
     keys = {"case": "phantom:c-shape", "grid_mm": 10, "beams": {"gantry": [0, 70, 140, 210], "beamlet_mm": 10}}
+    keys["beams"]["full_kernels"] = False
     jobs = [write_job(tmp_path / f"{name}.toml", keys) for name in "ab"]
     drivers = [subprocess.Popen([sys.executable, "-m", "bixel", "run", job]) for job in jobs]
     assert [driver.wait(200) for driver in drivers] == [0, 0]
