@@ -29,7 +29,8 @@ def run_status(folder: Path) -> dict[str, Any]:
             summary |= {"status": "failed", "error": error}
     driver, submission = read_record(folder / DRIVER), read_record(folder / SUBMISSION)
     running = summary["status"] == "running"
-    verdict = verdict_in(summary) if "objective" in summary and summary["status"] not in ACTIVE else {}
+    judged = ("objective" in summary or "verdict" in summary) and summary["status"] not in ACTIVE
+    verdict = verdict_in(summary) if judged else {}
     facts = {
         "verdict": verdict.get("text"),
         "met": verdict.get("met"),
