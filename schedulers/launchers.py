@@ -51,12 +51,13 @@ class BatchJobs:
         return queue.submit_script(self._settings.kind, script)
 
     def states(self, ids: Sequence[str]) -> dict[str, queue.State]:
-        return queue.job_states(self._settings.kind, ids)
+        return queue.job_states(self._settings.kind, ids, self._folder)
 
     def stop(self, ids: Sequence[str]) -> None:
         give_up, pause = time.monotonic() + LEAVING_S, 0.1
         while ids and time.monotonic() < give_up:
-            queue.cancel_jobs(self._settings.kind, ids)  # again each time, as a busy controller drops requests
+            # Again each time, as a busy controller drops requests.
+            queue.cancel_jobs(self._settings.kind, ids, self._folder)
             time.sleep(pause := min(1.5 * pause, 2))
             ids = [job for job, state in self.states(ids).items() if state != "gone"]
 

@@ -23,6 +23,7 @@ from bixel.schedulers.settings import ClusterSettings
 from bixel.schedulers.systems import SYSTEMS
 
 DEATH_TIMEOUT_S = 60
+LEAVE_AT = "BIXEL_LEAVE_AT"  # when a submitted driver should hand over, in seconds since 1970 on its own node
 KEYS, CERTIFICATE, KEY = "keys", "certificate.pem", "key.pem"
 
 
@@ -140,4 +141,5 @@ def driver_script(settings: ClusterSettings, command: list[str], folder: Path, e
     log = folder.absolute() / "driver.log"
     job = _job(full, log, walltime_s, job_name="bixel-driver", cores=1, memory=own, **request)
     setup = _setup(full, log, {"PYTHONSAFEPATH": "1", **environment})
-    return "\n".join([job.shebang, "", job.job_header, *setup, f"exec {' '.join(map(_word, command))}", ""])
+    clock = f"export {LEAVE_AT}=$(($(date +%s) + {walltime_s - margin_s(walltime_s):.0f}))"
+    return "\n".join([job.shebang, "", job.job_header, clock, *setup, f"exec {' '.join(map(_word, command))}", ""])

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bixel.datasets.beam import Beam, beam_label, find_beam
+from bixel.datasets.beam import Beam, beam_label, find_beam, stored_keys
 from bixel.datasets.blocks import padded
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
@@ -73,6 +73,11 @@ class Run:
         if self.folder and self.best and self.best is not self._saved:
             save_checkpoint(self.folder, self.best)
             self._saved = self.best
+
+    def reached(self) -> tuple[int, int]:
+        """How far the run has come: the beams in its store, and its iterations."""
+        stored = len(stored_keys(self.study.case.path))
+        return stored, self.best.history[-1][0] if self.best and self.best.history else 0
 
     def beam_set(self, beams: Sequence[Beam]) -> BeamSet:
         case = self.study.case

@@ -25,6 +25,7 @@ from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.dashboard import LivePage
 from bixel.pipeline.runs.heartbeat import Heartbeat, locked
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate
+from bixel.pipeline.runs.requeue import HandedOver, hand_over, watching_walltime
 from bixel.pipeline.runs.status import ACTIVE
 from bixel.schedulers.cluster import Cluster
 from bixel.workers.pool import Pool, Stopped
@@ -39,13 +40,15 @@ Connect = Callable[[Path | None, Callable[[str], None]], AbstractContextManager[
 def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event, mode: run_folder.Mode) -> Result:
     """A job's way. Nothing is queued or written before it has been checked.
 
-    Once `stop` is set, the result is the best plan so far; with none yet, CancelledError is raised.
+    Once `stop` is set, the result is the best plan so far; with none yet, CancelledError is raised. A submitted
+    driver that is stopped by its batch system, and not by its user, raises HandedOver instead.
     """
     began, folder = time.perf_counter(), Path(job.output) if job.output else None
     run_folder.check_free(folder, mode)
     with ExitStack() as stack:
         if folder and mode == "queued":
-            stack.enter_context(_failure_recorded(folder))
+            stack.enter_context(failure_recorded(folder))
+            stack.enter_context(watching_walltime(stop))
         stack.enter_context(one_blas_thread())
         case = read_case(job)
         study = check_job(job, case)
@@ -56,11 +59,14 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
         stages = {"case": time.perf_counter() - began}
         with _working(study, connect, progress, stop, heartbeat, stages) as run:
             plan = _unless_stopped(run, study.method.plan) or run.best
-            if plan is None:
-                raise CancelledError("The run was cancelled before it had a plan.")
-            run.offer(plan, None)
-            delivered = _unless_stopped(run, deliver, plan)
+            if plan:
+                run.offer(plan, None)
+            delivered = _unless_stopped(run, deliver, plan) if plan else None
             courses = _unless_stopped(run, simulated_courses, delivered) if delivered else None
+        if folder and mode == "queued":
+            hand_over(folder, stop, run.reached(), progress)
+        if plan is None:
+            raise CancelledError("The run was cancelled before it had a plan.")
         # By now the workers have left the queue, so a summary that says "done" never precedes that.
         result = evaluate(delivered or assess_stopped(study, plan), courses, progress)
         result.summary.update(seconds=time.perf_counter() - began, stages=stages)
@@ -75,12 +81,22 @@ def _claimed(
     stack: ExitStack, folder: Path, study: Study, mode: run_folder.Mode, progress: Progress, stop: threading.Event
 ) -> Heartbeat | None:
     """Hold the folder, and log to it, for as long as the stack lasts. None if its run is finished."""
-    stack.enter_context(locked(folder, patience=10 if mode == "queued" else 0.5))
+    stack.enter_context(locked(folder, patience=60 if mode == "queued" else 0.5))
     if run_folder.claim(folder, study, mode, "running") == "finished":
         return None
-    heartbeat = stack.enter_context(Heartbeat(folder, stop, study.job.cluster.kind))
+    return attend(stack, folder, study.job.cluster.kind, mode, progress, stop)
+
+
+def attend(
+    stack: ExitStack, folder: Path, kind: str, mode: run_folder.Mode, progress: Progress, stop: threading.Event
+) -> Heartbeat:
+    """Beat and log in a folder that is locked and claimed, for as long as the stack lasts. `kind` is the cluster's.
+
+    A queued driver enters `failure_recorded` itself, before it reads its job's case.
+    """
+    heartbeat = stack.enter_context(Heartbeat(folder, stop, kind))
     if mode != "queued":
-        stack.enter_context(_failure_recorded(folder))
+        stack.enter_context(failure_recorded(folder))
     stack.enter_context(shortage_reported(folder))
     log = (folder / LOG).open("a", encoding="utf-8", errors="replace")
     stack.callback(_close_quietly, log.close)
@@ -148,10 +164,12 @@ def _close_quietly(close: Callable[[], None]) -> None:
 
 
 @contextmanager
-def _failure_recorded(folder: Path) -> Iterator[None]:
+def failure_recorded(folder: Path) -> Iterator[None]:
     """Write what ends a run into its log and its summary."""
     try:
         yield
+    except HandedOver:
+        raise
     except BaseException as error:
         expected = isinstance(error, InputError | CancelledError)
         with suppress(OSError), (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:

@@ -7,6 +7,7 @@ import fcntl
 import json
 import os
 import socket
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
@@ -54,7 +55,26 @@ def driver_alive(folder: Path) -> bool:
         return True
     if not record or record.get("ended") or (free and record.get("host") == socket.gethostname()):
         return False
-    return bool(time.time() - record.get("beat", 0) < SILENT_SECONDS)
+    return _silence(folder, record) < SILENT_SECONDS
+
+
+def _silence(folder: Path, record: dict[str, Any]) -> float:
+    """Seconds since the last beat, by the file system's clock: those of two hosts may differ by minutes."""
+    try:
+        with tempfile.TemporaryFile(dir=folder, prefix=".") as probe:
+            return os.fstat(probe.fileno()).st_mtime - (folder / DRIVER).stat().st_mtime
+    except OSError:  # someone else's run
+        return float(time.time() - record.get("beat", 0))
+
+
+def still_beating(folder: Path) -> bool:
+    """Wait for a beat from another host. This needs no clock, and is for before a driver's things are removed."""
+    before = read_record(folder / DRIVER)
+    if not before or before.get("ended") or before.get("host") == socket.gethostname():
+        return False
+    time.sleep(2 * BEAT_SECONDS)
+    after = read_record(folder / DRIVER)
+    return after.get("beat") != before.get("beat") and not after.get("ended")
 
 
 @contextmanager

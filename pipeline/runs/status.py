@@ -8,7 +8,7 @@ from typing import Any
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.files import BATCH, LOG, REPORT, SUMMARY, read_summary, write_summary
-from bixel.pipeline.runs.heartbeat import CANCEL, DRIVER, SUBMISSION, driver_alive, read_record
+from bixel.pipeline.runs.heartbeat import CANCEL, DRIVER, SUBMISSION, driver_alive, read_record, still_beating
 from bixel.pipeline.verdict import verdict_in
 from bixel.schedulers import queue
 
@@ -19,8 +19,14 @@ CANCEL_SECONDS = 120.0
 
 def run_status(folder: Path) -> dict[str, Any]:
     """The summary's status, unless its driver has gone without a word: then "failed"."""
-    summary = read_summary(folder)
-    if summary["status"] in ACTIVE and not _attended(folder):
+    summary, listing = read_summary(folder), None
+    if summary["status"] in (*ACTIVE, "cancelled"):
+        listing = _listing(folder)
+    waiting = bool(listing and listing.state == "queued")
+    if waiting and not (folder / CANCEL).exists():
+        summary |= {"status": "queued"}  # the batch system may have put it back with no word to the driver
+    # Asked twice, as a driver that hands over changes its batch job.
+    elif summary["status"] in ACTIVE and not _attended(folder, listing) and not _attended(folder, _listing(folder)):
         summary = read_summary(folder)  # it may have ended well a moment ago
         if summary["status"] in ACTIVE:
             error = "The driver died: it was killed, or reached its walltime. Run the job again with --resume."
@@ -39,9 +45,10 @@ def run_status(folder: Path) -> dict[str, Any]:
         "method": summary.get("method"),
         "objective": (driver if running else summary).get("objective"),
         "progress": driver.get("progress") if running else None,
+        "waiting": _waiting(folder, submission) if waiting else driver.get("waiting") if running else None,
         "goals": verdict.get("goals"),
         "limits": verdict.get("limits") or None,
-        "stopped": None if running else summary.get("stopped"),
+        "stopped": None if summary["status"] in ACTIVE else summary.get("stopped"),
         "error": summary.get("error"),
         "batch_job": submission.get("job"),
         "host": driver.get("host"),
@@ -53,14 +60,24 @@ def run_status(folder: Path) -> dict[str, Any]:
     return {key: value for key, value in facts.items() if value is not None}
 
 
-def _attended(folder: Path) -> bool:
+def _listing(folder: Path) -> queue.Listing | None:
+    """What the batch system says of the driver's job, if it has one."""
     submission = read_record(folder / SUBMISSION)
-    if submission.get("job"):
-        state = queue.job_state(submission["cluster"], submission["job"])
-        if state != "unknown":
-            return state != "gone"
-        return driver_alive(folder) or not (folder / DRIVER).exists()
-    return driver_alive(folder)
+    job = str(submission.get("job") or "")
+    return queue.listings(submission["cluster"], [job], folder / BATCH)[job] if job else None
+
+
+def _attended(folder: Path, listing: queue.Listing | None) -> bool:
+    if listing and listing.owner:
+        return listing.state != "gone"
+    # A job that is not listed may be another cluster's.
+    unseen = bool(listing and listing.state == "unknown")
+    return driver_alive(folder) or (unseen and read_summary(folder)["status"] == "queued")
+
+
+def _waiting(folder: Path, submission: dict[str, Any]) -> str | None:
+    reason, final = queue.waiting_reason(submission["cluster"], submission["job"], folder / BATCH)
+    return f"{reason}. It will never start: cancel it, and change [cluster]." if final else reason or None
 
 
 def find_runs(root: Path) -> list[Path]:
@@ -108,28 +125,31 @@ def clear_leftovers(folder: Path) -> None:
     """Take a dead driver's workers out of the queue, and remove its keys."""
     driver = read_record(folder / DRIVER)
     if driver.get("worker_jobs") and not driver.get("ended"):
-        queue.cancel_jobs(driver["cluster"], driver["worker_jobs"])
+        queue.cancel_jobs(driver["cluster"], driver["worker_jobs"], folder / BATCH)
     shutil.rmtree(folder / BATCH / KEYS, ignore_errors=True)
 
 
 def cancel_run(folder: Path) -> dict[str, Any]:
     """Stop a run and wait until it has stopped. A run that has a plan keeps it."""
-    status, submission = run_status(folder)["status"], read_record(folder / SUBMISSION)
-    if status in ACTIVE:
-        (folder / CANCEL).touch()
-        job = submission.get("job")
-        if job and read_summary(folder)["status"] == "queued":
-            queue.cancel_jobs(submission["cluster"], [job])
-        try:
-            wait_for(folder, CANCEL_SECONDS)
-        except TimeoutError:
-            if not job:
-                raise InputError(f"The driver of {folder} does not answer. End its process by hand.") from None
-            queue.cancel_jobs(submission["cluster"], [job])
-            wait_for(folder, None)
+    began = time.monotonic()
+    status = run_status(folder)["status"]
+    if status in ACTIVE or still_beating(folder):
+        # Asked afresh each time round, because the driver may be handing over to another batch job.
+        while status in ACTIVE or still_beating(folder):
+            (folder / CANCEL).touch()
+            waited, listing = time.monotonic() - began, _listing(folder)
+            if listing and listing.state == "unknown" and status == "queued" and not driver_alive(folder):
+                break  # its queue is out of reach. When it starts, it will find the request
+            if listing and (listing.state == "queued" or status == "queued" or waited > CANCEL_SECONDS):
+                submission = read_record(folder / SUBMISSION)
+                queue.cancel_jobs(submission["cluster"], [submission["job"]], folder / BATCH)
+            if waited > CANCEL_SECONDS * (3 if listing and listing.owner else 1):
+                raise InputError(f"The driver of {folder} does not answer. End its process by hand.")
+            time.sleep(min(0.2 + waited / 20, 5.0))
+            status = run_status(folder)["status"]
         # The driver's own batch job ends a moment after it writes the summary.
         give_up = time.monotonic() + 15
-        while _attended(folder) and time.monotonic() < give_up:
+        while status not in ACTIVE and _attended(folder, _listing(folder)) and time.monotonic() < give_up:
             time.sleep(0.2)
     clear_leftovers(folder)
     if (summary := read_summary(folder))["status"] in ACTIVE:

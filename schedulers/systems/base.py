@@ -4,11 +4,14 @@ import math
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from bixel.schedulers.settings import ClusterSettings
+
+Ask = Callable[[Sequence[str]], str]  # runs a command on the job's cluster, and gives its output; none if it fails
+Fate = Literal["requeued", "expired", "cancelled"]
 
 
 class BatchSystem(ABC):
@@ -18,13 +21,34 @@ class BatchSystem(ABC):
     job_class: str  # in dask-jobqueue
     waiting: set[str]  # state codes; any that is not here or in `ended` means that the job holds its nodes
     ended: set[str]
-    state_column: int  # in the answer to `question`
+    final: str  # a pattern for the reasons to wait that no waiting will remove
+    naming: str  # a pattern for the directive that names a job
     answered: tuple[int, ...] = (0,)  # the exit statuses after which a job that is not listed is gone
     bare_walltime_s = 1  # what a walltime of one number counts in
     trial: tuple[str, ...] = ()  # a command that checks a script without queueing it
 
     @abstractmethod
     def question(self, ids: Sequence[str]) -> list[str]: ...
+
+    @abstractmethod
+    def row(self, words: list[str]) -> tuple[str, str, str]:
+        """A job's state code, owner and name, from a line of four words or more in the answer to `question`."""
+
+    @abstractmethod
+    def reason(self, job: str, ask: Ask) -> str:
+        """Why a job waits."""
+
+    def fate(self, job: str, ask: Ask, late: bool) -> Fate:
+        """Why this process's own job was told to stop. `late` is whether its walltime is near."""
+        return "expired" if late else "cancelled"
+
+    def cluster_name(self, ask: Ask) -> str:
+        """That of the cluster which commands reach from here, where ids do not tell clusters apart."""
+        return ""
+
+    def overriding(self, script: str) -> set[str]:
+        """The environment variables that would take the place of what a script asks for."""
+        return set()
 
     @abstractmethod
     def submit_options(self, script: Path) -> list[str]: ...

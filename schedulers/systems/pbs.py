@@ -7,17 +7,24 @@ from pathlib import Path
 from typing import Any
 
 from bixel.schedulers.settings import ClusterSettings
-from bixel.schedulers.systems.base import BatchSystem, mebibytes, system_log
+from bixel.schedulers.systems.base import Ask, BatchSystem, mebibytes, system_log
 
 
 class Pbs(BatchSystem):
     submit, cancel, interactive, job_class = "qsub", "qdel", "qsub -I", "pbs.PBSJob"
     waiting, ended = {"Q", "H", "W", "T", "S", "U", "M"}, {"C", "F", "X"}
-    state_column = -2  # qstat's are id, name, user, time, state and queue
+    final, naming = "Can Never Run", r"^#PBS.*\s-N\s*(.+)"
     answered = (0, 153)  # an unknown job, which may come with no message
 
     def question(self, ids: Sequence[str]) -> list[str]:
         return ["qstat", *ids]
+
+    def row(self, words: list[str]) -> tuple[str, str, str]:
+        return words[-2], words[-4], words[1]  # of id, name, user, time, state and queue
+
+    def reason(self, job: str, ask: Ask) -> str:
+        found = re.search(r"^\s*comment = (.*)", ask(["qstat", "-f", job]).replace("\n\t", ""), re.MULTILINE)
+        return found[1].strip() if found else ""
 
     def submit_options(self, script: Path) -> list[str]:
         return ["-j", "oe", "-o", system_log(script.with_suffix(".out"))]

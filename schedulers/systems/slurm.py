@@ -1,22 +1,55 @@
 """SLURM."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from bixel.schedulers.settings import ClusterSettings
-from bixel.schedulers.systems.base import BatchSystem, mebibytes, system_log
+from bixel.schedulers.systems.base import Ask, BatchSystem, Fate, mebibytes, system_log
 
 
 class Slurm(BatchSystem):
     submit, cancel, interactive, job_class = "sbatch", "scancel", "salloc", "slurm.SLURMJob"
     waiting = {"PD", "CF", "RD", "RF", "RH", "RQ", "S"}
     ended = {"BF", "CA", "CD", "DL", "F", "NF", "OOM", "PR", "RV", "TO"}
-    state_column, bare_walltime_s, trial = 1, 60, ("sbatch", "--test-only")
+    bare_walltime_s, trial = 60, ("sbatch", "--test-only")
+    final = (
+        r"Partition(TimeLimit|Config)|BadConstraints|Invalid(Account|QOS)|(Account|QOS)NotAllowed|QOSMin|"
+        r"Max\w*Per(Job|Node|Limit)|DependencyNeverSatisfied"
+    )
+    naming = r"^#SBATCH.*\s(?:-J\s*|--job-name[= ])(.+)"
 
     def question(self, ids: Sequence[str]) -> list[str]:
-        return ["squeue", "--noheader", "--states=all", "--format=%i %t", f"--jobs={','.join(ids)}"]
+        return ["squeue", "--noheader", "--states=all", "--format=%i %t %u %j", f"--jobs={','.join(ids)}"]
+
+    def row(self, words: list[str]) -> tuple[str, str, str]:
+        return words[1], words[2], words[3]
+
+    def reason(self, job: str, ask: Ask) -> str:
+        reason = _field(job, "--format=%r", ask)
+        return "" if reason == "None" else reason
+
+    def fate(self, job: str, ask: Ask, late: bool) -> Fate:
+        # A job that is cancelled, requeued or out of time is "completing" alike, until its processes have ended.
+        state, restarts = _field(job, "--format=%t", ask), _field(job, "--Format=RestartCnt", ask)
+        if restarts.isdigit() and int(restarts) > int(os.environ.get("SLURM_RESTART_COUNT") or 0):
+            return "requeued"
+        if not state:
+            return super().fate(job, ask, late)
+        return "expired" if state == "R" or self.reason(job, ask) == "TimeLimit" else "cancelled"
+
+    def cluster_name(self, ask: Ask) -> str:
+        found = re.search(r"^ClusterName\s*=\s*(\S+)", ask(["scontrol", "show", "config"]), re.MULTILINE)
+        return found[1] if found else ""
+
+    def overriding(self, script: str) -> set[str]:
+        names = ["TIMELIMIT", "JOB_NAME", "OUTPUT", "ERROR", "OPEN_MODE", "SIGNAL", "WAIT", "ARRAY_INX"]
+        names += ["MEM_PER_NODE", "MEM_PER_CPU"]
+        for name, options in (("PARTITION", "-p|--partition"), ("ACCOUNT", "-A|--account"), ("QOS", "-q|--qos")):
+            names += [name] * bool(re.search(rf"^#SBATCH ({options})", script, re.MULTILINE))
+        return {f"SBATCH_{name}" for name in names}
 
     def submit_options(self, script: Path) -> list[str]:
         return ["--parsable"]
@@ -50,3 +83,8 @@ class Slurm(BatchSystem):
         if "SLURM_MEM_PER_CPU" not in os.environ:  # or the first step would take all of its node's memory
             step.append(f"--mem={mebibytes(memory)}M")
         return step + ["--overlap"] * ("SLURM_STEP_ID" in os.environ)  # the driver's own step may hold every core
+
+
+def _field(job: str, option: str, ask: Ask) -> str:
+    lines = ask(["squeue", "--noheader", "--states=all", option, f"--jobs={job}"]).splitlines()
+    return next((line.strip() for line in lines if not line.startswith("CLUSTER:")), "")

@@ -1,5 +1,6 @@
 """Whole runs against real SLURM daemons, and against PBS's commands as SLURM's wrappers provide them."""
 
+import json
 import os
 import shutil
 import signal
@@ -116,6 +117,44 @@ def test_a_killed_driver_is_noticed_and_resumed_and_strangers_cannot_connect(
     hold.release()
     assert bixel.submit("job.toml", resume=True).result(120).objective == optimum
     assert "Resuming at iteration" in handle.logs()
+
+
+def driver_job():
+    return json.loads((RUN / "submission.json").read_text())["job"]
+
+
+def test_a_requeued_driver_reads_as_queued_and_goes_on(job, optimum, tmp_path, monkeypatch):
+    hold = Hold(tmp_path, monkeypatch)
+    handle = bixel.submit(job())
+    hold.reached()
+    subprocess.run(["scontrol", "requeuehold", first := driver_job()], check=True)
+    until(lambda: "JobState=PENDING" in (_record(first) or ""))
+    assert handle.status() == "queued" and list(queued_jobs()) == [first] and not (RUN / "plan.zarr").exists()
+    hold.release()
+    subprocess.run(["scontrol", "update", f"JobId={first}", "StartTime=now"], check=True)
+    subprocess.run(["scontrol", "release", first], check=True)
+    assert handle.result(120).objective == optimum and "Resuming at iteration" in handle.logs()
+
+
+@pytest.mark.parametrize("kind", ["slurm", "pbs"])
+def test_a_driver_near_its_walltime_submits_itself_again(job, optimum, tmp_path, monkeypatch, kind):
+    hold = Hold(tmp_path, monkeypatch)
+    # The batch system itself would wait a minute. Only the first job is short of time.
+    handle = bixel.submit(job(kind, driver_walltime="00:00:10", prologue=["test -e late && unset BIXEL_LEAVE_AT"]))
+    first = driver_job()
+    until(lambda: handle.status() == "running")
+    Path("late").touch()
+    until(lambda: driver_job() != first or handle.status() not in ("queued", "running"))
+    hold.release()
+    assert handle.result(120).objective == optimum and driver_job() != first
+
+
+def test_scancel_ends_a_run_for_good_with_its_best_plan(job, tmp_path, monkeypatch):
+    hold = Hold(tmp_path, monkeypatch)
+    handle = bixel.submit(job())
+    hold.reached()
+    subprocess.run(["scancel", first := driver_job()], check=True)
+    assert handle.result(60).summary["status"] == "cancelled" and driver_job() == first
 
 
 def test_cancel_keeps_the_best_plan_of_an_adaptive_run_that_grew(job, tmp_path, monkeypatch):

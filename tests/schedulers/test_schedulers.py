@@ -2,6 +2,7 @@
 
 import json
 import os
+import pwd
 import stat
 import subprocess
 import sys
@@ -22,6 +23,7 @@ from bixel.schedulers.scripts import driver_script, worker_script
 from bixel.schedulers.settings import ClusterSettings
 
 AWKWARD = """a b's "c" $HOME `id` 100%j;"""
+ME = pwd.getpwuid(os.getuid()).pw_name
 ECHO = "import json, os, sys; json.dump([sys.argv[1:], dict(os.environ)], open(os.environ['SEEN'], 'w'))"
 
 
@@ -94,13 +96,14 @@ def test_only_job_ids_reach_the_batch_system(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="no sbatch"), open_cluster(ClusterSettings("slurm"), tmp_path, print):
         pass
     fake_command(tmp_path, "scancel", f'echo "$@" > {tmp_path}/asked')
+    fake_command(tmp_path, "squeue", f"echo 12 R {ME} bixel-worker")
     queue.cancel_jobs("slurm", ["--user=root", "12", "", None, "3 4"])
     assert (tmp_path / "asked").read_text() == "12\n"
 
 
 def test_qstat_with_shortened_ids(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
-    rows = "1.head-n* w me 00:00:01 R workq\n2.head-n* w me 0 Q workq"
+    rows = "1.head-n* bixel-worker me 00:00:01 R workq\n2.head-n* bixel-worker me 0 Q workq"
     fake_command(tmp_path, "qstat", f"echo '{rows}'; echo 'qstat: Unknown Job Id 3.head-node' >&2; exit 153")
     states = queue.job_states("pbs", [f"{number}.head-node" for number in (1, 2, 3)])
     assert list(states.values()) == ["running", "queued", "gone"]
