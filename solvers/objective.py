@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from bixel.solvers.team import ALONE, Team
 from bixel.solvers.terms import Rows, Smoothness, Term, Vector
 
 
@@ -17,6 +18,7 @@ class Objective:
     # The terms see gain·z + offset: a matrix's dose z, corrected for what the matrix leaves out.
     gain: float = 1.0
     offset: Vector | None = None
+    team: Team = ALONE  # with several members, x and the fluence terms are this member's part
 
     def corrected(self, z: Vector) -> Vector:
         return z if self.offset is None else self.gain * z + self.offset
@@ -46,7 +48,11 @@ class Objective:
         return sum(term.add(x, g) for term in self.smoothness)
 
     def value(self, x: Vector, z: Vector) -> float:
-        return self.of_dose(z)[0] + self.add_fluence_terms(x, np.zeros(len(x)))
+        return self.joined(self.of_dose(z)[0], self.add_fluence_terms(x, np.zeros(len(x))))
+
+    def joined(self, of_dose: float, of_fluence: float) -> float:
+        """The whole value, from the dose terms' and from this member's part of the rest."""
+        return self.team.sum(of_dose / self.team.size + of_fluence)
 
     def values(self, x: Vector, z: Vector) -> list[float]:
         """Each term's value: the dose terms, then the fluence terms."""

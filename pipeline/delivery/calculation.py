@@ -73,5 +73,5 @@ def _calculated(case: Case, plans: Plans, pool: Pool | None, everywhere: bool, m
         pool.submit("forward", forward, case.path, case.id, piece, everywhere, more, keep, on=homes[n % len(homes)])
         for n, piece in enumerate(pieces)
     ]
-    total: Singles = pool.result(summed(pool, futures, 1)[0])
+    total: Singles = pool.result(summed(pool, futures))
     return total

@@ -20,6 +20,7 @@ from bixel.solvers.objective import Objective
 from bixel.solvers.state import Settings, State
 from bixel.solvers.terms import Term
 from bixel.workers.graph import placement
+from bixel.workers.graph.spread_solve import OnGraph
 from bixel.workers.resident import BeamSet
 
 FIRST_CORRECTION, CORRECTION_GROWTH = 8, 5  # iterations; the next come each time that they have grown so
@@ -58,7 +59,12 @@ class Solving:
             workers = self.run.pool.workers()
             count = max(len(workers), self.run.expected_workers)
             self.where = placement.choose(self.beams.nbytes, len(self.beams.beams), workers[0], count)
-        self.placed = placement.PLACEMENTS[self.where](self.run.pool, self.beams)
+        self.placed: placement.Placement = placement.InTask(self.run.pool, self.beams)
+        if self.where == "graph":
+            self.placed = OnGraph(self.run.pool, self.beams, self._told)
+
+    def _told(self, iterations: int, value: float) -> None:
+        self.run.progress.step("Solve", iterations, objective=value)
 
     def fresh(self) -> State:
         level = self.table.first_fluence
@@ -80,7 +86,7 @@ class Solving:
         return x
 
     def report(self, state: State) -> None:
-        self.run.progress.step("Solve", state.iterations, objective=state.value)
+        self._told(state.iterations, state.value)
         if self.offers and (x := state.x) is not None:
             self.run.offer(self.plan_of(state), lambda: self.dose(x))
 

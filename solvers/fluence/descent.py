@@ -9,7 +9,7 @@ for A that holds only the voxels near a penalty and the beamlets that are open o
 A full pass checks the round's step, and shortens it where the stand-in was too hopeful. F̃ and F agree to first order,
 so the rounds come to rest only at the optimum of F, whatever W leaves out.
 
-A solve can be paused between rounds: all that it knows is in its `State`.
+A solve can be paused between rounds: all that it knows is in its `State`. It can also be shared by a `Team`.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +22,7 @@ from bixel.solvers.fluence.lbfgs import Function, Memory, Point
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
 from bixel.solvers.state import Pace, Settings, State, levelled_start
+from bixel.solvers.team import Team
 from bixel.solvers.terms import Vector
 
 SHORTEST_ROUND, LONGEST_ROUND = 8, 150
@@ -78,7 +79,8 @@ def _begin(matrix: Operator, objective: Objective, state: State) -> _Course:
     x = levelled_start(matrix, objective) if state.x is None else state.x
     level = objective.dose_level
     softness = FIRST_SOFTNESS * level if objective.sharp else 0.0
-    memory = Memory(len(x), 48 if len(x) < 4000 else 24 if len(x) < 20_000 else 10)  # a long one saves iterations
+    size = objective.team.sum(len(x))
+    memory = Memory(len(x), 48 if size < 4000 else 24 if size < 20_000 else 10)  # a long one saves iterations
     return _Course(x, softness, memory, np.ones(len(x)), MARGIN * level, stage_began=state.iterations)
 
 
@@ -121,7 +123,7 @@ def _round(
     """Move `course.x`. Returns its dose, its value, and whether any step was possible."""
     value, y = objective.of_dose(z)
     gradient = matrix.gradient(y)
-    start = Point(course.x, value + objective.add_fluence_terms(course.x, gradient), gradient)
+    start = Point(course.x, objective.joined(value, objective.add_fluence_terms(course.x, gradient)), gradient)
     state.evaluations += 1
     done = state.iterations - course.stage_began
     if done >= 3 * course.scaled_at + 1:
@@ -132,7 +134,7 @@ def _round(
     stand_in = _stand_in(matrix, objective, course, start, z, y, count)
     # Where the stand-in leads nowhere, the whole matrix has the last word.
     for function in filter(None, (stand_in, _whole(matrix, objective))):
-        end = _iterate(function, start, course, count, state, settings, pace)
+        end = _iterate(function, start, course, count, state, settings, pace, objective.team)
         if end is start:
             continue
         new_z = matrix.dose(end.x)
@@ -148,14 +150,21 @@ def _round(
 
 
 def _iterate(
-    function: Function, point: Point, course: _Course, count: int, state: State, settings: Settings, pace: Pace
+    function: Function,
+    point: Point,
+    course: _Course,
+    count: int,
+    state: State,
+    settings: Settings,
+    pace: Pace,
+    team: Team,
 ) -> Point:
     def counted(x: Vector) -> tuple[float, Vector]:
         state.evaluations += 1
         return function(x)
 
     for _ in range(count):
-        moved = None if pace.halt() else lbfgs.step(counted, point, course.root, course.memory)
+        moved = None if pace.halt() else lbfgs.step(counted, point, course.root, course.memory, team)
         if moved is None:
             break
         point = moved
@@ -171,7 +180,7 @@ def _rescale(course: _Course, matrix: Operator, objective: Objective, z: Vector)
     diagonal = matrix.gradient(objective.stiffness(z) * (near if near.any() else 1), squared=True)
     for term in objective.smoothness:
         diagonal += term.stiffness(len(diagonal))
-    root = lbfgs.jacobi_scale(diagonal)
+    root = lbfgs.jacobi_scale(diagonal, objective.team)
     course.memory.rescale(root / course.root)
     course.root = root
 
@@ -179,7 +188,7 @@ def _rescale(course: _Course, matrix: Operator, objective: Objective, z: Vector)
 def _whole(matrix: Operator, objective: Objective) -> Function:
     def function(x: Vector) -> tuple[float, Vector]:
         value, gradient = matrix.evaluate(objective, x)
-        return value + objective.add_fluence_terms(x, gradient), gradient
+        return objective.joined(value, objective.add_fluence_terms(x, gradient)), gradient
 
     return function
 
@@ -190,7 +199,8 @@ def _stand_in(
     """F̃ of the module's docstring."""
     pull = start.gradient * course.root
     free = (start.x > 0) | (pull < 0)
-    beamlets: NDArray[np.bool_] = free | (pull < OPENING * np.sqrt(np.square(pull[free]).sum() / max(1, free.sum())))
+    squares, count = objective.team.total(np.array([np.square(pull[free]).sum(), free.sum()]))
+    beamlets: NDArray[np.bool_] = free | (pull < OPENING * np.sqrt(squares / max(1, count)))
     restricted = matrix.restricted(objective.near(z, course.margin), beamlets, uses)
     if restricted is None:
         return None
@@ -205,8 +215,8 @@ def _stand_in(
         step = x - start.x
         value, gradient = small.evaluate(local, step)
         gradient += correction
-        value += local.add_fluence_terms(x, gradient) + float(np.einsum("i,i", correction, step))
-        return value, gradient * beamlets
+        rest = local.add_fluence_terms(x, gradient) + float(np.einsum("i,i", correction, step))
+        return local.joined(value, rest), gradient * beamlets
 
     return function
 
@@ -222,7 +232,7 @@ def _best_on_segment(
 ) -> tuple[Vector, Vector, float]:
     """Shorten a step that gained too little. Dose is linear in the fluence, so this needs no pass over the matrix."""
     step = x - start.x
-    slope = float(np.einsum("i,i", start.gradient, step))
+    slope = objective.team.sum(float(np.einsum("i,i", start.gradient, step)))
     best, share = (x, new_z, value), 1.0
     for _ in range(8):
         if slope >= 0 or value <= start.value + 0.1 * share * slope:

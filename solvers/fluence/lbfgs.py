@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bixel.solvers.compiled import kernel
+from bixel.solvers.team import ALONE, Team
 from bixel.solvers.terms import Vector
 
 Function = Callable[[Vector], tuple[float, Vector]]  # a value and its gradient
@@ -101,6 +102,27 @@ def _direction(
     return direction
 
 
+def _shared_direction(point: Point, root: Vector, memory: Memory, team: Team) -> Vector:
+    """`_direction` on the coefficients of the stored vectors, so that all its dot products are summed at once."""
+    free, m = (point.x > 0) | (point.gradient < 0), min(memory.count, memory.length)
+    q, steps, changes = (-point.gradient * root * free).astype(np.float32), memory.steps[:m], memory.changes[:m]
+    if not m:
+        return np.asarray(q * root)
+    masked = np.vstack([changes * free, q]).T
+    products = team.total(np.vstack([steps @ masked, changes @ masked]).astype(np.float64).ravel())
+    sy, yy = products.reshape(2, m, m + 1)
+    oldest_first = [pair % memory.length for pair in range(memory.count - m, memory.count)]
+    pairs = [k for k in oldest_first if 1e-30 < sy[k, k] < np.inf]
+    of_changes, of_steps = np.append(np.zeros(m), 1.0), np.zeros(m)
+    for k in reversed(pairs):
+        of_changes[k] = -(sy[k] @ of_changes) / sy[k, k]
+    gamma = sy[pairs[-1], pairs[-1]] / yy[pairs[-1], pairs[-1]] if pairs else 1.0
+    for k in pairs:
+        of_steps[k] = -of_changes[k] - (gamma * yy[k] @ of_changes + sy[:, k] @ of_steps) / sy[k, k]
+    found = masked @ (gamma * of_changes).astype(np.float32) + of_steps.astype(np.float32) @ steps
+    return np.asarray(found * root * free)
+
+
 @kernel
 def _trial(x: Vector, g: Vector, direction: Vector, length: float) -> tuple[Vector, float]:
     """The projected point, and the change that the gradient predicts for it."""
@@ -120,19 +142,23 @@ def _remember(
         y[i] = (new_g[i] - g[i]) * root[i]
 
 
-def jacobi_scale(diagonal: Vector) -> Vector:
+def jacobi_scale(diagonal: Vector, team: Team = ALONE) -> Vector:
     """Each variable's scale, from the diagonal of the Hessian."""
     reaching = diagonal > 0
     # A beamlet that barely reaches any penalised voxel would otherwise be driven to an absurd fluence.
-    floor = 1e-3 * float(np.median(diagonal[reaching])) if reaching.any() else 1.0
+    median = team.sum(float(np.median(diagonal[reaching])) if reaching.any() else 0.0) / team.size
+    floor = 1e-3 * median or 1.0
     return 1 / np.sqrt(diagonal + floor)
 
 
-def step(function: Function, point: Point, root: Vector, memory: Memory) -> Point | None:
+def step(function: Function, point: Point, root: Vector, memory: Memory, team: Team = ALONE) -> Point | None:
     """One iteration, or None when not even the scaled gradient gives a decrease. root² is the diagonal of H₀."""
     while True:
-        direction = _direction(point.x, point.gradient, root, memory.steps, memory.changes, memory.count)
-        found = _search(function, point, direction)
+        if team.size > 1:
+            direction = _shared_direction(point, root, memory, team)
+        else:
+            direction = _direction(point.x, point.gradient, root, memory.steps, memory.changes, memory.count)
+        found = _search(function, point, direction, team)
         if found is not None:
             k = memory.count % memory.length
             _remember(point.x, point.gradient, found.x, found.gradient, root, memory.steps[k], memory.changes[k])
@@ -143,10 +169,11 @@ def step(function: Function, point: Point, root: Vector, memory: Memory) -> Poin
         memory.count = 0
 
 
-def _search(function: Function, point: Point, direction: Vector) -> Point | None:
+def _search(function: Function, point: Point, direction: Vector, team: Team) -> Point | None:
     length = 1.0
     for _ in range(MOST_TRIALS):
         x, slope = _trial(point.x, point.gradient, direction, length)
+        slope = team.sum(slope)
         if not slope < 0:  # the projection bent the path uphill; a shorter step bends less
             length *= 0.25
             continue

@@ -1,4 +1,8 @@
 import logging
+import math
+import os
+import signal
+import threading
 from dataclasses import replace
 
 import distributed
@@ -8,11 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from problems import penalties, slab, slope
 
+from traffic import traffic
+
 import bixel
 from bixel.datasets.blocks import padded
 from bixel.datasets.errors import InputError
-from bixel.workers.graph import beam_subsets as graph
-from bixel.workers.graph.beam_subsets import GraphMatrix, assign
+from bixel.solvers.fluence.descent import descend
+from bixel.solvers.state import Settings, State
+from bixel.workers.graph.beam_subsets import assign
+from bixel.workers.graph.spread_solve import OnGraph
 from bixel.workers.pool import Pool, WorkerInfo
 from bixel.workers.resident import BeamSet
 
@@ -46,6 +54,16 @@ def scaled():
             return client
 
         yield scale
+
+
+class GraphMatrix(OnGraph):
+    def __init__(self, pool, beams):
+        super().__init__(pool, beams)
+        self.rows, self.beamlets = beams.rows, beams.beamlets
+
+    def evaluate(self, objective, x):
+        value, y = objective.of_dose(self.dose(x))
+        return value, self.gradient(y, False)
 
 
 def beams_of(case, count=None):
@@ -88,7 +106,7 @@ def test_the_graph_matches_scipy(scaled, tmp_path, workers):
         assert_evaluates(matrix, case, penalties(power), problem)
     y = rng.normal(size=matrix.rows)
     assert_close(case.spread(matrix.dose(X)), problem.matrix @ X)
-    assert_close(matrix.gradient(y), problem.matrix.T @ case.spread(y))
+    assert_close(matrix.gradient(y, False), problem.matrix.T @ case.spread(y))
     assert_close(matrix.gradient(y, squared=True), problem.matrix.power(2).T @ case.spread(y))
 
     objective, direction = objective_of(case, penalties()), rng.random(len(X))
@@ -106,11 +124,6 @@ def test_more_workers_than_beams(scaled, case):
     assert_evaluates(matrix, case, penalties(), replace(PROBLEM, matrices=PROBLEM.matrices[:2]))
 
 
-def test_a_tree_of_several_levels(scaled, case, monkeypatch):
-    monkeypatch.setattr(graph, "FAN_IN", 2)
-    assert_evaluates(GraphMatrix(Pool(scaled(3)), beams_of(case)), case, penalties())
-
-
 def test_a_lost_chunk_is_reported_from_the_worker(scaled, tmp_path):
     case = slab(seed=9).case(tmp_path / "case.zarr")
     chunks = (case.path / "beams" / case.beams[3].key / "data").rglob("*")
@@ -120,7 +133,7 @@ def test_a_lost_chunk_is_reported_from_the_worker(scaled, tmp_path):
 
 
 def test_both_placements_give_the_same_plan(scaled, tmp_path):
-    problem = slab(beamlets=(2, 3, 4))  # few beamlets, since each iteration is a graph
+    problem = slab(beamlets=(12, 13, 14))
     job = {"case": problem.case(tmp_path / "case.zarr"), "objective": penalties()}
     with bixel.Client(scaled(3)) as client:
         results = [client.submit(job | {"solver": {"placement": where}}).result() for where in ("task", "graph")]
@@ -134,6 +147,25 @@ def test_the_graph_outlives_a_worker(scaled, case):
     assert_evaluates(matrix, case, penalties())
     scaled(2)
     assert_evaluates(matrix, case, penalties())
+
+
+@pytest.mark.slow
+def test_a_solve_goes_on_when_a_worker_is_killed_in_it(scaled, case):
+    client, objective = scaled(3), objective_of(case, penalties())
+    placed, state, victim = OnGraph(Pool(client), beams_of(case)), State(), min(client.run(os.getpid).values())
+    state = placed.advance(descend, objective, state, Settings(max_iterations=8), math.inf)
+    threading.Timer(0.1, os.kill, [victim, signal.SIGKILL]).start()
+    state.reason = None
+    while state.reason is None:
+        state = placed.advance(descend, objective, state, Settings(tolerance=1e-7), math.inf)
+    assert state.value == pytest.approx(PROBLEM.optimum(penalties()), rel=1e-4)
+    assert victim not in client.run(os.getpid).values()
+
+
+@pytest.mark.slow
+def test_a_worker_moves_few_dose_vectors_and_the_driver_none(scaled, tmp_path):
+    vectors, driver_bytes = traffic(scaled(4), tmp_path, beamlets=4000)
+    assert 2 < vectors < 8 and driver_bytes < 0.2 * 4 * 16 * 4000
 
 
 def team(*threads):

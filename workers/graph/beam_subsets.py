@@ -1,22 +1,34 @@
-"""The beam-subset graph: Algorithms 3 to 6 of Aleman, Mišić and Sharpe (2013), with beams resident on their workers.
+"""Beams in subsets, one on each worker, and tasks that run on all those workers at once.
 
-One evaluation is: a partial dose on each worker, a tree of sums, the penalty, and a piece of the gradient on each
-worker. Only vectors travel.
+This is the layout of Algorithms 3 to 6 of Aleman, Mišić and Sharpe (2013). The workers add their partial doses up among
+themselves, so a whole stretch of a solve is one task on each, and the driver sees none of its evaluations.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+import threading
+import time
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from distributed import get_worker, secede
 
-from bixel.datasets.grid import Floats, Indices, Singles
-from bixel.solvers.objective import Objective
+from bixel.datasets.errors import InputError
+from bixel.datasets.grid import Indices
 from bixel.solvers.operator import Operator
-from bixel.workers.pool import Future, Pool, WorkerInfo
+from bixel.workers.graph.halting import PAUSE_SECONDS, halter
+from bixel.workers.graph.members import HALT, Broken, Member, Seat, listen, post
+from bixel.workers.graph.shared_matrix import LedMatrix
+from bixel.workers.pool import Future, Pool, Stopped, WorkerInfo
 from bixel.workers.resident import BeamSet, matrix_of
+from bixel.workers.threads import one_blas_thread
 
-FAN_IN = 8  # partial doses that one task adds up
+FAN_IN = 3  # doses that one task adds up
+MOST_BREAKS = 10  # in a row
+POLL_SECONDS = 0.25
 
 
 def assign(sizes: Sequence[int], workers: Sequence[WorkerInfo], before: Mapping[int, str]) -> dict[int, str]:
@@ -41,91 +53,144 @@ def assign(sizes: Sequence[int], workers: Sequence[WorkerInfo], before: Mapping[
     return homes
 
 
-def partial_dose(subset: BeamSet, x: Singles) -> Floats:
-    return matrix_of(subset).dose(x.astype(np.float64))
-
-
-def dose_sum(*doses: Floats) -> Floats:
+def dose_sum(*doses: Any) -> Any:
     return sum(doses[1:], start=doses[0])
 
 
-def summed(pool: Pool, doses: list[Future], most: int) -> list[Future]:
-    """At most so many futures with the same sum, by a tree of tasks. Its order is fixed, and so is its rounding."""
-    while len(doses) > most:
+def summed(pool: Pool, doses: list[Future]) -> Future:
+    """By a tree of tasks. Its order is fixed, and so is its rounding."""
+    while len(doses) > 1:
         doses = [pool.submit("dose-sum", dose_sum, *doses[i : i + FAN_IN]) for i in range(0, len(doses), FAN_IN)]
-    return doses
-
-
-def penalty(objective: Objective, *doses: Floats) -> tuple[float, Floats]:
-    return objective.of_dose(dose_sum(*doses))
-
-
-def gradient_piece(subset: BeamSet, penalised: tuple[float, Floats], squared: bool) -> tuple[float, Floats]:
-    value, y = penalised
-    return value, matrix_of(subset).gradient(y, squared)
+    return doses[0]
 
 
 @dataclass(frozen=True)
-class _Subset:
-    address: str
-    beams: Future
-    columns: Indices
+class Subset:
+    """One member's beams, and where their beamlets lie among all."""
+
+    beams: BeamSet
+    spans: tuple[slice, ...]
+    beamlets: int  # of all beams
+    make: Callable[[BeamSet], Operator]
+
+    @property
+    def columns(self) -> Indices:
+        return np.asarray(np.r_[self.spans])
+
+    def matrix(self) -> Operator:
+        return self.make(self.beams)
 
 
-class GraphMatrix:
-    """A `bixel.solvers.operator.Operator` whose beams are spread over the workers, and follow as those come and go."""
+def _load(address: str, subset: Subset) -> Broken | None:
+    if get_worker().address != address:
+        return Broken()
+    listen()
+    subset.matrix()
+    return None
 
-    def __init__(self, pool: Pool, beams: BeamSet) -> None:
-        self.rows, self.beamlets = beams.rows, beams.beamlets
-        self._pool, self._beams = pool, beams
+
+def _attend(seat: Seat, work: Callable[..., Any], subset: Subset, *arguments: Any) -> Any:
+    """A task that Dask has moved, because its worker is gone, has lost its place in the team."""
+    if get_worker().address != seat.addresses[seat.rank]:
+        return Broken()
+    member, cleanly = Member(seat, halter(math.inf)), False
+    secede()  # or two solves could each hold a thread that the other waits for
+    try:
+        with one_blas_thread():
+            value, cleanly = work(member, subset, *arguments), True
+    except Broken as broken:
+        return broken
+    finally:
+        member.leave(cleanly=cleanly)
+    return value
+
+
+def _led(member: Member, subset: Subset, work: Callable[..., Any] | None = None, *arguments: Any) -> Any:
+    matrix = LedMatrix(subset.matrix(), member, subset.columns, subset.beamlets)
+    if work is None:
+        return matrix.serve()
+    return matrix.lead(lambda whole: work(whole, lambda: member.told_to_halt, *arguments))
+
+
+class Subsets:
+    """The driver's side. The beams follow the workers as those come and go. `make` gives a member its matrix."""
+
+    def __init__(self, pool: Pool, beams: BeamSet, make: Callable[[BeamSet], Operator] = matrix_of) -> None:
+        self.pool, self._beams, self._make = pool, beams, make
         self._workers: list[WorkerInfo] = []
         self._homes: dict[int, str] = {}
-        self._subsets: list[_Subset] = []
-        self._objective: tuple[Objective, Future] | None = None
+        self._breaks = 0
+        self.subsets: dict[str, Subset] = {}
+        self._shared: list[Future] = []
 
-    def _spread(self) -> list[_Subset]:
-        workers = self._pool.workers()
-        if workers != self._workers:
-            beams, columns = self._beams.beams, self._beams.columns()
-            self._workers, self._homes = workers, assign([beam.nbytes for beam in beams], workers, self._homes)
-            self._subsets = []
-            for address in sorted(set(self._homes.values())):
-                mine = sorted(beam for beam, home in self._homes.items() if home == address)
-                subset = replace(self._beams, beams=tuple(beams[beam] for beam in mine))
-                shared = self._pool.share("beam-subset", subset, on=address)
-                self._subsets.append(_Subset(address, shared, np.r_[tuple(columns[beam] for beam in mine)]))
-        return self._subsets
+    @property
+    def changed(self) -> bool:
+        return self.pool.workers() != self._workers
 
-    def _partial_doses(self, subsets: list[_Subset], x: Floats) -> list[Future]:
-        """At most FAN_IN futures whose sum is the dose."""
-        submit, singles = self._pool.submit, x.astype(np.float32)
-        doses = [submit("partial-dose", partial_dose, s.beams, singles[s.columns], on=s.address) for s in subsets]
-        return summed(self._pool, doses, FAN_IN)
+    def form(self) -> None:
+        """Spread the beams anew, if the workers are not those of the last time. May raise `Broken`."""
+        if not self.changed:
+            return
+        beams, spans, workers = self._beams.beams, self._beams.columns(), self.pool.workers()
+        self._homes, self.subsets = assign([beam.nbytes for beam in beams], workers, self._homes), {}
+        for address in sorted(set(self._homes.values())):
+            mine = sorted(beam for beam, home in self._homes.items() if home == address)
+            own = replace(self._beams, beams=tuple(beams[beam] for beam in mine))
+            self.subsets[address] = Subset(own, tuple(spans[beam] for beam in mine), spans[-1].stop, self._make)
+        self._shared = [self.pool.share("beam-subset", subset, on=home) for home, subset in self.subsets.items()]
+        pairs = zip(self.subsets, self._shared, strict=True)
+        self._awaited([self.pool.submit("load-beams", _load, home, subset, on=home) for home, subset in pairs], None)
+        self._workers = workers
 
-    def _gradient(self, subsets: list[_Subset], penalised: Future, squared: bool) -> tuple[float, Floats]:
-        submit = self._pool.submit
-        pieces = self._pool.results(
-            submit("gradient", gradient_piece, s.beams, penalised, squared, on=s.address) for s in subsets
-        )
-        gradient = np.empty(self.beamlets)
-        for subset, (_, piece) in zip(subsets, pieces, strict=True):
-            gradient[subset.columns] = piece
-        return pieces[0][0], gradient
+    def together(self, name: str, work: Callable[..., Any], arguments: Sequence[Sequence[Any]]) -> list[Any]:
+        """`work(member, subset, *arguments[rank])` on every member. May raise `Broken`."""
+        meeting, homes = uuid.uuid4().hex, tuple(self.subsets)
+        futures = [
+            self.pool.submit(name, _attend, Seat(meeting, homes, rank), work, subset, *own, on=homes[rank])
+            for rank, (subset, own) in enumerate(zip(self._shared, arguments, strict=True))
+        ]
+        values = self._awaited(futures, meeting)
+        self._breaks = 0
+        return values
 
-    def dose(self, x: Floats) -> Floats:
-        return dose_sum(*self._pool.results(self._partial_doses(self._spread(), x)))
+    def led(self, name: str, work: Callable[..., Any], *arguments: Any) -> Any:
+        """`work(matrix, halt, *arguments)` on one worker, with a matrix of all beams that the others help it with."""
+        while True:
+            with suppress(Broken):
+                self.form()
+                return self.together(name, _led, [(work, *arguments), *[()] * (len(self.subsets) - 1)])[0]
 
-    def gradient(self, y: Floats, squared: bool = False) -> Floats:
-        return self._gradient(self._spread(), self._pool.share("voxel-weights", (0.0, y)), squared)[1]
+    def _awaited(self, futures: list[Future], meeting: str | None) -> list[Any]:
+        """The first failure ends all, since the others would wait for it."""
+        values, news, give_up = dict[Future, Any](), threading.Event(), math.inf
+        for future in futures:
+            future.add_done_callback(lambda _: news.set())
+        try:
+            while len(values) < len(futures):
+                news.wait(POLL_SECONDS)
+                news.clear()
+                done = [future for future in futures if future not in values and future.done()]
+                values.update(zip(done, self.pool.results(done, PAUSE_SECONDS) if done else (), strict=True))
+                if self.pool.stop.is_set() and give_up == math.inf:
+                    give_up = time.monotonic() + 3 * PAUSE_SECONDS * bool(meeting)
+                    halting = self.pool.submit("halt", post, meeting, 0, HALT, b"", on=next(iter(self.subsets)))
+                    halting.add_done_callback(lambda _: None)  # the callback keeps it alive
+                if len(values) < len(futures) and time.monotonic() >= give_up:
+                    raise Stopped
+                gone = set(self.subsets) - {worker.address for worker in self.pool.workers()}
+                if any(isinstance(value, Broken) for value in values.values()) or (gone and len(values) < len(futures)):
+                    self._note_break()
+        finally:
+            self.pool.cancel(futures)
+        return [values[future] for future in futures]
 
-    def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
-        subsets = self._spread()
-        if self._objective is None or self._objective[0] is not objective:
-            self._objective = objective, self._pool.share("objective", replace(objective, smoothness=()))
-        penalised = self._pool.submit("penalty", penalty, self._objective[1], *self._partial_doses(subsets, x))
-        return self._gradient(subsets, penalised, False)
-
-    def restricted(
-        self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
-    ) -> tuple[Operator, Indices] | None:
-        return None
+    def _note_break(self) -> None:
+        self._breaks, self._workers = self._breaks + 1, []
+        if self.pool.stop.wait(min(0.3 * self._breaks, PAUSE_SECONDS)):  # until the scheduler knows who is left
+            raise Stopped
+        if self._breaks > MOST_BREAKS:
+            raise InputError(
+                f"The workers lost one another {self._breaks} times in a row. They may lack memory or walltime, or a "
+                "route to each other: check those and worker_interface under [cluster], and resume the run."
+            )
+        raise Broken

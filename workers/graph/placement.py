@@ -1,10 +1,9 @@
-"""Where a solve runs: whole inside a task on one worker, or on the driver over the beam-subset graph.
+"""Where a solve runs: whole inside a task on one worker, or spread over all by beams.
 
 Either way it hands back every few seconds, so that the driver can report, checkpoint and stop it. A task that is lost
 with its worker costs only those seconds.
 """
 
-import time
 from collections.abc import Callable
 from typing import Protocol
 
@@ -15,14 +14,13 @@ from bixel.datasets.grid import Floats
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
 from bixel.solvers.state import Pace, Settings, State
-from bixel.workers.graph.beam_subsets import GraphMatrix
+from bixel.workers.graph.halting import PAUSE_SECONDS, halter, pace_of
 from bixel.workers.pool import Pool, Stopped, WorkerInfo
 from bixel.workers.resident import BeamSet, matrix_of
 
 Solver = Callable[[Operator, Objective, State, Settings, Pace], State]
 
-PAUSE_SECONDS = 2.0
-# A thread passes over this much in about the 50 ms that one graph costs, so below it the graph cannot win.
+# With less for each thread, an iteration on a working set takes no longer than the workers' messages would.
 BYTES_PER_THREAD = 250e6
 RESIDENT_SHARE = 0.5  # of a worker's memory; the rest is for Python, the working set and vectors
 
@@ -30,7 +28,7 @@ RESIDENT_SHARE = 0.5  # of a worker's memory; the rest is for Python, the workin
 def choose(nbytes: float, pieces: int, worker: WorkerInfo, workers: int) -> str:
     """The faster placement, "task" or "graph", for matrices in so many pieces, on workers like the given one."""
     fits = nbytes <= RESIDENT_SHARE * (worker.memory or MEMORY_LIMIT)
-    small = nbytes <= 4 * BYTES_PER_THREAD * worker.threads  # a working set makes a task several times quicker
+    small = nbytes <= BYTES_PER_THREAD * worker.threads
     return "task" if workers == 1 or pieces == 1 or (fits and small) else "graph"
 
 
@@ -43,30 +41,12 @@ class Placement(Protocol):
     def gradient(self, y: Floats, squared: bool) -> Floats: ...
 
 
-def halter(limit: float) -> Callable[[], bool]:
-    """Says when `limit` seconds have passed or, inside a task, when nobody waits for that task any longer."""
-    end = time.monotonic() + limit
-    try:
-        worker = get_worker()
-    except ValueError:
-        return lambda: time.monotonic() >= end
-    task = worker.state.tasks.get(worker.get_current_task())
-    return lambda: (
-        time.monotonic() >= end or worker.status.name.startswith("clos") or not task or task.state == "cancelled"
-    )
-
-
-def _pace(state: State, halt: Callable[[], bool]) -> Pace:
-    # Going on costs about two passes over the matrix, so a large one pauses less often.
-    return Pace(max(PAUSE_SECONDS, 20 * state.seconds / max(1, state.evaluations)), halt)
-
-
 def solve_task(
     beams: BeamSet, solver: Solver, objective: Objective, state: State, settings: Settings, limit: float
 ) -> tuple[State, str]:
     halt = halter(limit)
     matrix = matrix_of(beams)
-    return solver(matrix, objective, state, settings, _pace(state, halt)), get_worker().address
+    return solver(matrix, objective, state, settings, pace_of(state, halt)), get_worker().address
 
 
 def dose_task(beams: BeamSet, x: Floats) -> Floats:
@@ -108,16 +88,10 @@ class OnDriver:
         self._matrix = matrix
 
     def advance(self, solver: Solver, objective: Objective, state: State, settings: Settings, limit: float) -> State:
-        return solver(self._matrix, objective, state, settings, _pace(state, halter(limit)))
+        return solver(self._matrix, objective, state, settings, pace_of(state, halter(limit)))
 
     def dose(self, x: Floats) -> Floats:
         return self._matrix.dose(x)
 
     def gradient(self, y: Floats, squared: bool) -> Floats:
         return self._matrix.gradient(y, squared)
-
-
-PLACEMENTS: dict[str, Callable[[Pool, BeamSet], Placement]] = {
-    "task": InTask,
-    "graph": lambda pool, beams: OnDriver(GraphMatrix(pool, beams)),
-}

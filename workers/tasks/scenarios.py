@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +12,11 @@ from bixel.datasets.blocks import LANES
 from bixel.datasets.grid import Floats, Indices
 from bixel.solvers.chance.descent import Descent, begin, one_round
 from bixel.solvers.chance.model import ChanceModel
+from bixel.solvers.operator import Operator
 from bixel.solvers.state import Pace
-from bixel.workers.graph.placement import halter
+from bixel.workers.graph.halting import halter
 from bixel.workers.matrices.block_matrix import BlockMatrix
-from bixel.workers.pool import Pool
+from bixel.workers.matrices.stacked_matrix import StackedMatrix
 from bixel.workers.resident import BeamSet, check_visible, resources
 from bixel.workers.threads import in_threads
 
@@ -31,21 +32,22 @@ class Cut:
     blocks: Indices
 
 
-_HELD: OrderedDict[str, dict[int, BlockMatrix]] = OrderedDict()
+_HELD: OrderedDict[str, dict[tuple[int, tuple[int, ...]], BlockMatrix]] = OrderedDict()
 _LOCK = threading.Lock()
 
 
-def cut_matrix(cut: Cut, scenario: int) -> BlockMatrix:
-    """Read one beam at a time, so that the whole matrices are never in memory together."""
+def cut_matrix(cut: Cut, scenario: int, numbers: tuple[int, ...]) -> BlockMatrix:
+    """Of the beams with these numbers. One is read at a time, so that their whole matrices are never all in memory."""
     with _LOCK:
         held = _HELD.setdefault(cut.run, {})
         while len(_HELD) > KEPT_RUNS:
             _HELD.popitem(last=False)
-    if scenario not in held:
+    if (scenario, numbers) not in held:
         beams = cut.scenarios[scenario]
         check_visible(beams.store)
-        held[scenario] = BlockMatrix([read_blocks(beams.store, b, beams.rows).only(cut.blocks) for b in beams.beams])
-    return held[scenario]
+        pieces = [read_blocks(beams.store, beams.beams[number], beams.rows).only(cut.blocks) for number in numbers]
+        held[scenario, numbers] = BlockMatrix(pieces)
+    return held[scenario, numbers]
 
 
 def release(run: str) -> None:
@@ -69,54 +71,42 @@ def costs_and_peaks(beams: BeamSet, costs: Floats, targets: Indices) -> tuple[Fl
     return np.concatenate(by_cost), np.concatenate(by_peak)
 
 
-class InThreads:
-    """A `bixel.solvers.chance.model.Scenarios` in this process, with a thread to a scenario."""
-
-    def __init__(self, cut: Cut) -> None:
-        self.threads = resources()[0]
-        self.matrices = in_threads(lambda k: cut_matrix(cut, k), range(len(cut.scenarios)), self.threads)
-        if sum(beam.nbytes for matrix in self.matrices for beam in matrix.beams) < 4e6:
-            self.threads = 1  # waking a thread would cost more
-
-    def doses(self, x: Floats) -> Floats:
-        return np.array(in_threads(lambda matrix: matrix.dose(x), self.matrices, self.threads))
-
-    def gradient(self, y: Floats, squared: bool = False) -> Floats:
-        pieces = in_threads(lambda k: self.matrices[k].gradient(y[k], squared), range(len(y)), self.threads)
-        return np.asarray(np.sum(pieces, axis=0))
+def stacked(cut: Cut, subset: BeamSet | None = None) -> StackedMatrix:
+    """All scenarios of the nominal beams in `subset`, or of all."""
+    beams, threads = cut.scenarios[0].beams, resources()[0]
+    number_of = {beam.key: number for number, beam in enumerate(beams)}
+    numbers = [number_of[beam.key] for beam in (subset.beams if subset else beams)]
+    matrices = in_threads(lambda k: cut_matrix(cut, k, tuple(numbers)), range(len(cut.scenarios)), threads)
+    small = sum(beam.nbytes for matrix in matrices for beam in matrix.beams) < 4e6  # waking a thread would cost more
+    return StackedMatrix(matrices, 1 if small else threads)
 
 
-def scenario_dose(cut: Cut, scenario: int, x: Floats) -> Floats:
-    return cut_matrix(cut, scenario).dose(x)
+@dataclass(frozen=True)
+class _ByScenario:
+    """A `bixel.solvers.chance.model.Scenarios`."""
 
-
-def scenario_gradient(cut: Cut, scenario: int, y: Floats, squared: bool) -> Floats:
-    return cut_matrix(cut, scenario).gradient(y, squared)
-
-
-class OnWorkers:
-    """The same with each scenario resident on a worker."""
-
-    def __init__(self, pool: Pool, cut: Cut) -> None:
-        self._pool, self._cut, self._count = pool, pool.share("scenarios", cut), len(cut.scenarios)
-
-    def _homes(self) -> Sequence[tuple[int, str]]:
-        workers = self._pool.workers()
-        return [(k, workers[k % len(workers)].address) for k in range(self._count)]
+    matrix: Operator
+    count: int
 
     def doses(self, x: Floats) -> Floats:
-        submit = self._pool.submit
-        return np.array(
-            self._pool.results(submit("partial-dose", scenario_dose, self._cut, k, x, on=h) for k, h in self._homes())
-        )
+        return self.matrix.dose(x).reshape(self.count, -1)
 
     def gradient(self, y: Floats, squared: bool = False) -> Floats:
-        submit = self._pool.submit
-        pieces = (submit("gradient", scenario_gradient, self._cut, k, y[k], squared, on=h) for k, h in self._homes())
-        return np.asarray(np.sum(self._pool.results(pieces), axis=0))
+        return self.matrix.gradient(y.ravel(), squared)
+
+
+def led_round(
+    matrix: Operator,
+    halt: Callable[[], bool],
+    model: ChanceModel,
+    state: Descent | Floats | None,
+    enough: float,
+    limit: float,
+) -> Descent:
+    scenarios, late = _ByScenario(matrix, len(model.probabilities)), halter(limit)
+    state = state if isinstance(state, Descent) else begin(model, scenarios, state)
+    return one_round(model, scenarios, state, enough, Pace(halt=lambda: late() or halt()))
 
 
 def round_task(cut: Cut, model: ChanceModel, state: Descent | Floats | None, enough: float, limit: float) -> Descent:
-    scenarios = InThreads(cut)
-    state = state if isinstance(state, Descent) else begin(model, scenarios, state)
-    return one_round(model, scenarios, state, enough, Pace(halt=halter(limit)))
+    return led_round(stacked(cut), lambda: False, model, state, enough, limit)

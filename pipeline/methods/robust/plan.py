@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -25,11 +26,11 @@ from bixel.solvers.chance.sequential_lp import sequential_lp
 from bixel.solvers.limits.hinge_program import linear_costs
 from bixel.solvers.limits.limit import Stack
 from bixel.solvers.objective import Objective
-from bixel.solvers.state import Pace
 from bixel.workers.graph import placement
+from bixel.workers.graph.beam_subsets import Subsets
 from bixel.workers.pool import Stopped
 from bixel.workers.resident import BeamSet
-from bixel.workers.tasks.scenarios import Cut, InThreads, OnWorkers, costs_and_peaks, release, round_task
+from bixel.workers.tasks.scenarios import Cut, costs_and_peaks, cut_matrix, led_round, release, round_task, stacked
 
 PENALTY = 1000.0  # ν, in sums of the objective's weights: so large that no cost buys a violation
 PRIORITY = 100.0  # of a limit with relax = false, where not all can be kept
@@ -97,7 +98,9 @@ class Robust:
             size = sum(s.nbytes for s in sets) * stack.rows / beams.rows
             workers = pool.workers()
             wanted = study.job.solver.placement
-            self.where = placement.choose(size, len(sets), workers[0], len(workers)) if wanted == "auto" else wanted
+            self.where = (
+                placement.choose(size, len(beams.beams), workers[0], len(workers)) if wanted == "auto" else wanted
+            )
 
     def solve(self) -> Plan:
         with self.run.stage("solve"):
@@ -127,7 +130,9 @@ class Robust:
         """On the driver, where HiGHS keeps its basis."""
         start = self.start
         assert not isinstance(start, Descent)
-        for step in sequential_lp(self.model, InThreads(self.cut).matrices, self.tolerance, MET_GY / 2, start):
+        every = tuple(range(len(self.beams.beams)))
+        matrices = [cut_matrix(self.cut, scenario, every) for scenario in range(len(self.cut.scenarios))]
+        for step in sequential_lp(self.model, matrices, self.tolerance, MET_GY / 2, start):
             violations = {
                 name: self.model.violation(step.at.excess, sign) for name, sign in (("lower", -1), ("upper", 1))
             }
@@ -145,15 +150,14 @@ class Robust:
     def by_multipliers(self) -> Plan:
         pool, model, enough = self.run.pool, self.model, MET_GY / 2
         state = self.start
-        home, spread = pool.workers()[0].address, OnWorkers(pool, self.cut)
+        home, spread = pool.workers()[0].address, Subsets(pool, self.beams, partial(stacked, self.cut))
         shared = pool.share("scenarios", self.cut, on=home), pool.share("program", model, on=home)
         for _ in range(MOST_ROUNDS):
             before, limit = state.iterations if isinstance(state, Descent) else 0, self.deadline - time.monotonic()
             if self.where == "task":
                 state = pool.result(pool.submit("solve", round_task, *shared, state, enough, limit, on=home))
             else:
-                state = state if isinstance(state, Descent) else chance_descent.begin(model, spread, state)
-                state = chance_descent.one_round(model, spread, state, enough, Pace(halt=placement.halter(limit)))
+                state = spread.led("solve", led_round, shared[1], state, enough, limit)
             assert isinstance(state, Descent)
             self.start = state
             plan = self.offered(state.x, state.excess, state.iterations - before)

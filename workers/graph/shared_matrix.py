@@ -1,0 +1,95 @@
+"""A matrix whose beams are spread over a team, as its members see it. Only doses and dot products travel."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bixel.datasets.grid import Floats, Indices
+from bixel.solvers.objective import Objective
+from bixel.solvers.operator import Operator
+from bixel.solvers.team import Team
+
+Value = TypeVar("Value")
+_END, _DOSE, _GRADIENT, _SQUARED = range(4)
+
+
+class SharedMatrix:
+    """An `Operator` on this member's beamlets, whose dose is that of all. Every member makes the same calls."""
+
+    def __init__(self, own: Operator, team: Team, picked: Indices | None = None) -> None:
+        self._own, self._team, self._picked = own, team, picked
+        self.rows, self.beamlets = own.rows if picked is None else len(picked), own.beamlets
+
+    def dose(self, x: Floats) -> Floats:
+        z = self._own.dose(x)
+        return self._team.total(z if self._picked is None else z[self._picked] * (self._picked >= 0))
+
+    def gradient(self, y: Floats, squared: bool = False) -> Floats:
+        if self._picked is not None:
+            y = np.bincount(self._picked + 1, y, self._own.rows + 1)[1:].astype(np.float64, copy=False)
+        return self._own.gradient(y, squared)
+
+    def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
+        value, y = objective.of_dose(self.dose(x))
+        return value, self.gradient(y)
+
+    def restricted(
+        self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
+    ) -> tuple[Operator, Indices] | None:
+        """A member whose own working set would not pay keeps its whole beams. It still sends only the chosen rows."""
+        found = self._own.restricted(rows, beamlets, uses)
+        length = self._team.sum(len(found[1]) if found else 0) / (self._team.sum(bool(found)) or 1)
+        if found:
+            return SharedMatrix(found[0], self._team), found[1]
+        if not length:
+            return None
+        chosen = np.flatnonzero(rows)
+        picked = np.pad(chosen, (0, round(length) - len(chosen)), constant_values=-1)
+        return SharedMatrix(self._own, self._team, picked), picked
+
+
+class LedMatrix:
+    """An `Operator` on all beamlets, for a solver that runs on the first member alone while the others serve it."""
+
+    def __init__(self, own: Operator, team: Team, columns: Indices, beamlets: int) -> None:
+        self._own, self._team, self._columns, self.rows, self.beamlets = own, team, columns, own.rows, beamlets
+
+    def lead(self, work: Callable[[Operator], Value]) -> Value:
+        value = work(self)
+        self._together(_END, np.zeros(0))
+        return value
+
+    def serve(self) -> None:
+        while len(self._together(_END, None)):
+            pass
+
+    def _together(self, operation: int, vector: Floats | None) -> Floats:
+        size = 0.0 if vector is None else float(np.abs(vector).max(initial=0)) or 1.0  # float32 has less range
+        asked = self._team.total(np.array([operation, size], dtype=np.float64))
+        operation, size = int(asked[0]), float(asked[1])
+        if operation == _END:
+            return np.zeros(0)
+        length = self.beamlets if operation == _DOSE else self.rows
+        vector = self._team.total(np.zeros(length) if vector is None else vector / size)
+        if operation == _DOSE:
+            return size * self._team.total(self._own.dose(vector[self._columns]))
+        slopes = np.zeros(self.beamlets)
+        slopes[self._columns] = self._own.gradient(vector, operation == _SQUARED)
+        return size * self._team.total(slopes)
+
+    def dose(self, x: Floats) -> Floats:
+        return self._together(_DOSE, x)
+
+    def gradient(self, y: Floats, squared: bool = False) -> Floats:
+        return self._together(_SQUARED if squared else _GRADIENT, y)
+
+    def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
+        value, y = objective.of_dose(self.dose(x))
+        return value, self.gradient(y)
+
+    def restricted(
+        self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
+    ) -> tuple[Operator, Indices] | None:
+        return None
