@@ -3,22 +3,12 @@
 import argparse
 import json
 import tempfile
-import time
 from pathlib import Path
 
-import distributed
 import numpy as np
-import psutil
-from common import bixel_command, print_hardware, print_table, timed
+from common import bixel_command, print_hardware, print_table
 
 import bixel
-from bixel.datasets.blocks import padded
-from bixel.pipeline.aims.objectives import bind_objectives
-from bixel.schedulers.connect import open_cluster
-from bixel.schedulers.settings import ClusterSettings
-from bixel.workers.graph.beam_subsets import GraphMatrix
-from bixel.workers.pool import Pool
-from bixel.workers.resident import BeamSet
 
 
 def whole_run(folder):

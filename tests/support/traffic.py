@@ -11,16 +11,17 @@ def moved():
     """The bytes that this process has sent and received since the first call."""
     from tornado.iostream import IOStream
 
+    def counted(plain):
+        def move(stream, buffer):
+            count = plain(stream, buffer)
+            IOStream.moved += count or 0
+            return count
+
+        return move
+
     if not hasattr(IOStream, "moved"):
         IOStream.moved = 0
-        for name in ("write_to_fd", "read_from_fd"):
-
-            def counted(stream, buffer, plain=getattr(IOStream, name)):
-                count = plain(stream, buffer)
-                IOStream.moved += count or 0
-                return count
-
-            setattr(IOStream, name, counted)
+        IOStream.write_to_fd, IOStream.read_from_fd = counted(IOStream.write_to_fd), counted(IOStream.read_from_fd)
     return IOStream.moved
 
 

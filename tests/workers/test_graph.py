@@ -11,7 +11,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import penalties, slab, slope
-
 from traffic import traffic
 
 import bixel
