@@ -27,7 +27,7 @@ from bixel.workers.kept import Kept
 from bixel.workers.pool import Future, Pool, Stopped
 from bixel.workers.resident import BeamSet, matrix_of
 
-FETCH_SECONDS = (2.0, 60.0)  # the first and the longest time between fetches: what a lost worker can cost
+FETCH_SECONDS = (15.0, 120.0)  # the first and the longest time between fetches: what a lost worker can cost
 KEPT_BYTES = 2e9
 
 _STATES = Kept[tuple[str, State]]()  # by solve and rank: the stretch that left it, and the member's state
@@ -133,7 +133,7 @@ class OnGraph:
         subsets = self._subsets.subsets
         held = isinstance(state.private, str) and state.private == self._last[0] and subsets is self._last[1]
         after, x = state.private if held else None, state.x
-        due, history = time.monotonic() + self._fetch_seconds - FETCH_SECONDS[0], list(state.history)
+        due, history = time.monotonic() + self._fetch_seconds, list(state.history)
         self._fetch_seconds = min(2 * self._fetch_seconds, FETCH_SECONDS[1])
         shared, pairs = self._shared(objective)
         while True:
