@@ -4,12 +4,15 @@ The metadata is Zarr's, so any Zarr reader opens them. The chunk itself goes str
 array: that saves two copies of each matrix, and Zarr would read a missing chunk as zeros.
 """
 
+import errno
 import json
 import os
+import re
 import shutil
+import time
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,6 +24,8 @@ from numpy.typing import NDArray
 from bixel.datasets.errors import InputError, shortage_reported
 
 ALIGNMENT = 64  # a cache line, so that no vector load straddles two
+STALE_SECONDS = 86_400.0  # after which a scratch folder has no writer, whatever the clocks say
+_PART = re.compile(r"\.(.*)\.[0-9a-f]{12}\.part")
 
 
 def digest(*parts: Any) -> str:
@@ -136,6 +141,46 @@ def check_format(folder: Path, kind: str, newest: int) -> dict[str, Any]:
     return attributes
 
 
+def _sync(path: Path) -> None:
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EACCES, errno.EBADF):  # not every file system can
+            raise
+
+
+def _sync_tree(scratch: Path) -> None:
+    """Otherwise a node that loses power may leave the new name on the disk, and not what it names."""
+    paths = list(scratch.rglob("*"))
+    if any(path.name == "zarr.json" for path in paths):
+        (scratch / "zarr.json").stat()  # gone if the folder was swept away while its writer was suspended
+    for path in (*paths, scratch):
+        _sync(path)
+
+
+def stale_parts(parent: Path) -> list[Path]:
+    """The scratch folders of writers that were killed long ago."""
+    stale = []
+    for path in parent.glob(".*.part"):
+        with suppress(OSError):
+            if _PART.fullmatch(path.name) and path.is_dir() and time.time() - path.stat().st_mtime > STALE_SECONDS:
+                stale.append(path)
+    return stale
+
+
+def _sweep(folder: Path, *, rivals: bool) -> None:
+    """Remove stale scratch beside a folder that was just published, and with `rivals` any that was meant for it."""
+    parts = {path: _PART.fullmatch(path.name) for path in folder.parent.glob(".*.part")}
+    useless = [path for path, match in parts.items() if rivals and match and match[1] == folder.name]
+    for path in {*useless, *stale_parts(folder.parent)} if parts else ():
+        with suppress(OSError):  # renamed first, so that a writer which still lives cannot publish half of it
+            shutil.rmtree(path.rename(path.with_name(f".swept.{uuid.uuid4().hex[:12]}.part")))
+
+
 @contextmanager
 def staged(folder: Path, *, replace: bool = False) -> Iterator[Path]:
     """A scratch path that becomes `folder` in one rename once the block succeeds, and is removed if it fails.
@@ -152,7 +197,13 @@ def staged(folder: Path, *, replace: bool = False) -> Iterator[Path]:
     old = scratch.with_suffix(".old")
     try:
         with shortage_reported(folder):
-            yield scratch
+            try:
+                yield scratch
+                _sync_tree(scratch)
+            except FileNotFoundError:
+                if replace or not folder.is_dir():
+                    raise
+                return  # another writer won, and swept this one's scratch away
         if replace and folder.exists():
             folder.rename(old)
         try:
@@ -162,6 +213,8 @@ def staged(folder: Path, *, replace: bool = False) -> Iterator[Path]:
                 old.rename(folder)
             if replace or not folder.is_dir():
                 raise
+        _sync(folder.parent)
+        _sweep(folder, rivals=not replace)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
         shutil.rmtree(old, ignore_errors=True)

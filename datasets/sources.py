@@ -4,6 +4,7 @@ import os
 import re
 import tempfile
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -103,12 +104,19 @@ def open_case(source: PathLike, grid_mm: GridSpacing = None, options: "Options |
     fingerprint = _fingerprint(source) + (options.fingerprint() if options else [])
     path = _cached(source, fingerprint, grid_mm)
     if path.is_dir():
-        return Case(path)
+        return _used(Case(path))
     # A run's job.toml writes the default grid out, and must find the beams that the run computed.
     if (default := _cached(source, fingerprint, None)).is_dir() and _on_grid(case := Case(default), grid_mm):
-        return case
+        return _used(case)
     writable_cache("cases")
     return write_case(path, read_patient(source, grid_mm, options), shared=True)
+
+
+def _used(case: Case) -> Case:
+    """A store's date is that of its last use, by which the cache is pruned."""
+    with suppress(OSError):
+        os.utime(case.path)
+    return case
 
 
 def _refuse(options: "Options | None", reason: str) -> None:

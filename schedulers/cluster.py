@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import distributed
 
@@ -13,3 +14,5 @@ class Cluster:
     check: Callable[[], None] = lambda: None  # called while a run waits; raises if no work can ever be done
     dashboard: str | None = None  # its address
     tunnel: str | None = None  # the ssh command that reaches it from another machine
+    waiting: Callable[[], str] = lambda: ""  # the queue's reason, while no worker has started
+    folder: Path | None = None  # of the workers' logs and keys, where that is not a run's own

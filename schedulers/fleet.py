@@ -6,6 +6,7 @@ that died at its start. Their adaptive rule counts waiting tasks, and a solve ha
 
 import itertools
 import math
+import re
 import secrets
 import threading
 import time
@@ -37,7 +38,7 @@ class _Member:
 
 
 class Fleet:
-    """`serves_s` is how long a worker runs before its successor is queued."""
+    """`serves_s` is how long a worker runs before its successor is queued. `drop_lost` names those that fell silent."""
 
     def __init__(
         self,
@@ -47,9 +48,11 @@ class Fleet:
         folder: Path,
         on_start: Callable[[str], None],
         serves_s: float = math.inf,
+        drop_lost: Callable[[], set[str]] = set,
     ) -> None:
         self._settings, self._launcher, self._look, self._folder = settings, launcher, look, folder
-        self._on_start, self._serves_s = on_start, serves_s
+        self._on_start, self._serves_s, self._drop_lost = on_start, serves_s, drop_lost
+        self.waiting = ""  # the queue's reason, while no worker has started
         token = secrets.token_hex(2)  # a resumed run keeps the earlier logs
         self._names = (f"worker-{token}-{number}" for number in itertools.count(1))
         self._members: list[_Member] = []
@@ -91,7 +94,11 @@ class Fleet:
 
     def tend(self, now: float) -> None:
         """Take stock, and start or end workers. Raises if no work can ever be done."""
+        lost = self._drop_lost()
+        self._dismiss([member for member in self._members if member.name in lost])
         present, busy = self._look()
+        if present:
+            self.waiting = ""
         if present != self._present:
             self._present, self._pause = present, ASK_S[0]
             self._ask_at = min(self._ask_at, now + TICK_S)
@@ -139,6 +146,20 @@ class Fleet:
                 self._members.remove(member)
                 if member.seen is None:
                     self._note_stillborn(member, now)
+        queued = [member for member in absent if states[member.id] == "queued"]
+        if queued and len(queued) == len(self._members):
+            self._ask_why(queued[0])
+        else:
+            self.waiting = ""
+
+    def _ask_why(self, member: _Member) -> None:
+        reason, final = self._launcher.reason(member.id)
+        if final and reason == self.waiting:  # twice in a row, as a controller that has just started may err
+            raise InputError(
+                f"The workers can never start. The queue's reason is: {reason}\n"
+                "Check queue, account, walltime, cores, memory and directives under [cluster], and resume the run."
+            )
+        self.waiting = reason
 
     def _note_stillborn(self, member: _Member, now: float) -> None:
         self._stillborn += 1
@@ -173,8 +194,11 @@ class Fleet:
     def _unreachable(self, what: str, member: _Member) -> InputError:
         log = self._folder / f"{member.name}.log"
         try:
-            lines = log.read_text(encoding="utf-8", errors="replace").strip().splitlines()[-20:]
+            lines = log.read_text(encoding="utf-8", errors="replace").strip().splitlines()
         except OSError:
             return InputError(f"{what} It left no log, so check that compute nodes can write to {self._folder}.")
+        # Dask follows an error with pages of its own closing down.
+        causes = dict.fromkeys(line for line in lines[:-20] if re.match(r"[\w.]*(Error|Exception): ", line))
+        lines = [*list(causes)[:5], *["..."] * bool(causes), *lines[-20:]]
         quoted = f"Its log, {log}, ends:\n" + "\n".join(f"  {line}" for line in lines) if lines else f"{log} is empty."
         return InputError(f"{what} {quoted}\nCheck prologue, interface and connect_timeout under [cluster].")

@@ -4,7 +4,6 @@ import logging
 import math
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -14,15 +13,16 @@ import dask
 import distributed
 
 from bixel.datasets.errors import shortage_reported
-from bixel.datasets.sources import writable_cache
 from bixel.schedulers import launchers, queue
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.fleet import Fleet, Look
+from bixel.schedulers.ledger import cluster_folder
 from bixel.schedulers.local import QUIET, http_options, with_dashboard
 from bixel.schedulers.network import LOOPBACK, scheduler_host
 from bixel.schedulers.resources import completed, margin_s, seconds
 from bixel.schedulers.scripts import CERTIFICATE, KEY, KEYS
 from bixel.schedulers.settings import ClusterSettings
+from bixel.schedulers.silence import drop_lost
 
 
 @contextmanager
@@ -67,10 +67,15 @@ def hosted_cluster(settings: ClusterSettings, folder: Path | None, on_job: Calla
         launchers.require_allocation(settings.kind)
     host = scheduler_host(completed(settings).interface) if settings.batch else LOOPBACK
     with ExitStack() as stack:
+        own, told = None, [on_job] * queued
         if folder is None:
-            cache = writable_cache("clusters")  # compute nodes do not see this machine's /tmp
-            scratch = tempfile.TemporaryDirectory(prefix="cluster-", dir=cache, ignore_cleanup_errors=True)
-            folder = Path(stack.enter_context(scratch))
+            own, note = stack.enter_context(cluster_folder(settings.kind))
+            folder, told = own, [note, on_job] * queued
+
+        def on_start(job: str) -> None:
+            for tell in told:
+                tell(job)
+
         folder = folder.absolute()
         security = stack.enter_context(_temporary_keys(folder))
         options = {"host": host, "port": 0, "protocol": "tls", "security": security, **http_options(settings)}
@@ -90,6 +95,15 @@ def hosted_cluster(settings: ClusterSettings, folder: Path | None, on_job: Calla
         else:
             make = launchers.allocation_steps if settings.batch else launchers.local_processes
             launcher, serves_s = make(settings, folder, cluster.scheduler_address), math.inf
-        fleet = Fleet(settings, launcher, _looker(cluster), folder, on_job if queued else lambda _: None, serves_s)
+        fleet = Fleet(
+            settings,
+            launcher,
+            _looker(cluster),
+            folder,
+            on_start,
+            serves_s,
+            lambda: cluster.sync(drop_lost, cluster.scheduler),
+        )
         stack.enter_context(fleet.running())
-        yield with_dashboard(Cluster(client, settings.workers, fleet.check), settings)
+        made = Cluster(client, settings.workers, fleet.check, waiting=lambda: fleet.waiting, folder=own)
+        yield with_dashboard(made, settings)

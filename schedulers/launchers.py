@@ -31,6 +31,9 @@ class Launcher(Protocol):
 
     def states(self, ids: Sequence[str]) -> dict[str, queue.State]: ...
 
+    def reason(self, job: str) -> tuple[str, bool]:
+        """Why a queued worker waits, and whether it would wait for ever."""
+
     def stop(self, ids: Sequence[str]) -> None:
         """End these workers, and wait briefly until they are gone."""
 
@@ -52,6 +55,9 @@ class BatchJobs:
 
     def states(self, ids: Sequence[str]) -> dict[str, queue.State]:
         return queue.job_states(self._settings.kind, ids, self._folder)
+
+    def reason(self, job: str) -> tuple[str, bool]:
+        return queue.waiting_reason(self._settings.kind, job, self._folder)
 
     def stop(self, ids: Sequence[str]) -> None:
         give_up, pause = time.monotonic() + LEAVING_S, 0.1
@@ -87,6 +93,9 @@ class Processes:
     def states(self, ids: Sequence[str]) -> dict[str, queue.State]:
         return {name: "running" if self._children[name].poll() is None else "gone" for name in ids}
 
+    def reason(self, job: str) -> tuple[str, bool]:
+        return "", False
+
     def stop(self, ids: Sequence[str]) -> None:
         children = [self._children[name] for name in ids]
         for number in (signal.SIGTERM, signal.SIGKILL):
@@ -94,6 +103,7 @@ class Processes:
                 if child.poll() is None:
                     with suppress(ProcessLookupError):
                         os.killpg(child.pid, number)
+                        os.killpg(child.pid, signal.SIGCONT)  # a suspended one hears nothing
             give_up = time.monotonic() + 5
             for child in children:
                 with suppress(subprocess.TimeoutExpired):

@@ -22,6 +22,7 @@ from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.study import Study, check_job, read_case
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs import folder as run_folder
+from bixel.pipeline.runs.cache import in_use
 from bixel.pipeline.runs.dashboard import LivePage
 from bixel.pipeline.runs.heartbeat import Heartbeat, locked
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate
@@ -51,6 +52,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
             stack.enter_context(watching_walltime(stop))
         stack.enter_context(one_blas_thread())
         case = read_case(job)
+        stack.enter_context(in_use(case.path, folder))
         study = check_job(job, case)
         heartbeat = _claimed(stack, folder, study, mode, progress, stop) if folder else None
         if folder and not heartbeat:
@@ -126,7 +128,7 @@ def _working(
             progress.listeners.append(page)
             if heartbeat:
                 heartbeat.record(dashboard=cluster.dashboard, tunnel=cluster.tunnel)
-        pool = Pool(cluster.client, stop, cluster.check)
+        pool = Pool(cluster.client, stop, watch_cluster(cluster, progress, heartbeat))
         run = Run(study, pool, progress, cluster.workers, folder, watched=bool(cluster.dashboard), stages=stages)
         if folder and (resumed := load_checkpoint(folder, run.beam_set([]))):
             run.resumed = run.best = resumed
@@ -139,6 +141,25 @@ def _working(
                 run.save()
             if page:
                 page.end()
+
+
+def watch_cluster(cluster: Cluster, progress: Progress, heartbeat: Heartbeat | None) -> Callable[[], None]:
+    """A pool's `check`, which also tells the log and `status` why the workers wait."""
+    if heartbeat and cluster.folder:
+        heartbeat.record(cluster_folder=str(cluster.folder))
+    told = ""
+
+    def check() -> None:
+        nonlocal told
+        if (reason := cluster.waiting()) != told:
+            told = reason
+            if reason:
+                progress.note(f"The workers wait in the queue: {reason}")
+            if heartbeat:
+                heartbeat.record(waiting=f"for workers: {reason}" if reason else None)
+        cluster.check()
+
+    return check
 
 
 def _unless_stopped(run: Run, step: Callable[..., Value], *arguments: object) -> Value | None:

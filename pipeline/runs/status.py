@@ -11,6 +11,7 @@ from bixel.pipeline.files import BATCH, LOG, REPORT, SUMMARY, read_summary, writ
 from bixel.pipeline.runs.heartbeat import CANCEL, DRIVER, SUBMISSION, driver_alive, read_record, still_beating
 from bixel.pipeline.verdict import verdict_in
 from bixel.schedulers import queue
+from bixel.schedulers.ledger import clear_abandoned
 
 ACTIVE = ("queued", "running")
 KEYS = "keys"  # under BATCH
@@ -126,6 +127,8 @@ def clear_leftovers(folder: Path) -> None:
     driver = read_record(folder / DRIVER)
     if driver.get("worker_jobs") and not driver.get("ended"):
         queue.cancel_jobs(driver["cluster"], driver["worker_jobs"], folder / BATCH)
+    if shared := driver.get("cluster_folder"):  # a `Client`'s workers
+        clear_abandoned(Path(shared), owner_died=not driver.get("ended"))
     shutil.rmtree(folder / BATCH / KEYS, ignore_errors=True)
 
 

@@ -9,6 +9,8 @@ from typing import Any
 from bixel.schedulers.settings import ClusterSettings
 from bixel.schedulers.systems.base import Ask, BatchSystem, mebibytes, system_log
 
+ANY_NODE_CORES, ANY_NODE_BYTES = 8, 16e9  # an allocation this small is asked for in one piece
+
 
 class Pbs(BatchSystem):
     submit, cancel, interactive, job_class = "qsub", "qdel", "qsub -I", "pbs.PBSJob"
@@ -40,7 +42,13 @@ class Pbs(BatchSystem):
     def driver_request(
         self, settings: ClusterSettings, own: int, workers: int, each: int, walltime_s: int
     ) -> dict[str, Any]:
-        return {"resource_spec": _resources(settings, 1 + workers * (settings.cores or 1), own + workers * each)}
+        cores, memory = settings.cores or 1, own + workers * each
+        if not workers or (1 + workers * cores <= ANY_NODE_CORES and memory <= ANY_NODE_BYTES):
+            return {"resource_spec": _resources(settings, 1 + workers * cores, memory)}
+        # A chunk for the driver and one for each worker, which PBS may put on any nodes.
+        if settings.pbs_syntax == "torque":
+            return {"resource_spec": f"nodes=1:ppn=1+{workers}:ppn={cores},mem={mebibytes(memory)}mb"}
+        return {"resource_spec": f"{_resources(settings, 1, own)}+{workers}:ncpus={cores}:mem={mebibytes(each)}mb"}
 
     def starter(self) -> str | None:
         # A qsub that is a front to SLURM sets only SLURM's variables.
@@ -51,7 +59,13 @@ class Pbs(BatchSystem):
         hosts = list(dict.fromkeys(slots := _slots()))
         if len(hosts) < 2:
             return []
-        return ["pbsdsh", "-n", str(slots.index(hosts[place % len(hosts)]))] + ["--"] * (settings.pbs_syntax == "pro")
+        # The node file has a line for each chunk, or in Torque for each core. The driver's is the first.
+        width = (settings.cores or 1) if settings.pbs_syntax == "torque" else 1
+        if len(slots) == 1 + settings.workers * width:
+            slot = 1 + place % settings.workers * width
+        else:  # the user's own request
+            slot = slots.index(hosts[place % len(hosts)])
+        return ["pbsdsh", "-n", str(slot)] + ["--"] * (settings.pbs_syntax == "pro")
 
 
 def _resources(settings: ClusterSettings, cores: int, memory: float) -> str:

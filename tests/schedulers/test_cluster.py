@@ -13,11 +13,11 @@ from pathlib import Path
 import distributed
 import numpy as np
 import pytest
+from disks import fill_disk
 from holding import Hold, until
 from plans import command, tiny_case, tiny_job, write_job
 from scipy import sparse
 from slurm import queued_jobs, slurm  # noqa: F401
-from test_survival import fill_disk
 
 import bixel
 from bixel.datasets.case import write_case

@@ -169,6 +169,9 @@ class Site:
     def states(self, ids):
         return {job: self.jobs.get(job, "gone") for job in ids}
 
+    def reason(self, job):
+        return "Priority", False
+
     def stop(self, ids):
         for job in ids:
             self.jobs.pop(job, None)

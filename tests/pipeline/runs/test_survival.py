@@ -1,6 +1,5 @@
 """Runs on this machine that are killed, stopped, starved of disk or run side by side."""
 
-import errno
 import json
 import os
 import signal
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from disks import fill_disk
 from holding import Hold, until
 from plans import command, contents, tiny_case, tiny_job, write_job
 
@@ -157,19 +157,6 @@ def test_two_runs_fill_one_store_at_once(client, tmp_path, monkeypatch):
     for result in results:
         dose = sum(result.case.matrix(beam) @ x for beam, x in zip(result.beams, result.fluence, strict=True))
         np.testing.assert_allclose(dose, result.dose.ravel(), rtol=1e-4, atol=1e-4)
-
-
-def fill_disk(patch, after):
-    """From the first file whose name has `after` in it, no file reaches the disk."""
-    opener, full = Path.open, []
-
-    def open_(path, mode="r", *rest, **options):
-        if "w" in mode and (full or after in path.name):
-            full.append(path)
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        return opener(path, mode, *rest, **options)
-
-    patch.setattr(Path, "open", open_)
 
 
 def test_a_full_disk_is_a_clear_error_and_loses_no_work(client, job, optimum, monkeypatch):
