@@ -17,6 +17,7 @@ from bixel.pipeline.job.file import Job
 from bixel.pipeline.planning.checkpoint import load_checkpoint
 from bixel.pipeline.planning.courses import simulated_courses
 from bixel.pipeline.planning.delivering import deliver
+from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Lines, Progress
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.study import Study, check_job, read_case
@@ -60,7 +61,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
             return Result.open(folder)
         stages = {"case": time.perf_counter() - began}
         with _working(study, connect, progress, stop, heartbeat, stages) as run:
-            plan = _unless_stopped(run, study.method.plan) or run.best
+            plan = _unless_stopped(run, _plan) or run.best
             if plan:
                 run.offer(plan, None)
             delivered = _unless_stopped(run, deliver, plan) if plan else None
@@ -160,6 +161,12 @@ def watch_cluster(cluster: Cluster, progress: Progress, heartbeat: Heartbeat | N
         cluster.check()
 
     return check
+
+
+def _plan(run: Run) -> Plan:
+    # A solver paces its checkpoints by its own speed, and its time limit is for solving: neither may count the queue.
+    run.pool.workers()
+    return run.study.method.plan(run)
 
 
 def _unless_stopped(run: Run, step: Callable[..., Value], *arguments: object) -> Value | None:

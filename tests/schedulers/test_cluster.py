@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import signal
 import stat
@@ -13,6 +14,7 @@ from pathlib import Path
 import distributed
 import numpy as np
 import pytest
+from conftest import ROOT
 from disks import fill_disk
 from holding import Hold, until
 from plans import command, tiny_case, tiny_job, write_job
@@ -232,6 +234,41 @@ def test_a_case_three_times_a_workers_memory_solves_with_no_worker_killed(capsys
     shutil.rmtree("big.zarr")
 
 
+def test_a_suspended_worker_is_replaced(job, optimum, tmp_path, monkeypatch):
+    hold = Hold(tmp_path, monkeypatch, "solver")
+    handle = bixel.submit(job(placement="task"))
+    hold.reached()
+    subprocess.run(["scontrol", "suspend", *workers()], check=True)
+    until(lambda: len(list((RUN / "batch").glob("worker-*.sh"))) == 2)
+    hold.release()
+    assert handle.result(120).objective == optimum and connected() == 2
+
+
+def test_a_killed_clients_jobs_and_keys_are_found_by_cancel(job, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("BIXEL_CACHE", str(Path("cache").resolve()))
+    job(directives=["--hold"])
+    program = "import bixel; bixel.Client('slurm').submit('job.toml').result()"
+    with subprocess.Popen([sys.executable, "-c", program]) as owner:
+        try:
+            until(lambda: "for workers: JobHeld" in command(capsys, "status", RUN).out)
+        finally:
+            owner.kill()
+    assert workers() and list(Path("cache").rglob("*.pem"))
+    assert "cancelled" in command(capsys, "cancel", RUN).out
+
+
+def test_the_walltime_is_the_jobs_whatever_the_environment_says(job, monkeypatch, capsys):
+    monkeypatch.setenv("SBATCH_TIMELIMIT", "1")
+    handle = bixel.submit(job(walltime="02:00:00", directives=["--hold", "--job-name=mine"]))
+    assert "TimeLimit=02:00:00" in _record(driver_job()) and "JobHeld" in command(capsys, "status", RUN).out
+    handle.cancel()
+
+
+def test_a_short_soak(tmp_path, monkeypatch):
+    monkeypatch.setenv("BIXEL_CACHE", str(tmp_path / "cache"))
+    assert runpy.run_path(str(ROOT / "benchmarks" / "soak.py"))["soak"](2, 0, tmp_path / "soak").total() == 2
+
+
 def refused(capsys, *words):
     answer = command(capsys, *words)
     assert answer.status == 2
@@ -260,6 +297,15 @@ def test_a_bad_job_is_refused_before_anything_is_queued(case, capsys):
 def test_workers_that_never_connect_time_out_with_their_log(job, capsys):
     message = refused(capsys, "run", job(prologue=["echo no licence today", "exec sleep 600"], connect_timeout=2))
     assert "without connecting" in message and "no licence today" in message
+
+
+def test_workers_that_can_never_start_end_the_run_with_the_queues_reason(job, capsys):
+    assert "PartitionTimeLimit" in refused(capsys, "run", job(queue="brief", walltime="02:00:00"))
+    assert "wait in the queue: PartitionTimeLimit" in (RUN / "run.log").read_text()
+
+
+def test_a_bad_interface_is_quoted_from_the_workers_log(job, capsys):
+    assert "'ib9' is not a valid network interface" in refused(capsys, "run", job(worker_interface="ib9"))
 
 
 def test_a_store_that_workers_cannot_see(job, case, capsys):
