@@ -146,8 +146,8 @@ def listings(kind: str, ids: Sequence[str], folder: Path | None = None) -> dict[
         system = SYSTEMS[kind]
         program, *words = system.question([_number(job) for job in jobs])
         status, out, err = _call([program, *route, *words])
-        lines = [row for line in out.splitlines() if len(row := line.split()) > 3]
-        rows = {row[0].partition(".")[0]: system.row(row) for row in lines}  # qstat cuts the server's name short
+        lines = [parts for line in out.splitlines() if len(parts := line.split()) > 3]
+        rows = {line[0].partition(".")[0]: system.row(line) for line in lines}  # qstat cuts the server's name short
         for job in jobs:
             if row := rows.get(_number(job).partition(".")[0]):
                 code, owner, name = row

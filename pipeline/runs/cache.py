@@ -52,7 +52,7 @@ def note_use(store: Path, run: Path | None) -> Path | None:
 
 @contextmanager
 def in_use(store: Path, run: Path | None) -> Iterator[None]:
-    """The same for as long as the block lasts. If it ends by an exception, the run may still be queued again."""
+    """Keep a cached store for as long as the block lasts, and after an exception for as long as the run is requeued."""
     with ExitStack() as stack:
         if mark := note_use(store, None):
             stack.callback(shutil.rmtree, mark, ignore_errors=True)
