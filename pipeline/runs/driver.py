@@ -103,7 +103,9 @@ def attend(
     stack.enter_context(shortage_reported(folder))
     log = (folder / LOG).open("a", encoding="utf-8", errors="replace")
     stack.callback(_close_quietly, log.close)
-    progress.listeners += [Lines(log), heartbeat]
+    for listener in (Lines(log), heartbeat):
+        progress.listeners.append(listener)
+        stack.callback(progress.listeners.remove, listener)  # a late signal must not be told to a closed log
     return heartbeat
 
 

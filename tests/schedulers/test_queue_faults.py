@@ -141,7 +141,7 @@ def test_a_pbs_allocation_has_a_chunk_for_each_worker(syntax, line, width, tmp_p
 def test_the_wait_for_a_worker_is_no_part_of_the_solve(tmp_path):
     """The solver's seconds set how often it hands back for a checkpoint."""
     job = tiny_job(tiny_case(tmp_path / "tiny.zarr").path, solver={"placement": "graph", "max_iterations": 2})
-    options = {"processes": False, "dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "processes": False}
     with (
         distributed.LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as dask_client,
