@@ -19,6 +19,7 @@ STARTS_A_VARIABLE = 8
 # The polish's steps are shares of the box's widths.
 FIRST_STEP = 0.05
 HOPS = (0.01, 0.3)  # the shortest and the longest; lengths are drawn evenly on a log scale
+NEAR_HOPS = (0.01, 0.1)  # the same, for the points that make up the polish's share while it waits
 HOPELESS_STEP = 5e-4  # a search that is not the best by then is given up
 LAST_STEP = 1e-6
 
@@ -57,7 +58,7 @@ class BoxSearch(ABC):
         self._polish = steps if polish else None
         self._polishing: Vector | None = None
         self._polish_value: Any = None
-        self._polish_count = 0
+        self._polish_count = self._hop_count = 0
 
     @property
     def points(self) -> Vector:
@@ -82,11 +83,20 @@ class BoxSearch(ABC):
         elif self._polish and self._polishing is None and self._polish_count < POLISH_SHARE * self.count:
             x = self._polishing = self._polish.send(self._polish_value)
             self._polish_count += 1
+        elif self._polish_lags():
+            x = _hop(self.x, self.low, self.high, NEAR_HOPS, self._random)[0]
+            self._hop_count += 1
         else:
             x = self._propose()
         x = self._spread() if x is None else x
         self._pending.append(x)
         return x.copy()
+
+    def _polish_lags(self) -> bool:
+        """A compass search has one point out at a time. Among many, that is less than the polish's share."""
+        out = len(self._pending)
+        owed = POLISH_SHARE * (self.count + out - self._starts)
+        return self._polishing is not None and POLISH_SHARE * out >= 1 and self._polish_count + self._hop_count < owed
 
     def tell(self, x: ArrayLike, value: float) -> None:
         point, value = np.array(x, dtype=np.float64), float(value)
@@ -157,8 +167,7 @@ def _polish(best: Best, low: Vector, high: Vector, resolution: float, random: np
     while True:
         (x, value), step = best(), FIRST_STEP
         if value >= polished:
-            step = float(np.exp(random.uniform(*np.log(HOPS))))
-            x = np.clip(x + step * widths * random.standard_normal(len(x)), low, high)
+            x, step = _hop(x, low, high, HOPS, random)
             value = yield x
         while step >= finest and (step >= HOPELESS_STEP or value < polished):
             before = value
@@ -171,6 +180,13 @@ def _polish(best: Best, low: Vector, high: Vector, resolution: float, random: np
                         break
             step *= 1 if value < before else 0.4
         polished = min(polished, value)
+
+
+def _hop(
+    x: Vector, low: Vector, high: Vector, lengths: tuple[float, float], random: np.random.Generator
+) -> tuple[Vector, float]:
+    step = float(np.exp(random.uniform(*np.log(lengths))))
+    return np.clip(x + step * (high - low) * random.standard_normal(len(x)), low, high), step
 
 
 def _box(bounds: ArrayLike | Bounds) -> tuple[Vector, Vector]:

@@ -1,10 +1,10 @@
 """Sending a task to the worker that holds most of its beams already."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from bixel.workers.pool import Future, Pool
+from bixel.datasets.beam import Beam
+from bixel.workers.pool import Pool
 from bixel.workers.resident import BeamSet
 
 
@@ -20,26 +20,16 @@ class Homes:
         threads = {worker.address: worker.threads for worker in self._pool.workers()}
         load, homes = dict.fromkeys(threads, 0), []
         for task in tasks:
-            absent = {address: self._absent(task, address) for address in threads}
+            absent = {address: self.absent(task.beams, address) for address in threads}
             home = min(threads, key=lambda address: (load[address] // threads[address], absent[address]))
             load[home] += 1
-            self._sent[home].update(beam.key for beam in task.beams)
+            self.send(task.beams, home)
             homes.append(home)
         return homes
 
-    def results(self, tasks: Sequence[BeamSet], start: Callable[[int, str], Future]) -> list[Any]:
-        """Each task's value. `start(task, worker)` is called only once a thread is free: tasks differ in length."""
-        first = self.of(tasks[: sum(worker.threads for worker in self._pool.workers())])
-        running = {start(task, home): (task, home) for task, home in enumerate(first)}
-        waiting, started = list(range(len(first), len(tasks))), {task: f for f, (task, _) in running.items()}
-        while waiting:
-            for future in self._pool.first_done(running)[: len(waiting)]:
-                home = running.pop(future)[1]
-                waiting.remove(task := min(waiting, key=lambda task: self._absent(tasks[task], home)))
-                self._sent[home].update(beam.key for beam in tasks[task].beams)
-                started[task] = start(task, home)
-                running[started[task]] = task, home
-        return self._pool.results(started[task] for task in range(len(tasks)))
+    def send(self, beams: Sequence[Beam], worker: str) -> None:
+        self._sent[worker].update(beam.key for beam in beams)
 
-    def _absent(self, task: BeamSet, worker: str) -> int:
-        return sum(beam.nbytes for beam in task.beams if beam.key not in self._sent[worker])
+    def absent(self, beams: Sequence[Beam], worker: str) -> int:
+        """The bytes that the worker would have to read."""
+        return sum(beam.nbytes for beam in beams if beam.key not in self._sent[worker])

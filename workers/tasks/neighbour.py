@@ -1,4 +1,4 @@
-"""The tasks of Add/Drop: solving one neighbour, and weighing beams by a gradient."""
+"""The tasks of Add/Drop: solving a start or a neighbour, and weighing beams by a gradient."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -37,6 +37,16 @@ class Neighbour:
     rival: float  # the current set's objective
 
 
+def solve_start(beams: BeamSet, objective_on: ObjectiveOn, recipe: Recipe, limit: float) -> State:
+    pace, state = Pace(halt=halter(limit)), State(_cold(beams, recipe))
+    state = recipe.solver(matrix_of(beams, threads=1), objective_on(beams), state, recipe.settings, pace)
+    return replace(state, private=None, history=[])
+
+
+def _cold(beams: BeamSet, recipe: Recipe) -> Floats | None:
+    return None if recipe.first_fluence is None else np.full(beams.beamlets, recipe.first_fluence)
+
+
 def solve_neighbour(neighbour: Neighbour, objective_on: ObjectiveOn, recipe: Recipe, limit: float) -> State:
     """On one thread: neighbours run side by side, and their values must not depend on how many do."""
     pace, objective = Pace(halt=halter(limit)), objective_on(neighbour.beams)
@@ -60,7 +70,7 @@ def solve_neighbour(neighbour: Neighbour, objective_on: ObjectiveOn, recipe: Rec
 def first_fluence(neighbour: Neighbour, objective: Objective, recipe: Recipe) -> Floats | None:
     beams, slot, fluence = neighbour.beams, neighbour.slot, neighbour.fluence
     if recipe.warm_start == "cold":
-        return None if recipe.first_fluence is None else np.full(beams.beamlets, recipe.first_fluence)
+        return _cold(beams, recipe)
     x = warm_start.averaged(fluence[slot], beams.beams[slot].beamlets)
     if recipe.warm_start == "least-squares":
         leaving, entering = (matrix_of(replace(beams, beams=(b,)), 1) for b in (neighbour.leaving, beams.beams[slot]))

@@ -1,5 +1,6 @@
 """The search itself is `bixel.solvers.search.add_drop`; this runs its solves."""
 
+import itertools
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -21,24 +22,31 @@ from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
 from bixel.solvers.objective import Objective
 from bixel.solvers.search.add_drop import BeamNumbers, Move, Walk, key_of, neighbourhoods
 from bixel.solvers.state import State
-from bixel.workers.graph.homes import Homes
+from bixel.workers.graph.window import Task, Window, expected_threads
 from bixel.workers.pool import Future
 from bixel.workers.resident import BeamSet
-from bixel.workers.tasks.neighbour import Neighbour, Recipe, beamlet_slopes, slopes, solve_neighbour
+from bixel.workers.tasks.neighbour import Neighbour, Recipe, beamlet_slopes, slopes, solve_neighbour, solve_start
 
 LEAST_BATCH = 4
+AHEAD = 3  # for each thread, the neighbours that may be solved before their turn
+
+Trial = tuple[int, int, Move]  # a walk, how many moves it has made, and its next
+Promise = Callable[[Move], float]
 
 
 def plan_add_drop(run: Run) -> Plan:
     search = _Search(run)
-    if run.resumed is None:
-        search.begin()
-    else:
-        search.resume(run.resumed)
-    reason = None
-    while not reason:
-        search.offer()
-        reason = search.ended() or search.step()
+    try:
+        if run.resumed is None:
+            search.begin()
+        else:
+            search.resume(run.resumed)
+        reason = None
+        while not reason:
+            search.offer()
+            reason = search.ended() or search.step()
+    finally:
+        search.window.drop(search.window)
     return search.finish(reason)
 
 
@@ -47,7 +55,10 @@ def _corrected(aims: Aims, gain: float, offset: Floats | None, beams: BeamSet) -
 
 
 class _Search:
-    """Several walks side by side. They move in step, so that the outcome does not depend on which task ends first."""
+    """Several walks side by side. They move in step, so that the outcome does not depend on which task ends first.
+
+    Free threads solve the batches that come next if no walk moves. Those count only when their turn has come.
+    """
 
     def __init__(self, run: Run) -> None:
         job = run.study.job
@@ -65,7 +76,8 @@ class _Search:
             solver_of(job.solver), self.settings, self.table.warm_start, self.table.early_drop, job.solver.first_fluence
         )
         self.began, self.deadline = time.monotonic(), deadline_in(self.table.time_limit)
-        self.homes = Homes(run.pool)
+        self.threads = expected_threads(run.pool, run.expected_workers)
+        self.window: Window[Any] = Window(run.pool)
         self.gain = 1.0
         self.offset: Floats | None = None
         self.walks: list[Walk] = []
@@ -76,7 +88,7 @@ class _Search:
         self.start: list[int] = []
         self.waiting: list[list[int]] = []  # starts that the time limit left unsolved
         self.cut_short = False  # whether it also ended the last start's solve
-        self._promises: dict[int, tuple[int, Callable[[Move], float]]] = {}
+        self._promises: dict[int, tuple[int, Promise]] = {}
 
     def beam_set(self, numbers: Sequence[int]) -> BeamSet:
         return self.run.beam_set([self.candidates[number] for number in numbers])
@@ -96,26 +108,49 @@ class _Search:
         self.start = list(self.walks[0].beams)
 
     def _solve_starts(self, starts: list[tuple[list[int], Floats | None]]) -> None:
+        """The first has the workers to itself, and sets the correction. The others are solved side by side."""
+        others: dict[BeamNumbers, list[int]] = {}
         for numbers, x in starts:
-            if key_of(numbers) in self.solved:
-                continue
-            if self.walks and time.monotonic() >= self.deadline:
+            if not self.walks or x is not None:
+                self._solve_alone(numbers, x)
+            elif key_of(numbers) not in self.solved:
+                others.setdefault(key_of(numbers), numbers)
+        for turn, numbers in enumerate(others.values()):
+            self._put_start(numbers, turn)
+        for key, numbers in others.items():
+            state = State()
+            while not state.reason and time.monotonic() < self.deadline:
+                self._put_start(numbers, -1)
+                with self.run.stage("solve"):
+                    (state,) = self.window.take([key])
+            if state.reason:
+                self._add_walk(numbers, state)
+            else:
                 self.waiting.append(numbers)
-                continue
-            solving = self.solving(numbers)
-            state = solving.fresh() if x is None else State(x)
-            if self.run.study.full_kernels and not self.walks:
-                for _ in range(2):
-                    state = solving.solve(State(state.x), replace(self.settings, max_iterations=12), self.deadline)
-                    assert state.x is not None
-                    solving.correct(state.x)
-                self.gain, self.offset, state = solving.objective.gain, solving.objective.offset, State(state.x)
-            state = solving.solve(state, self.settings, self.deadline)
-            assert state.x is not None
-            self.walks.append(Walk(numbers, state.value))
-            self.fluence.append(state.x)
-            self._count(numbers, state)
-            self.cut_short = state.reason == "time_limit"
+        self.window.drop(self.window)
+
+    def _put_start(self, numbers: list[int], turn: int) -> None:
+        beams = self.beam_set(numbers)
+        self.window.put(key_of(numbers), Task(partial(self._submit, "start", solve_start, beams), beams.beams, turn))
+
+    def _solve_alone(self, numbers: list[int], x: Floats | None) -> None:
+        solving = self.solving(numbers)
+        state = solving.fresh() if x is None else State(x)
+        if self.run.study.full_kernels and not self.walks:
+            for _ in range(2):
+                state = solving.solve(State(state.x), replace(self.settings, max_iterations=12), self.deadline)
+                assert state.x is not None
+                solving.correct(state.x)
+            self.gain, self.offset, state = solving.objective.gain, solving.objective.offset, State(state.x)
+        state = solving.solve(state, self.settings, self.deadline)
+        self._add_walk(numbers, state)
+        self.cut_short = state.reason == "time_limit"
+
+    def _add_walk(self, numbers: list[int], state: State) -> None:
+        assert state.x is not None
+        self.walks.append(Walk(numbers, state.value))
+        self.fluence.append(state.x)
+        self._count(numbers, state)
 
     def _starts(self) -> list[tuple[list[int], Floats | None]]:
         random, first = np.random.default_rng(self.run.study.job.solver.seed), self.table.start
@@ -148,54 +183,104 @@ class _Search:
 
     def step(self) -> str | None:
         """Try one batch of neighbours for each walk."""
-        taken, batches = set(self.solved), {}
-        for index, walk in enumerate(self.walks):
-            if moves := self._ask(index, taken):
-                batches[index] = moves
-                taken |= {key_of(walk.after(move)) for move in moves}
-        if not batches:
-            return "local_minimum"
         with self.run.stage("search"):
-            asked = [(index, move) for index, moves in batches.items() for move in moves]
-            states = dict(zip(asked, self._solve([self._neighbour(*pair) for pair in asked]), strict=True))
-        for index, moves in batches.items():
-            walk, answers = self.walks[index], {move: states[index, move] for move in moves}
+            if self.table.order == "ranked":
+                self._rank()
+            walks, taken = [replace(walk) for walk in self.walks], set(self.solved)
+            if not (asked := self._ask(walks, taken)):
+                return "local_minimum"
+            turns = [walk.turn for walk in walks]
+            self._plan_ahead(asked, walks, taken)
+            states = self._solve(asked)
+        for index, trials in itertools.groupby(asked, key=lambda trial: trial[0]):
+            walk, answers = self.walks[index], {trial[2]: states[trial] for trial in trials}
             # A batch that time cut short is tried again on resuming.
             if all(state.reason for state in answers.values()):
                 for move, state in answers.items():
                     self._count(walk.after(move), state)
-                if chosen := walk.tell(moves, [state.value for state in answers.values()], self.settings.tolerance):
+                walk.turn, values = turns[index], [state.value for state in answers.values()]
+                if chosen := walk.tell(list(answers), values, self.settings.tolerance):
                     self.fluence[index] = np.asarray(answers[chosen].x)
+        self.window.drop(trial for trial in self.window if trial[1] != self.walks[trial[0]].moves)
         return None
 
-    def _ask(self, index: int, solved: set[BeamNumbers]) -> list[Move]:
-        walk = self.walks[index]
-        if self.table.order == "cycle":
-            return walk.ask_in_turn(self.degrees, solved)
-        if not (moves := walk.all_open_moves(self.degrees, solved)):
-            return []
-        if index not in self._promises or self._promises[index][0] != walk.moves:
-            with self.run.stage("search"):
-                self._promises[index] = walk.moves, self._promise(index, moves)
-        return walk.ask_by_promise(moves, self._promises[index][1], max(LEAST_BATCH, 2 * self.table.radius))
+    def _ask(self, walks: list[Walk], taken: set[BeamNumbers]) -> list[Trial]:
+        """The next batch of each walk. Its sets join `taken`."""
+        size, asked = max(LEAST_BATCH, 2 * self.table.radius, self.threads // len(walks)), []
+        for index, walk in enumerate(walks):
+            if self.table.order == "cycle":
+                moves = walk.ask_in_turn(self.degrees, taken)
+            elif moves := walk.all_open_moves(self.degrees, taken):
+                moves = walk.ask_by_promise(moves, self._promises[index][1], size)
+            taken.update(key_of(walk.after(move)) for move in moves)
+            asked += [(index, walk.moves, move) for move in moves]
+        return asked
 
-    def _promise(self, index: int, moves: list[Move]) -> Callable[[Move], float]:
-        """From one gradient pass: what the entering beam's beamlets could gain, over what the leaving ones hold."""
-        walk, pool, current = self.walks[index], self.run.pool, self.beam_set(self.walks[index].beams)
-        x, numbers = self.fluence[index], sorted({*walk.beams, *(move.entering for move in moves)})
-        by_row = pool.submit("slopes", slopes, current, x, self.shared_objective, on=self.homes.of([current])[0])
-        threads = min(len(numbers), sum(worker.threads for worker in pool.workers()))
-        groups = [self.beam_set(group.tolist()) for group in np.array_split(numbers, threads)]
-        homes = self.homes.of(groups)
-        parts = pool.results(
-            pool.submit("rank", beamlet_slopes, g, by_row, on=h) for g, h in zip(groups, homes, strict=True)
-        )
-        pairs = ((g[own], d[own]) for group, (g, d) in zip(groups, parts, strict=True) for own in group.columns())
-        found = dict(zip(numbers, pairs, strict=True))
+    def _plan_ahead(self, asked: list[Trial], walks: list[Walk], taken: set[BeamNumbers]) -> None:
+        """Fill the window with these trials, and with those that follow if they all fail. `walks` are copies."""
+        turns, turn = dict.fromkeys(asked, 0), 0
+        while len(turns) < len(asked) + AHEAD * self.threads and (later := self._ask(walks, taken)):
+            turn += 1
+            turns |= dict.fromkeys(later, turn)
+        self.window.drop(trial for trial in self.window if trial not in turns)
+        for trial, turn in turns.items():
+            self._put(trial, turn)
+
+    def _put(self, trial: Trial, turn: int) -> None:
+        index, _, move = trial
+        beams = [self.candidates[number] for number in self.walks[index].after(move)]
+
+        def start(home: str) -> Future:
+            return self._submit("neighbour", solve_neighbour, self._neighbour(index, move), home)
+
+        self.window.put(trial, Task(start, beams, turn))
+
+    def _submit(self, name: str, solve: Callable[..., State], what: BeamSet | Neighbour, home: str) -> Future:
+        limit = self.deadline - time.monotonic()
+        return self.run.pool.submit(name, solve, what, self.shared_objective, self.recipe, limit, on=home)
+
+    def _solve(self, trials: list[Trial]) -> dict[Trial, State]:
+        """A worker that closes breaks its solves off, and those are done again."""
+        states: dict[Trial, State] = {}
+        while trials:
+            states.update(zip(trials, self.window.take(trials), strict=True))
+            trials = [trial for trial in trials if not states[trial].reason and time.monotonic() < self.deadline]
+            for trial in trials:
+                self._put(trial, 0)
+        return states
+
+    def _rank(self) -> None:
+        """Weigh the moves of each walk that has a new set, side by side."""
+        new = [i for i, walk in enumerate(self.walks) if i not in self._promises or self._promises[i][0] != walk.moves]
+        for first in range(0, len(new), self.threads):
+            some, pool = new[first : first + self.threads], self.run.pool
+            homes, passes = self.window.homes.of([self.beam_set(self.walks[index].beams) for index in some]), []
+            for index, home in zip(some, homes, strict=True):
+                walk = self.walks[index]
+                entering = (move.entering for move in walk.all_open_moves(self.degrees, self.solved))
+                numbers = sorted({*walk.beams, *entering})
+                arguments = self.beam_set(walk.beams), self.fluence[index], self.shared_objective
+                by_row = pool.submit("slopes", slopes, *arguments, on=home)
+                groups = np.array_split(numbers, min(len(numbers), self.threads // len(some)))
+                passes += [(index, group.tolist(), by_row) for group in groups]
+            sets = [self.beam_set(group) for _, group, _ in passes]
+            parts = pool.results(
+                pool.submit("rank", beamlet_slopes, beams, by_row, on=home)
+                for (*_, by_row), beams, home in zip(passes, sets, self.window.homes.of(sets), strict=True)
+            )
+            found: dict[int, dict[int, tuple[Floats, Floats]]] = {index: {} for index in some}
+            for (index, group, _), beams, (g, d) in zip(passes, sets, parts, strict=True):
+                found[index].update(zip(group, zip(beams.split(g), beams.split(d), strict=True), strict=True))
+            self._promises |= {index: (self.walks[index].moves, self._promise(index, found[index])) for index in some}
+
+    def _promise(self, index: int, found: dict[int, tuple[Floats, Floats]]) -> Promise:
+        """From each beam's slopes: what the entering beam's beamlets could gain, over what the leaving ones hold."""
+        numbers = self.walks[index].beams
+        fluence = self.beam_set(numbers).split(self.fluence[index])
         gains = {
             n: float((np.minimum(g, 0) ** 2 / (d + 1e-3 * d.mean() + 1e-300)).sum()) for n, (g, d) in found.items()
         }
-        held = [float((found[n][1] * part**2).sum()) for n, part in zip(walk.beams, current.split(x), strict=True)]
+        held = [float((found[n][1] * part**2).sum()) for n, part in zip(numbers, fluence, strict=True)]
         return lambda move: gains[move.entering] / (held[move.slot] + 1e-3 * max(held) + 1e-300)
 
     def _neighbour(self, index: int, move: Move) -> Neighbour:
@@ -203,13 +288,6 @@ class _Search:
         fluence = self.beam_set(walk.beams).split(self.fluence[index])
         leaving = self.candidates[walk.beams[move.slot]]
         return Neighbour(self.beam_set(walk.after(move)), move.slot, leaving, fluence, walk.value)
-
-    def _solve(self, neighbours: list[Neighbour]) -> list[State]:
-        def start(task: int, home: str) -> Future:
-            arguments = neighbours[task], self.shared_objective, self.recipe, self.deadline - time.monotonic()
-            return self.run.pool.submit("neighbour", solve_neighbour, *arguments, on=home)
-
-        return self.homes.results([neighbour.beams for neighbour in neighbours], start)
 
     def plan(self, reason: str | None) -> Plan:
         walk, solver = self.walks[self.best], self.run.study.job.solver

@@ -4,6 +4,7 @@ of its points is a task that solves the lower level."""
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from bixel.solvers.search.box_search import STARTS_A_VARIABLE, BoxSearch
 from bixel.solvers.search.cutting_angle import Ecam
 from bixel.solvers.search.simulated_annealing import COOLED, Annealing
 from bixel.workers.graph.placement import dose_task
+from bixel.workers.graph.window import Task, Window, expected_threads
 from bixel.workers.pool import Future
 from bixel.workers.tasks.beams import BeamSpec
 from bixel.workers.tasks.lower_level import Answer, FluenceLevel, SegmentLevel, solve_angles
@@ -38,9 +40,11 @@ def plan_angles(run: Run) -> Plan:
     try:
         while not (reason := search.ended()):
             search.fill()
-            search.collect()
+            search.collect(list(search.window)[:1])
+        if reason == "time_limit":
+            search.collect(search.window.finished())
     finally:
-        run.pool.cancel(search.running)
+        search.window.drop(search.window)
     return search.finish(reason)
 
 
@@ -56,15 +60,24 @@ def _upper_level(table: AnglesTable, space: AngleSpace, seed: int) -> BoxSearch:
     return Annealing(space.bounds, table.temperature, table.cooling or COOLED / table.max_evaluations, **common)
 
 
+def window_size(threads: int) -> int:
+    """The sets that are out at once. While the oldest is solved, every other thread has three to work on.
+
+    Each is chosen without the others' values, so a search on one or two threads keeps only one in hand.
+    """
+    return max(threads + 1, 3 * (threads - 1))
+
+
 class _Search:
+    """Values are told in the order in which their sets were asked for, so no outcome depends on which ends first."""
+
     def __init__(self, run: Run) -> None:
         study, job, first = run.study, run.study.job, run.study.candidates[0]
         assert isinstance(job.search, AnglesTable) and isinstance(first, BeamSpec) and job.beams and job.beams.gantry
         self.run, self.table, self.first = run, job.search, first
         self.space = AngleSpace(self.table, Directions(study.case, first.optics, self.table))
-        self.upper = _upper_level(self.table, self.space, job.solver.seed)
-        self.start: Floats | None = self.space.point(job.beams.gantry, job.beams.couch)
-        self.first_set = self.space.beams(self.start)
+        self.first_point = self.space.point(job.beams.gantry, job.beams.couch)
+        self.first_set = self.space.beams(self.first_point)
         for gantry, couch in zip(self.table.fixed, self.table.fixed_couch, strict=False):
             if not self.space.directions.allowed(gantry, couch):
                 label = beam_label(gantry, couch, 0)
@@ -77,23 +90,44 @@ class _Search:
         )
         self.level = run.pool.share("lower-level", level)
         self.began, self.deadline = time.monotonic(), deadline_in(self.table.time_limit)
-        self.running: dict[Future, Beams] = {}
-        self.waiting: dict[Beams, list[Floats]] = {}  # the points that each running set stands for
-        self.values: dict[Beams, float] = {}
+        self.size = window_size(expected_threads(run.pool, run.expected_workers))
+        self.window: Window[Beams] = Window(run.pool, spare=1)
         self.points: list[list[float]] = []
         self.samples: list[dict[str, Any]] = []
         self.history: list[tuple[int, float, float]] = []
         self.best: Answer | None = None
+        self._begin()
+
+    def _begin(self) -> None:
+        self.window.drop(self.window)
+        self.upper = _upper_level(self.table, self.space, self.run.study.job.solver.seed)
+        self.start: Floats | None = self.first_point
+        self.waiting: dict[Beams, list[Floats]] = {}  # the points that each set in the window stands for
+        self.values: dict[Beams, float] = {}
         self.repeats = 0
 
     def resume(self, plan: Plan) -> None:
         self.points, self.samples, self.history = plan.memo["points"], plan.facts["angles"]["samples"], plan.history
-        for point, sample in zip(self.points, self.samples, strict=True):
-            self.values[self.space.beams(np.array(point))] = sample["value"]
-            self.upper.tell(point, sample["value"])
+        if not self._retraced():
+            self._begin()
+            for point, sample in zip(self.points, self.samples, strict=True):
+                self.values[self.space.beams(np.array(point))] = sample["value"]
+                self.upper.tell(point, sample["value"])
+            self.start = None if self.first_set in self.values else self.start
         self.best = Answer(plan.beams.beams, plan.x, self.upper.fun)
-        self.start = None if self.first_set in self.values else self.start
         self.began -= self.history[-1][1]
+
+    def _retraced(self) -> bool:
+        """Go the same way again with the known values, so as to end as an unbroken run. Other workers go another."""
+        for point, sample in zip(self.points, self.samples, strict=True):
+            self.fill()
+            beams = next(iter(self.window), None)
+            if beams is None or self.waiting[beams][0].tolist() != point:
+                return False
+            self.window.drop([beams])
+            self._tell(beams, sample["value"])
+            self._bound()  # reading it tidies ECAM's heap, which decides ties
+        return True
 
     def ended(self) -> str | None:
         if self.best is None or self.first_set not in self.values:  # no answer is to be worse than the start
@@ -104,15 +138,13 @@ class _Search:
         tested = len(self.samples) >= STARTS_A_VARIABLE * len(self.space.bounds)
         if tested and self.best.value - self.upper.lower_bound <= self.table.gap * self.best.value:
             return "gap"
-        if not self.running and (len(self.samples) >= self.table.max_evaluations or self.repeats >= MOST_REPEATS):
+        if not self.window and (len(self.samples) >= self.table.max_evaluations or self.repeats >= MOST_REPEATS):
             return "max_evaluations" if self.repeats < MOST_REPEATS else "resolution"
         return "time_limit" if time.monotonic() >= self.deadline else None
 
     def fill(self) -> None:
-        """Give every thread a set of its own, and keep one in hand for whichever ends first."""
-        case, threads = self.run.study.case, sum(worker.threads for worker in self.run.pool.workers())
-        wanted = max(self.start is not None, min(threads + 1, self.table.max_evaluations - len(self.samples)))
-        while len(self.running) < wanted and self.repeats < MOST_REPEATS:
+        wanted = max(self.start is not None, min(self.size, self.table.max_evaluations - len(self.values)))
+        while len(self.window) < wanted and self.repeats < MOST_REPEATS:
             x, self.start = self.upper.ask() if self.start is None else self.start, None
             beams = self.space.beams(x)
             self.repeats = (self.repeats + 1) * (beams in self.values or beams in self.waiting)
@@ -121,23 +153,27 @@ class _Search:
             elif beams in self.waiting:
                 self.waiting[beams].append(x)
             else:
-                specs = [replace(self.first, gantry=gantry, couch=couch) for gantry, couch in beams]
-                future = self.run.pool.submit("angles", solve_angles, case.path, case.id, specs, self.level)
-                self.running[future], self.waiting[beams] = beams, [x]
+                self.window.put(beams, Task(partial(self._submit, beams), turn=len(self.values) + len(self.window)))
+                self.waiting[beams] = [x]
 
-    def collect(self) -> None:
-        """Take the results that are ready, after waiting for one."""
-        if not self.running:
+    def _submit(self, beams: Beams, home: str) -> Future:
+        case, specs = self.run.study.case, [replace(self.first, gantry=gantry, couch=couch) for gantry, couch in beams]
+        return self.run.pool.submit("angles", solve_angles, case.path, case.id, specs, self.level, on=home)
+
+    def _tell(self, beams: Beams, value: float) -> Floats:
+        """Returns the first point that stood for the set."""
+        self.values[beams], points = value, self.waiting.pop(beams)
+        for x in points:
+            self.upper.tell(x, value)
+        return points[0]
+
+    def collect(self, sets: list[Beams]) -> None:
+        if not sets:
             return
         with self.run.stage("search"):
-            done = self.run.pool.first_done(self.running)
-            answers: list[Answer] = self.run.pool.results(done)
-        for future, answer in zip(done, answers, strict=True):
-            beams = self.running.pop(future)
-            self.values[beams], points = answer.value, self.waiting.pop(beams)
-            for x in points:
-                self.upper.tell(x, answer.value)
-            self._record(points[0], answer)
+            answers: list[Answer] = self.window.take(sets)
+        for beams, answer in zip(sets, answers, strict=True):
+            self._record(self._tell(beams, answer.value), answer)
         if isinstance(self.upper, Ecam) and self.upper.contradiction:
             self.run.progress.warn(self.upper.contradiction)
         plan = self.plan(None)
@@ -147,7 +183,7 @@ class _Search:
     def _record(self, x: Floats, answer: Answer) -> None:
         if self.best is None or answer.value < self.best.value:
             self.best = answer
-        gantry, couch = zip(*self.space.moved(x), strict=True)
+        gantry, couch = map(list, zip(*self.space.moved(x), strict=True))
         self.points.append(x.tolist())
         self.samples.append({"gantry": gantry, "couch": couch, "value": answer.value, "lower_bound": self._bound()})
         self.history.append((len(self.samples), time.monotonic() - self.began, self.best.value))

@@ -18,6 +18,7 @@ from bixel.pipeline.planning.directions import Directions
 from bixel.pipeline.planning.run import Run
 from bixel.solvers.conformal.field_search import Name
 from bixel.solvers.conformal.wop import Voxels, Weights, wop
+from bixel.workers.graph.window import expected_threads
 from bixel.workers.tasks.beams import BeamSpec, anatomy_of
 from bixel.workers.tasks.fields import Aim, Direction, Setup, several_directions, solve_without
 
@@ -94,7 +95,7 @@ class FieldSource:
         if not by_direction:
             return
         pool, asked = self._run.pool, [(group, self._aims.get(angles)) for angles, group in by_direction.items()]
-        threads = sum(worker.threads for worker in pool.workers())
+        threads = expected_threads(pool, self._run.expected_workers)
         tasks = min(len(asked), threads * (1 + len(names) // (100 * threads)))
         with self._run.stage("dose"):
             batches = [asked[task::tasks] for task in range(tasks)]

@@ -64,12 +64,12 @@ def job(tmp_path_factory):
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The sets of beams that go to the workers as neighbours."""
+    """The sets of beams whose values the search takes."""
     sets, solve = [], searching._Search._solve
 
-    def noting(search, neighbours):
-        sets.extend(frozenset(beam.key for beam in neighbour.beams.beams) for neighbour in neighbours)
-        return solve(search, neighbours)
+    def noting(search, trials):
+        sets.extend(frozenset(search.walks[index].after(move)) for index, _, move in trials)
+        return solve(search, trials)
 
     monkeypatch.setattr(searching._Search, "_solve", noting)
     return sets
