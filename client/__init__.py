@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bixel.datasets.sources import import_case
     from bixel.handle import Handle
     from bixel.pipeline.calculate import calculate
+    from bixel.pipeline.cohort import Cohort
     from bixel.pipeline.delivery.export import export
     from bixel.pipeline.evaluate import evaluate
     from bixel.pipeline.job.file import Job
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Case",
     "Client",
+    "Cohort",
     "Handle",
     "InputError",
     "InputWarning",
@@ -38,6 +40,7 @@ __all__ = [
 _HOMES = {
     "Case": "datasets.case",
     "Client": "client",
+    "Cohort": "pipeline.cohort",
     "Handle": "handle",
     "InputError": "datasets.errors",
     "InputWarning": "datasets.errors",

@@ -3,18 +3,19 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import tomli_w
-from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator
+from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.machines import is_built_in
 from bixel.datasets.sources import PHANTOM
 from bixel.datasets.text import read_text
+from bixel.pipeline.job import sweep as sweeps
 from bixel.pipeline.job.cluster_table import ClusterTable
 from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
@@ -29,7 +30,8 @@ class Job(Table):
     """A checked job. Its fields are the keys of a job file; `Job.load` reads one."""
 
     method: Word[str] = METHOD_NAMES[0]
-    case: Annotated[str, Field(min_length=1)]
+    case: Annotated[str, Field(min_length=1)] = ""  # empty in a job with `cases`
+    cases: Annotated[Several[Annotated[str, Field(min_length=1)]], Field(min_length=1)] | None = None
     output: str | None = None
     grid_mm: Annotated[Several[Positive], Field(min_length=1, max_length=3)] | None = None
     series: int | str | None = None
@@ -48,6 +50,7 @@ class Job(Table):
     robust: RobustTable | None = None
     delivery: DeliveryTable = DeliveryTable()
     cluster: ClusterTable = ClusterTable()
+    sweep: dict[str, list[Any]] | None = None
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -55,10 +58,30 @@ class Job(Table):
         except ValidationError as error:
             raise input_error(error, "The job") from None
 
-    @field_validator("case", mode="before")
+    @field_validator("case", "cases", mode="before")
     @classmethod
     def _case_by_path(cls, case: Any) -> Any:
-        return str(case.path) if isinstance(case, Case) else case
+        if isinstance(case, list | tuple | Iterator):
+            return list(map(cls._case_by_path, case))
+        return str(case.path) if isinstance(case, Case) else os.fspath(case) if isinstance(case, os.PathLike) else case
+
+    @field_validator("sweep", mode="before")
+    @classmethod
+    def _sweep_by_key(cls, sweep: Any) -> Any:
+        return sweeps.read_sweep(sweep) if isinstance(sweep, Mapping) else sweep
+
+    @model_validator(mode="after")
+    def _case_or_cases(self) -> Self:
+        if self.case and self.cases:
+            raise ValueError("has both `case` and `cases`. Keep one")
+        if not (self.case or self.cases):
+            raise ValueError("names no patient: case is missing")
+        return self
+
+    @property
+    def _is_cohort(self) -> bool:
+        """Whether it stands for many runs."""
+        return bool(self.cases or self.sweep)
 
     @field_validator("method")
     @classmethod
@@ -104,7 +127,7 @@ class Job(Table):
                 raise InputError(f"The job names {path!r}, which is no usable path: {error}") from None
 
         changes: dict[str, Any] = {}
-        if not self.case.startswith(PHANTOM):
+        if self.case and not self.case.startswith(PHANTOM):
             changes["case"] = absolute(self.case)
         for key in ("goals", "output", "density_table"):
             if isinstance(path := getattr(self, key), str):
@@ -113,7 +136,41 @@ class Job(Table):
             changes["beams"] = self.beams.model_copy(update={"machine": absolute(self.beams.machine)})
         if self.search:
             changes["search"] = self.search.anchored(absolute)
+        if self.cases:
+            changes["cases"] = sweeps.found_cases(self.cases, folder, changes.get("output"))
+        if self.sweep:
+            changes["sweep"] = self._checked_sweep(self.sweep, folder, len(changes.get("cases", [self.case])))
         return self.model_copy(update=changes)
+
+    def _checked_sweep(self, sweep: sweeps.Sweep, folder: Path, cases: int) -> sweeps.Sweep:
+        """With its paths made absolute. Each combination must be a job."""
+        if (count := cases * sweeps.count_of(sweep)) > sweeps.MOST_RUNS:
+            raise InputError(f"[sweep] makes {count:,} runs, and the limit is {sweeps.MOST_RUNS:,}.")
+        for values in sweeps.combinations(sweep):
+            self._member(PHANTOM, values)
+        first = next(sweeps.combinations(sweep))
+
+        def anchored(key: str, value: Any) -> Any:
+            if not isinstance(value, str | dict):
+                return value
+            job = self._member(PHANTOM, first | {key: value})
+            (before, place), (after, _) = (sweeps.place_of(j._given(), key) for j in (job, job._anchored(folder)))
+            return value if before == after or before[place] == after[place] else after[place]
+
+        return {key: [anchored(key, value) for value in values] for key, values in sweep.items()}
+
+    def _member(self, case: str, values: Mapping[str, Any], output: Path | None = None) -> "Job":
+        """One run of a cohort: a case, and a value for each swept key."""
+        try:
+            keys = sweeps.with_values(self._given({"cases", "sweep"}), values)
+            return Job(**keys | {"case": case, "output": output})
+        except InputError as error:
+            chosen = ", ".join(f'"{key}" = {toml_value(value)}' for key, value in values.items())
+            raise InputError(f"[sweep] cannot set {chosen}. {error}") from None
+
+    def _given(self, without: set[str] | None = None) -> dict[str, Any]:
+        """Only the keys that were set: some defaults depend on the case."""
+        return self.model_dump(exclude_unset=True, exclude_none=True, exclude=without)
 
     def _on_cluster(self, **keys: Any) -> "Job":
         """The job with other keys under [cluster]. None changes nothing."""
@@ -121,16 +178,22 @@ class Job(Table):
 
     def to_toml(self, _without: Iterable[tuple[str, str]] = ()) -> str:
         """The job as a file that means the same."""
+        if self._is_cohort:
+            return toml_text(self._given())
         keys: dict[str, Any] = self.model_dump(exclude_none=True)
         keys["objective"] = [term.written() for term in self.objective]
         for table, key in _without:
             keys.get(table, {}).pop(key, None)
-        tables = {key: keys.pop(key) for key, value in list(keys.items()) if _is_table(value)}
-        parts = ["".join(map(_line, keys.items()))]
-        for name, value in tables.items():
-            header, rows = (f"[{name}]", [value]) if isinstance(value, dict) else (f"[[{name}]]", value)
-            parts += [f"{header}\n{''.join(map(_line, row.items()))}" for row in rows]
-        return "\n".join(parts)
+        return toml_text(keys)
+
+
+def toml_text(keys: Mapping[str, Any]) -> str:
+    tables = {key: value for key, value in keys.items() if _is_table(value)}
+    parts = ["".join(_line(item) for item in keys.items() if item[0] not in tables)]
+    for name, value in tables.items():
+        header, rows = (f"[{name}]", [value]) if isinstance(value, dict) else (f"[[{name}]]", value)
+        parts += [f"{header}\n{''.join(map(_line, row.items()))}" for row in rows]
+    return "\n".join(parts)
 
 
 def _parsed(text: str) -> dict[str, Any]:

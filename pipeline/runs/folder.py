@@ -22,7 +22,7 @@ from bixel.workers.tasks.beams import BeamSpec
 Mode = Literal["new", "overwrite", "resume", "queued"]
 
 # Where and for how long a job runs may change when it is resumed. The case and the machine count by their content.
-_FREE_KEYS = {"case", "output", "cluster", "machine", "density_table", "time_limit", "placement"}
+_FREE_KEYS = {"case", "cases", "output", "cluster", "machine", "density_table", "time_limit", "placement"}
 # So may how its plan is delivered and checked, whose defaults differ between versions.
 _FREE_PAIRS = [("beams", "full_kernels"), *(("delivery", key) for key in ("fractions", "sequence", "levels"))]
 PREVIOUS = "overwritten"
@@ -35,7 +35,7 @@ def mode_of(*, overwrite: bool, resume: bool) -> Mode:
     return "overwrite" if overwrite else "resume" if resume else "new"
 
 
-def check_free(folder: Path | None, mode: Mode) -> None:
+def check_free(folder: Path | None, mode: Mode, cohort: bool = False) -> None:
     """Refuse a folder in which a run would destroy something."""
     if folder is None:
         if mode == "resume":
@@ -48,6 +48,11 @@ def check_free(folder: Path | None, mode: Mode) -> None:
     status = run_status(folder)["status"]
     if status in ACTIVE:
         raise InputError(f"{folder} holds a run that is still {status}. Cancel it, or choose another output.")
+    if ("cohort" in read_summary(folder)) != cohort:
+        held, wanted = ("one run", "a cohort") if cohort else ("a cohort", "one run")
+        raise InputError(f"{folder} holds {held}, and the job is {wanted}. Choose another output.")
+    if mode == "new" and cohort and any([*folder.glob("*/plan.zarr"), *folder.glob(f"*/{CHECKPOINT}")]):
+        raise InputError(f"{folder} holds a cohort already ({status}). Add --resume, or --overwrite to start again.")
     if mode == "new" and (folder / CHECKPOINT).exists():
         raise InputError(f"{folder} holds an unfinished run ({status}). Add --resume, or --overwrite to start again.")
     if mode == "new" and (folder / "plan.zarr").exists():
@@ -67,7 +72,7 @@ def claim(folder: Path, study: Study, mode: Mode, status: str) -> Literal["claim
     earlier = read_summary(folder) if (folder / SUMMARY).exists() else {}
     going_on = mode in ("resume", "queued") and bool(earlier)
     if going_on:
-        _check_unchanged(folder, study, earlier.get("inputs") == summary["inputs"])
+        _check_same_study(folder, study, earlier.get("inputs") == summary["inputs"])
         if earlier["status"] == "done" and is_final(earlier):
             return "finished"
         # An earlier plan stays readable until a better one takes its place.
@@ -78,14 +83,19 @@ def claim(folder: Path, study: Study, mode: Mode, status: str) -> Literal["claim
     if not going_on:
         _set_aside(folder)
     write_summary(folder, summary | {"status": status})
+    clear_records(folder, mode, going_on)
+    write_whole(folder / JOB, text.encode())
+    return "claimed"
+
+
+def clear_records(folder: Path, mode: Mode, going_on: bool) -> None:
+    """Remove what an earlier driver left."""
     stale = [DRIVER, *([] if mode == "queued" else [SUBMISSION, CANCEL])]
     if not going_on:
         stale += [CHECKPOINT, LOG]
         shutil.rmtree(folder / BATCH, ignore_errors=True)
     for name in stale:
         (folder / name).unlink(missing_ok=True)
-    write_whole(folder / JOB, text.encode())
-    return "claimed"
 
 
 def _set_aside(folder: Path) -> None:
@@ -104,15 +114,22 @@ def is_final(summary: Mapping[str, Any]) -> bool:
     return summary.get("solver", {}).get("reason") not in _UNFINISHED
 
 
-def _check_unchanged(folder: Path, study: Study, same_inputs: bool) -> None:
+def stored_job(folder: Path) -> dict[str, Any]:
     try:
-        before = tomllib.loads(read_text(folder / JOB))
+        return tomllib.loads(read_text(folder / JOB))
     except tomllib.TOMLDecodeError:
         raise InputError(f"Cannot resume: {folder / JOB} is corrupt. Start again with --overwrite.") from None
-    now = tomllib.loads(study.job_text)
+
+
+def _check_same_study(folder: Path, study: Study, same_inputs: bool) -> None:
+    before, now = stored_job(folder), tomllib.loads(study.job_text)
     for table, key in [*study.ignored, *_FREE_PAIRS]:
         for keys in (before, now):
             keys.get(table, {}).pop(key, None)
+    check_unchanged(folder, before, now, same_inputs)
+
+
+def check_unchanged(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any], same_inputs: bool = True) -> None:
     changed = _differences(before, now, "") or ["its case or its machine"] * (not same_inputs)
     if changed:
         raise InputError(

@@ -1,0 +1,62 @@
+"""What a job with `cases` or [sweep] ends in."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bixel.datasets.case import PathLike
+from bixel.datasets.errors import InputError
+from bixel.pipeline.cohort_table import RESULTS
+from bixel.pipeline.files import SUMMARY, read_summary
+from bixel.pipeline.result import Result
+
+if TYPE_CHECKING:
+    import pyarrow
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Many runs, in one folder. It holds their table; a plan is read only when it is asked for."""
+
+    folder: Path
+    summary: dict[str, Any] = field(repr=False)
+    table: "pyarrow.Table" = field(repr=False)  # as results.parquet
+
+    @classmethod
+    def open(cls, folder: PathLike) -> "Cohort":
+        """Read a cohort's folder. While it runs, the table has the runs that have ended."""
+        import pyarrow
+        import pyarrow.parquet
+
+        folder = Path(folder).expanduser().resolve()
+        if "cohort" not in (summary := read_summary(folder)):
+            raise InputError(f"{folder} holds one run, and no cohort. Open it with bixel.Result.open.")
+        try:
+            # In one read, since the driver may replace the file at any moment.
+            table = pyarrow.parquet.read_table(pyarrow.BufferReader((folder / RESULTS).read_bytes()))
+        except (FileNotFoundError, pyarrow.ArrowException) as error:
+            raise InputError(f"{folder / RESULTS} is missing or corrupt ({error}). --resume writes it again.") from None
+        return cls(folder, summary, table)
+
+    def __len__(self) -> int:
+        return int(self.table.num_rows)
+
+    def result(self, run: int | str) -> Result:
+        """A run's plan, by its row in the table or by its name in the column `run`."""
+        names = self.table["run"].to_pylist()
+        if isinstance(run, str) and run not in names:
+            raise InputError(f"{self.folder} has no run {run!r}. The table's column `run` names them.")
+        row = names.index(run) if isinstance(run, str) else range(len(names))[run]
+        if self.table["objective"][row].as_py() is None:
+            cause = self.table["error"][row].as_py() or "It was cancelled."
+            raise InputError(f"The run {names[row]} has no plan. {cause}")
+        return Result.open(self.folder / names[row])
+
+    def results(self) -> Iterator[Result]:
+        """The plans, one at a time, in the table's order. Runs with no plan are passed over."""
+        return (self.result(row) for row, value in enumerate(self.table["objective"].to_pylist()) if value is not None)
+
+
+def is_cohort(folder: Path) -> bool:
+    return (folder / SUMMARY).is_file() and "cohort" in read_summary(folder)

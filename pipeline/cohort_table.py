@@ -1,0 +1,126 @@
+"""A cohort's table: a row for each run, read from that run's folder, and kept as Parquet and CSV."""
+
+import csv
+import io
+import re
+import sys
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bixel.datasets.errors import InputError
+from bixel.pipeline.aims.goals import parse_requirement
+from bixel.pipeline.files import read_summary, write_whole
+from bixel.pipeline.job.file import Job, toml_value
+from bixel.pipeline.job.members import Member
+from bixel.pipeline.job.sweep import squeezed
+from bixel.pipeline.verdict import verdict_in
+
+RESULTS, RESULTS_CSV = "results.parquet", "results.csv"
+
+
+class Reading(NamedTuple):
+    """One goal of one run."""
+
+    structure: str
+    metric: str
+    unit: str
+    at_least: bool
+    bound: float
+    value: float
+    met: bool
+
+    @property
+    def key(self) -> tuple[str, str, str]:
+        """Patients may spell one structure differently."""
+        return squeezed(self.structure), squeezed(self.metric), self.unit
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    member: Member
+    status: str
+    error: str | None = None
+    objective: float | None = None
+    seconds: float | None = None
+    met: bool | None = None
+    goals: tuple[Reading, ...] = ()
+
+    @property
+    def missed(self) -> int:
+        return sum(not goal.met for goal in self.goals)
+
+
+def row_of(member: Member, summary: Mapping[str, Any]) -> Row:
+    """A run that has not ended counts as cancelled."""
+    status = summary["status"] if summary["status"] in ("done", "failed") else "cancelled"
+    if "objective" not in summary or status == "failed":
+        return Row(member, status, summary.get("error"))
+    verdict = verdict_in(summary)
+    goals = tuple(map(_reading, verdict["goals"]))
+    return Row(member, status, None, summary["objective"], summary["seconds"], verdict["met"], goals)
+
+
+def stored_row(folder: Path, member: Member) -> Row:
+    try:
+        return row_of(member, read_summary(folder / member.run))
+    except InputError:
+        return Row(member, "cancelled")
+
+
+def _reading(goal: Mapping[str, Any]) -> Reading:
+    asked = parse_requirement(goal["require"])
+    metric = re.split("[<>=≤≥⩽⩾≦≧]", unicodedata.normalize("NFKC", asked.text))[0].strip()
+    structure, metric, unit = map(sys.intern, (goal["structure"], metric, goal["unit"]))
+    return Reading(structure, metric, unit, ">" in asked.comparison, asked.bound, goal["value"], goal["met"])
+
+
+def goal_columns(job: Job, rows: Sequence[Row]) -> dict[tuple[str, str, str], str]:
+    """A name for each `Reading.key`, such as "Cord Dmean". A second unit of one metric is named."""
+    spelt, columns = {squeezed(goal.structure): goal.structure for goal in job.goal}, dict[tuple[str, str, str], str]()
+    for goal in (goal for row in rows for goal in row.goals):
+        if (key := goal.key) not in columns:
+            name = f"{spelt.get(key[0], goal.structure)} {goal.metric}"
+            columns[key] = f"{name} ({goal.unit})" if name in columns.values() else name
+    return columns
+
+
+def setting_text(value: Any) -> str:
+    return value if isinstance(value, str) else toml_value(value)
+
+
+def write_table(folder: Path, job: Job, rows: Sequence[Row]) -> None:
+    import pyarrow
+    import pyarrow.parquet
+
+    text, number, flag = pyarrow.string(), pyarrow.float64(), pyarrow.bool_()
+    columns: dict[str, tuple[list[Any], Any]] = {"case": ([row.member.case for row in rows], text)}
+    for key, values in (job.sweep or {}).items():
+        kinds, swept = set(map(type, values)), [row.member.values[key] for row in rows]
+        name = "sweep.objective" if key == "objective" else key
+        if kinds == {bool}:
+            columns[name] = swept, flag
+        elif kinds <= {int, float} and all(isinstance(value, float) or abs(value) < 2**53 for value in values):
+            columns[name] = swept, number if float in kinds else pyarrow.int64()
+        else:
+            columns[name] = list(map(setting_text, swept)), text
+    for name, kind in (("status", text), ("error", text), ("objective", number), ("seconds", number), ("met", flag)):
+        columns[name] = [getattr(row, name) for row in rows], kind
+    for goal, name in goal_columns(job, rows).items():
+        columns[name] = [next((g.value for g in row.goals if g.key == goal), None) for row in rows], number
+    columns["run"] = [row.member.run for row in rows], text
+
+    sink, sheet = pyarrow.BufferOutputStream(), io.StringIO()
+    pyarrow.parquet.write_table(pyarrow.table({name: pyarrow.array(*column) for name, column in columns.items()}), sink)
+    write_whole(folder / RESULTS, sink.getvalue().to_pybytes())
+    lines = zip(*([name, *cells] for name, (cells, _) in columns.items()), strict=True)
+    csv.writer(sheet).writerows(map(_cell, line) for line in lines)
+    write_whole(folder / RESULTS_CSV, sheet.getvalue().encode())
+
+
+def _cell(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from taking text for a formula, a number or a date."""
+    risky = isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]|\s*[.,]?\d[-+\d\s.,:/%eE]*$", value)
+    return f"'{value}" if risky else value

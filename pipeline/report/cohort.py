@@ -1,0 +1,121 @@
+"""A cohort's report: goals met by patient, each metric's spread, and a sweep's trade-off. Its charts are plain SVG."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from bixel.datasets.grid import Floats
+from bixel.pipeline.cohort_table import Reading, Row, goal_columns, setting_text
+from bixel.pipeline.files import write_whole
+from bixel.pipeline.job.file import Job
+from bixel.pipeline.report.markup import render
+
+MOST_DOTS = 300  # of one metric's spread
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A metric, and the way in which a goal wants it."""
+
+    name: str
+    key: tuple[str, str, str]
+    at_least: bool
+
+    @property
+    def unit(self) -> str:
+        return self.key[2]
+
+    def of(self, row: Row) -> Reading | None:
+        """The hardest to meet, where several goals differ only in their bounds."""
+        found = (goal for goal in row.goals if goal.at_least == self.at_least and goal.key == self.key)
+        return max(found, key=lambda goal: goal.bound if self.at_least else -goal.bound, default=None)
+
+
+class Scale:
+    """From values to shares of an axis, in %."""
+
+    def __init__(self, values: Sequence[float]) -> None:
+        low, high = min(values), max(values)
+        margin = 0.08 * (high - low) or 0.01 * abs(high) or 1.0
+        self._low, self._span = low - margin, high - low + 2 * margin
+        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low - margin, high + margin)
+        self.ticks = [float(tick) + 0.0 for tick in ticks if 1 <= self(tick) <= 99]
+
+    def __call__(self, value: float) -> float:
+        return round(100 * (value - self._low) / self._span, 2)
+
+
+def unbeaten(costs: Floats) -> NDArray[np.bool_]:
+    """For plans × costs: the plans for which no other is as low in every cost, and lower in one."""
+    return np.array([not ((costs <= own).all(axis=1) & (costs < own).any(axis=1)).any() for own in costs])
+
+
+def _spread(criterion: Criterion, rows: Sequence[Row]) -> dict[str, Any]:
+    goals = sorted((goal for row in rows if (goal := criterion.of(row))), key=lambda goal: goal.value)
+    values, bounds = [goal.value for goal in goals], sorted({goal.bound for goal in goals})
+    shown = np.unique(np.linspace(0, len(goals) - 1, MOST_DOTS).round().astype(int))
+    return {
+        "criterion": criterion,
+        "bounds": bounds,
+        "quartiles": np.percentile(values, [0, 25, 50, 75, 100]).tolist(),
+        "met": sum(goal.met for goal in goals),
+        "count": len(goals),
+        "dots": [goals[place] for place in shown],
+        "scale": Scale([*values, *bounds]),
+    }
+
+
+def _trade_off(criteria: Sequence[Criterion], rows: Sequence[Row]) -> dict[str, Any]:
+    """Of one case. The objective takes no part: with other weights it is another function."""
+    shared = [criterion for criterion in criteria if rows and all(map(criterion.of, rows))]
+    if not shared:
+        return {"marked": set(), "chart": None}
+    values = np.array([[goal.value for criterion in shared if (goal := criterion.of(row))] for row in rows])
+    costs = values * [-1 if criterion.at_least else 1 for criterion in shared]
+    marked, chart = {row.member.run for row, best in zip(rows, unbeaten(costs), strict=True) if best}, None
+    # The chart is of the two metrics that pull against each other most.
+    moves = (costs - costs.mean(axis=0)) / np.maximum(np.abs(costs).max(axis=0), 1e-12)
+    pairs = [(a, b) for a, b in combinations(range(len(shared)), 2) if shared[a].key != shared[b].key]
+    if pairs and len(rows) > 1:
+        pair = list(min(pairs, key=lambda pair: float(moves[:, pair[0]] @ moves[:, pair[1]])))
+        chart = {
+            "axes": [(shared[place], Scale(values[:, place].tolist())) for place in pair],
+            "points": list(zip(rows, values[:, pair].tolist(), strict=True)),
+        }
+    return {"marked": marked, "chart": chart}
+
+
+def write_cohort_report(job: Job, rows: Sequence[Row], summary: Mapping[str, Any], path: Path, runs: str = "") -> None:
+    """`runs` leads from the page to the cohort's folder, as the start of a URL."""
+    planned, names = [row for row in rows if row.status == "done"], goal_columns(job, rows)
+    wanted = dict.fromkeys((goal.key, goal.at_least) for row in planned for goal in row.goals)
+    criteria = [Criterion(names[key], key, at_least) for key, at_least in wanted]
+    by_case: dict[str, list[Row]] = {}
+    for row in rows:
+        by_case.setdefault(row.member.case, []).append(row)
+    cases = []
+    for name, own in by_case.items():
+        done = [row for row in own if row.status == "done"]
+        readings = [[goal for row in done if (goal := criterion.of(row))] for criterion in criteria]
+        cases.append({"name": name, "rows": own, "readings": readings, **_trade_off(criteria, done)})
+    page = render(
+        "cohort.html",
+        [],
+        name=Path(job.output or "").name,
+        summary=summary,
+        swept=list(job.sweep or {}),
+        criteria=criteria,
+        cases=cases,
+        spreads=[_spread(criterion, planned) for criterion in criteria],
+        failed=[row for row in rows if row.status == "failed"],
+        job_text=job.to_toml(),
+        setting_text=setting_text,
+        base=runs,
+    )
+    write_whole(path, page.encode(errors="replace"))
