@@ -167,10 +167,14 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Say how a run is doing."""
+    from bixel.pipeline.files import SUMMARY
+    from bixel.pipeline.runs.heartbeat import read_record
     from bixel.pipeline.runs.status import find_runs, run_status
     from bixel.terminal import print_runs, print_status
 
-    statuses = [run_status(folder) for folder in ([run.resolve()] if run else find_runs(Path.cwd()))]
+    folders = [run.resolve()] if run else find_runs(Path.cwd())
+    cohorts = {folder for folder in folders if "cohort" in read_record(folder / SUMMARY)}
+    statuses = [run_status(folder) for folder in folders if cohorts.isdisjoint(folder.parents)]
     if as_json:
         print(json.dumps(statuses[0] if run else statuses, indent=2))
     elif run:
@@ -209,11 +213,19 @@ def report(
     ] = None,
 ) -> None:
     """Write a run's report again, or compare runs."""
+    from bixel.pipeline.cohort import is_cohort
     from bixel.pipeline.files import REPORT
     from bixel.pipeline.report import write_report
     from bixel.pipeline.report.reference import reference_for
     from bixel.pipeline.result import Result
 
+    if cohort := next(filter(is_cohort, runs), None):
+        from bixel.pipeline.runs.cohort import report_again
+
+        if len(runs) > 1 or reference or output:
+            raise InputError(f"{cohort} is a cohort, whose report takes no options. Name run folders inside it.")
+        print(f"Report: {report_again(cohort.resolve())}")
+        return
     results = [Result.open(folder) for folder in runs]
     other = reference_for(results[0], reference) if reference else None
     for note in other.summary["warnings"] if other else ():
@@ -244,14 +256,18 @@ def export(
 
 def _run(job: "Job", mode: "Mode", *, strict: bool = False) -> None:
     from bixel.client import run_here
+    from bixel.pipeline.cohort import Cohort
     from bixel.pipeline.planning.progress import Progress
     from bixel.pipeline.verdict import verdict_in
-    from bixel.terminal import print_result, progress_listener
+    from bixel.terminal import print_cohort, print_result, progress_listener
 
     warnings.simplefilter("ignore", InputWarning)  # a run repeats the case's notes itself
     with progress_listener() as listener:
         result = run_here(job, Progress([listener]), mode)[0].result()
-    print_result(result)
+    if isinstance(result, Cohort):
+        print_cohort(result)
+    else:
+        print_result(result)
     if result.summary["status"] != "done":
         raise typer.Exit(1)
     if strict and not verdict_in(result.summary)["met"]:

@@ -15,10 +15,12 @@ import distributed
 
 from bixel.datasets.errors import InputError
 from bixel.handle import Handle, ThreadHandle
+from bixel.pipeline.cohort import Cohort
 from bixel.pipeline.job.cluster_table import ClusterTable
 from bixel.pipeline.job.file import Job, JobLike
 from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.result import Result
+from bixel.pipeline.runs.cohort import drive_cohort
 from bixel.pipeline.runs.driver import Connect, drive
 from bixel.pipeline.runs.folder import Mode, mode_of
 from bixel.pipeline.runs.submission import submit_run
@@ -117,7 +119,7 @@ class Client:
         return handle
 
     def map(self, jobs: Iterable[JobLike], *, overwrite: bool = False, resume: bool = False) -> list[Handle]:
-        """Start a cohort or a sweep. A job that fails does not stop the others."""
+        """Start several jobs. A job that fails does not stop the others."""
         return [self.submit(job, overwrite=overwrite, resume=resume) for job in jobs]
 
     def close(self) -> None:
@@ -158,15 +160,19 @@ def _start(
     job: Job, connect: Connect, progress: Progress, mode: Mode, turn: threading.Semaphore | None = None
 ) -> ThreadHandle:
     folder = Path(job.output) if job.output else None
-    return ThreadHandle(lambda stop: drive(job, connect, progress, stop, mode), folder, turn)
+    driver = drive_cohort if job._is_cohort else drive
+    return ThreadHandle(lambda stop: driver(job, connect, progress, stop, mode), folder, turn)
 
 
 def run_here(job: Job, progress: Progress, mode: Mode) -> tuple[ThreadHandle, BaseException | None]:
     """Drive a job to its end, on workers of its own. Also returns the signal's exception, if one cut it short."""
     if job.cluster.settings().batch:
         _load_jobqueue()
+    table = job.cluster
+    if job._is_cohort and table.kind == "local" and table.workers > 1 and "processes" not in table.model_fields_set:
+        table = table.changed(processes=True)  # much of a whole run holds the GIL
     with signals_raising():
-        handle = _start(job, partial(_own_cluster, job.cluster), progress, mode)
+        handle = _start(job, partial(_own_cluster, table), progress, mode)
         try:
             handle.wait()
         except (KeyboardInterrupt, SystemExit) as interrupt:
@@ -181,8 +187,10 @@ def run_here(job: Job, progress: Progress, mode: Mode) -> tuple[ThreadHandle, Ba
     return handle, None
 
 
-def run(job: JobLike, *, overwrite: bool = False, resume: bool = False) -> Result:
+def run(job: JobLike, *, overwrite: bool = False, resume: bool = False) -> Result | Cohort:
     """Run a job (a path, a dict or a `Job`) on the cluster that it names, and wait for its result.
+
+    That of a job with `cases` or [sweep] is a `Cohort`.
 
     After Ctrl-C the best plan so far is stored and KeyboardInterrupt goes on. A job with no run folder has nowhere to
     store it, so there it is returned, with the status "cancelled".

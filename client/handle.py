@@ -9,12 +9,13 @@ from typing import Any
 
 from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputError
+from bixel.pipeline.cohort import Cohort, is_cohort
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs.status import cancel_run, read_logs, run_status, wait_for
 
 
 class Handle:
-    """A run, by its folder. It may have been started by another process, on another node."""
+    """A run or a cohort, by its folder. It may have been started by another process, on another node."""
 
     folder: Path | None
 
@@ -32,11 +33,13 @@ class Handle:
         """Stop the job. `result` then gives the best plan so far, or raises CancelledError if there is none."""
         cancel_run(self._folder)
 
-    def result(self, timeout: float | None = None) -> Result:
-        """Wait for the result. A job that failed raises its error."""
+    def result(self, timeout: float | None = None) -> Result | Cohort:
+        """Wait for the result: a `Cohort`, for a job with `cases` or [sweep]. A job that failed raises its error."""
         status = wait_for(self._folder, timeout)
         if status["status"] == "failed":
             raise RuntimeError(f"The run in {self._folder} failed: {status.get('error')}")
+        if is_cohort(self._folder):
+            return Cohort.open(self._folder)
         if "objective" not in status:
             raise CancelledError("The run was cancelled before it had a plan.")
         return Result.open(self._folder)
@@ -53,17 +56,17 @@ class ThreadHandle(Handle):
 
     def __init__(
         self,
-        work: Callable[[threading.Event], Result],
+        work: Callable[[threading.Event], Result | Cohort],
         folder: Path | None,
         turn: AbstractContextManager[Any] | None = None,
     ) -> None:
         self.folder = folder
         self._stop = threading.Event()
-        self._future: Future[Result] = Future()
+        self._future: Future[Result | Cohort] = Future()
         arguments = (work, turn or nullcontext())
         threading.Thread(target=self._run, args=arguments, name="bixel-driver", daemon=True).start()
 
-    def _run(self, work: Callable[[threading.Event], Result], turn: AbstractContextManager[Any]) -> None:
+    def _run(self, work: Callable[[threading.Event], Result | Cohort], turn: AbstractContextManager[Any]) -> None:
         with turn:
             if self._future.set_running_or_notify_cancel():
                 try:
@@ -90,5 +93,5 @@ class ThreadHandle(Handle):
         self.stop()
         self.wait()
 
-    def result(self, timeout: float | None = None) -> Result:
+    def result(self, timeout: float | None = None) -> Result | Cohort:
         return self._future.result(timeout)

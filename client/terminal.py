@@ -18,6 +18,7 @@ from bixel.pipeline.verdict import limit_text, verdict_in
 
 if TYPE_CHECKING:
     from bixel.datasets.case import Case
+    from bixel.pipeline.cohort import Cohort
     from bixel.pipeline.result import Result
 
 
@@ -109,6 +110,28 @@ def print_result(result: "Result") -> None:
     print(f"Objective {result.objective:.6g}, in {result.summary['seconds']:.1f} s.")
     if result.folder:
         print(f"Report: {result.folder / REPORT}")
+
+
+def print_cohort(cohort: "Cohort") -> None:
+    from bixel.pipeline.cohort_table import RESULTS_CSV
+
+    verdict, shown = cohort.summary["verdict"], 30
+    style = "bold green" if verdict["met"] and verdict["complete"] else "bold red"
+    Console().print(Text(verdict["text"], style=style), soft_wrap=True)
+    words = {True: "met", False: "NOT MET", None: ""}
+    rows = (
+        [
+            r["run"],
+            r["status"],
+            "" if r["objective"] is None else f"{r['objective']:.6g}",
+            r["error"] or words[r["met"]],
+        ]
+        for r in cohort.table.slice(0, shown).to_pylist()
+    )
+    print_table(("Run", "Status", "Objective", "Result"), rows, right=[2])
+    if len(cohort) > shown:
+        print(f"… and {len(cohort) - shown:,} more.")
+    print(f"Table: {cohort.folder / RESULTS_CSV}\nReport: {cohort.folder / REPORT}")
 
 
 def print_case(case: "Case") -> None:

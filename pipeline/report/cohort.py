@@ -91,8 +91,7 @@ def _trade_off(criteria: Sequence[Criterion], rows: Sequence[Row]) -> dict[str, 
     return {"marked": marked, "chart": chart}
 
 
-def write_cohort_report(job: Job, rows: Sequence[Row], summary: Mapping[str, Any], path: Path, runs: str = "") -> None:
-    """`runs` leads from the page to the cohort's folder, as the start of a URL."""
+def write_cohort_report(job: Job, rows: Sequence[Row], summary: Mapping[str, Any], path: Path) -> None:
     planned, names = [row for row in rows if row.status == "done"], goal_columns(job, rows)
     wanted = dict.fromkeys((goal.key, goal.at_least) for row in planned for goal in row.goals)
     criteria = [Criterion(names[key], key, at_least) for key, at_least in wanted]
@@ -116,6 +115,5 @@ def write_cohort_report(job: Job, rows: Sequence[Row], summary: Mapping[str, Any
         failed=[row for row in rows if row.status == "failed"],
         job_text=job.to_toml(),
         setting_text=setting_text,
-        base=runs,
     )
     write_whole(path, page.encode(errors="replace"))

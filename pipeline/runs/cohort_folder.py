@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.cohort_table import RESULTS, RESULTS_CSV, Row, row_of, write_table
-from bixel.pipeline.files import BATCH, CHECKPOINT, JOB, LOG, REPORT, SUMMARY, read_summary, write_summary, write_whole
+from bixel.pipeline.files import CHECKPOINT, JOB, LOG, REPORT, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.members import Member, members_of
 from bixel.pipeline.runs.folder import PREVIOUS, Mode, check_unchanged, clear_records, is_final, stored_job
@@ -79,7 +79,7 @@ def has_plan(run: Path) -> bool:
 def ended_row(folder: Path, member: Member) -> Row | None:
     """None for a run that is still to do.
 
-    One that failed, or met its time limit, goes on when the user resumes the cohort, but not when its driver is requeued.
+    One that failed, or met its time limit, goes on when the user resumes, but not when the driver is requeued.
     """
     run = folder / member.run
     with suppress(InputError, OSError):

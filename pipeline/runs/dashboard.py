@@ -13,9 +13,9 @@ import numpy as np
 from bixel.pipeline.cohort_table import Row
 from bixel.pipeline.files import SUMMARY
 from bixel.pipeline.job.members import Member
-from bixel.pipeline.runs.heartbeat import DRIVER, read_record
 from bixel.pipeline.planning.progress import Event
 from bixel.pipeline.planning.study import Study
+from bixel.pipeline.runs.heartbeat import DRIVER, read_record
 from bixel.schedulers.board import publish
 
 MOST_POINTS = 400
@@ -98,5 +98,7 @@ def _curves(path: Path) -> list[dict[str, Any]]:
     for name in dict.fromkeys(names):
         own = points[names == name]
         own = own[: np.count_nonzero(own[:, 1]) + 1]
-        curves.append({"structure": name, "points": [*own[: -1 : -(-len(own) // DVH_POINTS)].tolist(), own[-1].tolist()]})
+        curves.append(
+            {"structure": name, "points": [*own[: -1 : -(-len(own) // DVH_POINTS)].tolist(), own[-1].tolist()]}
+        )
     return curves

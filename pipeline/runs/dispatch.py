@@ -1,18 +1,21 @@
 """Keeps every worker busy with a cohort's runs, a case at a time, and starts again those that lose their worker."""
 
+import math
 import threading
+import time
 import uuid
-from concurrent.futures import CancelledError
-from functools import partial
-from distributed import KilledWorker
-from bixel.datasets.errors import InputError
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from distributed import KilledWorker
+
+from bixel.datasets.errors import InputError
 from bixel.datasets.sources import cache_folder
 from bixel.pipeline.cohort_table import Row, row_of
 from bixel.pipeline.files import CHECKPOINT
@@ -25,6 +28,7 @@ from bixel.workers.pool import Future, Pool, Stopped
 
 MOST_DEATHS = 4  # in a row, with no new checkpoint between them
 LOOK_SECONDS = 0.5
+STOPPING_SECONDS = 90.0  # that a run gets to store its best plan
 
 
 @dataclass(frozen=True)
@@ -52,12 +56,13 @@ class Dispatcher:
     def running(self) -> list[Member]:
         return [started.member for started in self._started]
 
-    def rows(self, stop: threading.Event, leaving: Callable[[], bool]) -> Iterator[list[Row]]:
+    def rows(self, stop: threading.Event, leaving: Callable[[], bool]) -> Generator[list[Row], None, None]:
         """The runs that have ended, twice a second or more. Once stopped, running ones store their best plans.
 
         They keep only their checkpoints if the driver is `leaving`, to be followed by another.
         """
         pool, ended = Pool(self._cluster.client, stop, self._cluster.check), list[Row]()
+        give_up = math.inf
         try:
             while self._started or (self._waiting and not stop.is_set()):
                 self._news.clear()
@@ -70,11 +75,12 @@ class Dispatcher:
                 if not stop.is_set():
                     self._cluster.check()
                     self._fill(workers)
-                elif leaving():
+                elif leaving() or time.monotonic() > give_up:
                     break
                 else:
+                    give_up = min(give_up, time.monotonic() + STOPPING_SECONDS)
                     for member in self.running:
-                        with suppress(OSError):  # it has no folder until it has been checked
+                        with suppress(OSError):  # each time round: a run that is only beginning removes it
                             (self._folder / member.run / CANCEL).touch()
                 yield ended
                 ended = []

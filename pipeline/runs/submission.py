@@ -1,27 +1,33 @@
 """Handing a whole run, driver and all, to the batch system."""
 
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.sources import cache_folder
 from bixel.pipeline.files import BATCH, JOB, read_summary, write_json, write_summary, write_whole
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.planning.study import Study, check_job, read_case
+from bixel.pipeline.planning.study import check_job, read_case
 from bixel.pipeline.runs import folder as run_folder
+from bixel.pipeline.runs.cohort_folder import claim_cohort
 from bixel.pipeline.runs.heartbeat import SUBMISSION, locked
 from bixel.schedulers import queue, scripts
 
 
-def _checked(job: Job, mode: run_folder.Mode) -> tuple[Study, Path]:
+def _checked(job: Job, mode: run_folder.Mode) -> tuple[Callable[[], str], Path]:
+    """What claims the folder, and the folder. A cohort's cases are read and checked by its workers."""
     if not job.cluster.settings().batch:
         raise InputError(
             "Submitting needs a batch system. Add --cluster slurm or --cluster pbs, or set [cluster] kind."
         )
     if job.output is None:
         raise InputError("A submitted job needs a run folder for its result. Give it an `output`.")
-    run_folder.check_free(Path(job.output), mode)
-    return check_job(job, read_case(job)), Path(job.output)
+    run_folder.check_free(folder := Path(job.output), mode, job._is_cohort)
+    if job._is_cohort:
+        return partial(claim_cohort, folder, job, mode, "queued"), folder
+    return partial(run_folder.claim, folder, check_job(job, read_case(job)), mode, "queued"), folder
 
 
 def _driver_script(job: Job, folder: Path) -> str:
@@ -40,12 +46,12 @@ def scripts_of(job: Job, mode: run_folder.Mode) -> str:
 @shortage_reported()
 def submit_run(job: Job, mode: run_folder.Mode) -> Path:
     """Check a job, queue its driver, and return its run folder."""
-    study, folder = _checked(job, mode)
+    claim, folder = _checked(job, mode)
     script, settings = _driver_script(job, folder), job.cluster.settings()
     # What the batch system would refuse is found before the folder changes.
     queue.check_script(settings.kind, script)
     with locked(folder):
-        if run_folder.claim(folder, study, mode, "queued") == "finished":
+        if claim() == "finished":
             return folder
         (folder / BATCH).mkdir(exist_ok=True)
         write_whole(folder / BATCH / "driver.sh", script.encode())
@@ -57,6 +63,6 @@ def submit_run(job: Job, mode: run_folder.Mode) -> Path:
         try:
             write_json(folder / SUBMISSION, {"cluster": settings.kind, "job": job_id})
         except InputError:
-            queue.cancel_jobs(settings.kind, [job_id])
+            queue.cancel_jobs(settings.kind, [job_id], folder / BATCH)
             raise
     return folder

@@ -1,0 +1,156 @@
+"""Drives a job with `cases` or [sweep]: one set of workers, one folder, and a table that grows as runs end."""
+
+import shutil
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any
+
+from bixel.datasets.errors import InputError, shortage_reported
+from bixel.pipeline.cohort import Cohort
+from bixel.pipeline.cohort_table import Row, stored_row, write_table
+from bixel.pipeline.files import BATCH, CHECKPOINT, REPORT, read_summary, write_summary
+from bixel.pipeline.job.file import Job
+from bixel.pipeline.job.members import Member, members_of
+from bixel.pipeline.planning.progress import Progress
+from bixel.pipeline.runs.cohort_folder import (
+    claim_cohort,
+    cohort_verdict,
+    counts_of,
+    ended_row,
+    folder_of,
+    stored_cohort,
+)
+from bixel.pipeline.runs.dashboard import CohortPage
+from bixel.pipeline.runs.dispatch import Dispatcher
+from bixel.pipeline.runs.driver import Connect, attend, failure_recorded
+from bixel.pipeline.runs.folder import PREVIOUS, Mode, check_free
+from bixel.pipeline.runs.heartbeat import CANCEL, locked
+from bixel.pipeline.runs.requeue import hand_over, watching_walltime
+from bixel.pipeline.runs.status import ACTIVE
+from bixel.schedulers.cluster import Cluster
+
+
+@shortage_reported()
+def drive_cohort(job: Job, connect: Connect, progress: Progress, stop: threading.Event, mode: Mode) -> Cohort:
+    """Each run is checked on its worker, and fails alone. If all fail, the first cause is raised."""
+    began, folder, members = time.perf_counter(), folder_of(job), members_of(job)
+    check_free(folder, mode, cohort=True)
+    with ExitStack() as stack:
+        if mode == "queued":
+            stack.enter_context(failure_recorded(folder))
+            stack.enter_context(watching_walltime(stop))
+        stack.enter_context(locked(folder, patience=60 if mode == "queued" else 0.5))
+        if claim_cohort(folder, job, mode, "running") == "finished":
+            progress.note(f"{folder} is finished already.")
+            return Cohort.open(folder)
+        heartbeat = attend(stack, folder, job.cluster.kind, mode, progress, stop)
+        ledger = _Ledger(job, members, progress)
+        progress.note(f"Runs to do: {len(members) - len(ledger.rows)} of {len(members)}.")
+        if len(ledger.rows) < len(members):
+            with connect(folder / BATCH, heartbeat.add_worker_job) as cluster:
+                if cluster.dashboard:
+                    progress.note(f"Dashboard: {cluster.dashboard}\nFrom another machine, first: {cluster.tunnel}")
+                    heartbeat.record(dashboard=cluster.dashboard, tunnel=cluster.tunnel)
+                _work(ledger, cluster, stop, mode)
+        if mode == "queued" and len(ledger.rows) < len(members):
+            hand_over(folder, stop, (len(ledger.rows), _last_checkpoint(folder)), progress)
+        summary = ledger.close(stop.is_set(), time.perf_counter() - began)
+        if summary["status"] == "failed":
+            raise InputError(summary["error"])
+        progress.note(summary["verdict"]["text"])
+        return Cohort.open(folder)
+
+
+def report_again(folder: Path) -> Path:
+    """Write a cohort's report from its runs' folders, as they are now."""
+    from bixel.pipeline.report.cohort import write_cohort_report
+
+    job, summary = stored_cohort(folder), read_summary(folder)
+    members = members_of(job)
+    rows = [stored_row(folder, member) for member in members]
+    if summary["status"] in ACTIVE:
+        rows = [row for row in rows if row.status != "cancelled"]
+    else:
+        summary["verdict"] = cohort_verdict(rows)
+    write_cohort_report(job, rows, summary | {"cohort": counts_of(rows, len(members))}, folder / REPORT)
+    return folder / REPORT
+
+
+class _Ledger:
+    """The runs that have ended, and the files that tell of them."""
+
+    def __init__(self, job: Job, members: Sequence[Member], progress: Progress) -> None:
+        self.job, self.members, self.progress, self.folder = job, members, progress, folder_of(job)
+        self.rows = {member.run: row for member in members if (row := ended_row(self.folder, member))}
+        self._saved, self._due = len(self.rows), 0.0
+
+    def add(self, rows: Sequence[Row]) -> None:
+        for row in rows:
+            self.rows[row.member.run] = row
+            if row.status == "failed":
+                self.progress.note(f"{row.member.run} failed: {row.error}")
+        if rows:
+            self.progress.step("Runs", len(self.rows), len(self.members))
+        if len(self.rows) > self._saved and time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        """The table is written whole, so a long one is written seldom."""
+        began, rows = time.monotonic(), [row for member in self.members if (row := self.rows.get(member.run))]
+        write_table(self.folder, self.job, rows)
+        write_summary(self.folder, read_summary(self.folder) | {"cohort": counts_of(rows, len(self.members))})
+        self._saved, self._due = len(rows), began + min(20 * (time.monotonic() - began), 60)
+
+    def close(self, stopped: bool, seconds: float) -> dict[str, Any]:
+        from bixel.pipeline.report.cohort import write_cohort_report  # brings in Matplotlib and Jinja2
+
+        rows = [self.rows.get(member.run) or stored_row(self.folder, member) for member in self.members]
+        counts = counts_of(rows, len(rows))
+        summary = {
+            "method": self.job.method,
+            "status": "cancelled" if stopped and counts["cancelled"] else "done",
+            "cohort": counts,
+            "verdict": cohort_verdict(rows),
+            "seconds": seconds,
+        }
+        if counts["failed"] == len(rows):
+            summary |= {"status": "failed", "error": f"Every run failed. {rows[0].member.case}: {rows[0].error}"}
+        write_table(self.folder, self.job, rows)
+        try:
+            write_cohort_report(self.job, rows, summary, self.folder / REPORT)
+        finally:
+            write_summary(self.folder, summary)
+        if counts["done"]:
+            shutil.rmtree(self.folder / PREVIOUS, ignore_errors=True)
+        return summary
+
+
+def _work(ledger: _Ledger, cluster: Cluster, stop: threading.Event, mode: Mode) -> None:
+    job, folder, members = ledger.job, ledger.folder, ledger.members
+    dispatcher = Dispatcher(
+        job, folder, [m for m in members if m.run not in ledger.rows], cluster, ledger.progress.note
+    )
+    page, shown_at = CohortPage(cluster.client, folder, job.method, members) if cluster.dashboard else None, 0.0
+    ledger.progress.step("Runs", len(ledger.rows), len(members))
+    try:
+        with closing(dispatcher.rows(stop, lambda: mode == "queued" and not (folder / CANCEL).exists())) as news:
+            for rows in news:
+                ledger.add(rows)
+                if page and time.monotonic() - shown_at >= 1:
+                    page.show(ledger.rows, dispatcher.running, f"Runs: {len(ledger.rows)} of {len(members)}")
+                    shown_at = time.monotonic()
+    finally:
+        with suppress(InputError):
+            ledger.save()
+        if page:
+            page.show(ledger.rows, [], f"Ended. Runs: {len(ledger.rows)} of {len(members)}")
+
+
+def _last_checkpoint(folder: Path) -> int:
+    """It tells that long runs are getting on, even where none has ended."""
+    with suppress(OSError):
+        return max((path.stat().st_mtime_ns for path in folder.glob(f"*/{CHECKPOINT}")), default=0)
+    return 0

@@ -1,0 +1,109 @@
+"""One run of a cohort, from its case to its report, inside one task: the driver does none of a run's work."""
+
+import math
+import os
+import socket
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, nullcontext, suppress
+from pathlib import Path
+from typing import Any, cast
+
+from bixel.datasets.errors import InputError, shortage_reported
+from bixel.datasets.sources import cache_folder
+from bixel.pipeline.files import JOB, LOG, SUMMARY, read_summary, write_summary, write_whole
+from bixel.pipeline.job.file import Job, toml_text
+from bixel.pipeline.planning.courses import simulated_courses
+from bixel.pipeline.planning.delivering import deliver
+from bixel.pipeline.planning.progress import Progress
+from bixel.pipeline.planning.study import check_job, read_case
+from bixel.pipeline.runs import folder as run_folder
+from bixel.pipeline.runs.cohort_folder import folder_of, has_plan
+from bixel.pipeline.runs.driver import _unless_stopped, _working, attend
+from bixel.pipeline.runs.heartbeat import locked, read_record
+from bixel.pipeline.runs.outcome import assess_stopped, evaluate
+from bixel.schedulers.cluster import Cluster
+from bixel.workers.graph.halting import halter
+from bixel.workers.in_place import InPlacePool
+from bixel.workers.kept import clear_all
+from bixel.workers.resident import RESIDENT
+from bixel.workers.threads import one_blas_thread
+
+LOCK_SECONDS = 60.0  # for an earlier attempt, on a worker that is leaving, to let go
+
+
+def run_member(job: Job, cache: str, last: bool) -> dict[str, Any] | None:
+    """The run's summary, or None where its worker is leaving. After a case's `last` run its beams are dropped."""
+    folder, abandoned = folder_of(job), halter(math.inf)
+    if str(cache_folder()) != cache:
+        os.environ["BIXEL_CACHE"] = cache  # a batch system need not pass on the driver's environment
+    try:
+        if not (folder.parent / SUMMARY).exists():
+            raise InputError(
+                f"A worker on {socket.gethostname()} cannot see {folder.parent}. Keep a cohort's output on a file "
+                "system that every node shares."
+            )
+        with locked(folder, LOCK_SECONDS), one_blas_thread():
+            try:
+                return _planned(job, folder, abandoned)
+            except CancelledError:
+                return None if abandoned() else {"status": "cancelled"}
+            except Exception as error:
+                return None if abandoned() else record_failure(job, error)
+    except InputError as error:
+        return {"status": "failed", "error": str(error)}
+    finally:
+        if last:
+            RESIDENT.clear()
+            clear_all()
+
+
+@shortage_reported()
+def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str, Any]:
+    began, progress, stop = time.perf_counter(), Progress(), threading.Event()
+    mode: run_folder.Mode = "resume" if has_plan(folder) else "overwrite"
+    study = check_job(job, read_case(job))
+    if run_folder.claim(folder, study, mode, "running") == "finished":
+        return read_summary(folder)
+    stages = {"case": time.perf_counter() - began}
+    with ExitStack() as stack:
+        heartbeat = attend(stack, folder, "local", mode, progress, stop)
+        stack.callback((pool := InPlacePool(stop, abandoned)).close)
+        no_cluster = nullcontext(Cluster(cast(Any, None)))
+        with _working(study, lambda *_: no_cluster, progress, stop, heartbeat, stages) as run:
+            run.pool = pool
+            if plan := _unless_stopped(run, study.method.plan) or run.best:
+                run.offer(plan, None)
+            delivered = _unless_stopped(run, deliver, plan) if plan else None
+            courses = _unless_stopped(run, simulated_courses, delivered) if delivered else None
+        if abandoned():
+            raise CancelledError("The run was interrupted. It goes on when its cohort does.")
+        if plan is None:
+            raise CancelledError("The run was cancelled before it had a plan.")
+        result = evaluate(delivered or assess_stopped(study, plan), courses, progress)
+        result.summary.update(seconds=time.perf_counter() - began, stages=stages)
+        progress.note(f"{result.summary['stopped']} Objective {result.objective:.6g}.")
+        progress.note(result.summary["verdict"]["text"])
+        run_folder.store(result, study, folder)
+    return {key: result.summary[key] for key in ("status", "objective", "seconds", "verdict")}
+
+
+def record_failure(job: Job, error: Exception) -> dict[str, Any]:
+    """A run that never passed its checks has a folder too. One that was done before stays so."""
+    folder, expected = folder_of(job), isinstance(error, InputError)
+    cause = (str(error) if expected else f"{type(error).__name__}: {error}").encode(errors="replace").decode()
+    failure = {"status": "failed", "error": cause}
+    with suppress(OSError, InputError):  # the disk may be what failed
+        folder.mkdir(exist_ok=True)
+        summary = read_record(folder / SUMMARY)
+        if summary.get("error") != str(error):
+            with (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:
+                log.write(f"Error: {error}\n" if expected else "".join(traceback.format_exception(error)))
+        if not has_plan(folder):
+            write_whole(folder / JOB, toml_text(job._given()).encode())
+        if summary.get("status") != "done":
+            write_summary(folder, {"method": job.method} | summary | failure)
+    return failure
