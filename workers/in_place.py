@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle  # type: ignore[import-untyped]
 from distributed import get_worker
-from distributed.utils import thread_state
+from distributed.utils import thread_state  # type: ignore[attr-defined]
 
 from bixel.datasets.errors import shortage_reported
 from bixel.workers.pool import POLL_SECONDS, Future, Pool, Stopped, WorkerInfo

@@ -26,13 +26,14 @@ def found_cases(entries: Sequence[str], folder: Path, output: str | None) -> lis
     """Each case once. A name that is no pattern need not exist: its runs then fail alone."""
     found: list[str] = []
     for entry in entries:
-        path = os.path.expanduser(entry)  # noqa: PTH111
+        path = folder / os.path.expanduser(entry)  # noqa: PTH111
+        root = next(part for part in (path, *path.parents) if os.path.lexists(part))  # what exists is no pattern
         if entry.startswith(PHANTOM):
             found.append(entry)
-        elif os.path.lexists(folder / path) or not re.search(r"[*?[]", path):
-            found.append(os.path.normpath(folder / path))
+        elif not re.search(r"[*?[]", rest := str(path.relative_to(root))):
+            found.append(os.path.normpath(path))
         else:
-            matches = (os.path.normpath(folder / match) for match in glob.glob(path, root_dir=folder))  # noqa: PTH207
+            matches = (os.path.normpath(root / match) for match in glob.glob(rest, root_dir=root))  # noqa: PTH207
             if not (kept := [match for match in matches if os.path.realpath(match) != output]):
                 raise InputError(f"The pattern {entry!r} in `cases` matches nothing, seen from {folder}.")
             found += sorted(kept, key=_by_number)

@@ -52,7 +52,7 @@ def rows():
 def test_each_row_is_the_run_made_alone_and_a_bad_patient_fails_alone(capsys):
     tiny_case(Path("patients", ODD), 1)
     tiny_case("patients/007", structures={"PTV": STRUCTURES["PTV"]})
-    path = write_job(Path("job.toml"), cohort_job())
+    path = write_job(Path("job.toml"), cohort_job(cluster={"dashboard": False}))
     answer = command(capsys, "run", path, "--strict")
     assert answer.status == 3 and "2 failed" in answer.out
     table = rows()
@@ -184,8 +184,8 @@ def test_a_killed_workers_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch)
     with bixel.Client(workers=2, cores=1, processes=True) as client:
         handle = client.submit(job)
         until(lambda: len(list(OUT.glob("*/checkpoint.npz"))) == 2)
-        assert len({os.getpid(), victim := pid("pt_1-1"), pid("pt_2-1")}) == 3
-        os.kill(victim, signal.SIGKILL)
+        assert len({os.getpid(), pid("pt_1-1"), pid("pt_2-1")}) == 3
+        os.kill(pid("pt_1-1"), signal.SIGKILL)
         until(lambda: "Resuming at iteration" in (OUT / "pt_1-1" / "run.log").read_text())
         hold.release()
         assert handle.result().table["status"].to_pylist() == ["done"] * 4
