@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bixel.cache_command import cache
 from bixel.datasets.errors import InputError, InputWarning, shortage_reported, suggest
 
 if TYPE_CHECKING:
@@ -252,6 +253,9 @@ def export(
     for path in export(run, folder, ideal=ideal, sequenced=sequenced or None, overwrite=overwrite, **patient):
         kind = f"RT Dose{' (ideal)' * ideal}{' (sequenced)' * sequenced}" if path.name == DOSE_FILE else "RT Plan"
         print(f"{kind}: {path}")
+
+
+app.command()(cache)
 
 
 def _run(job: "Job", mode: "Mode", *, strict: bool = False) -> None:

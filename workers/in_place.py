@@ -1,6 +1,7 @@
 """A pool for a run that lies whole inside one Dask task: its tasks run on threads of the same worker."""
 
 import concurrent.futures
+import contextvars
 import math
 import pickle
 import threading
@@ -10,7 +11,6 @@ from typing import Any
 
 import cloudpickle  # type: ignore[import-untyped]
 from distributed import get_worker
-from distributed.utils import thread_state  # type: ignore[attr-defined]
 
 from bixel.datasets.errors import shortage_reported
 from bixel.workers.pool import POLL_SECONDS, Future, Pool, Stopped, WorkerInfo
@@ -20,13 +20,11 @@ class InPlacePool(Pool):
     """Made inside the task. It has no client. `abandoned` says that nobody waits for that task any longer."""
 
     def __init__(self, stop: threading.Event, abandoned: Callable[[], bool]) -> None:
-        worker, context = get_worker(), dict(vars(thread_state))
+        worker = get_worker()
+        self._context, self._key = contextvars.copy_context(), worker.get_current_task()
         self.stop, self._abandoned = stop, abandoned
         self._worker = WorkerInfo(worker.address, worker.state.nthreads, worker.memory_manager.memory_limit or 0)
-        # With the task's own context, these threads find their worker as Dask's do.
-        self._threads = concurrent.futures.ThreadPoolExecutor(
-            self._worker.threads, "bixel-in-place", lambda: vars(thread_state).update(context)
-        )
+        self._threads = concurrent.futures.ThreadPoolExecutor(self._worker.threads, "bixel-in-place")
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
@@ -35,7 +33,7 @@ class InPlacePool(Pool):
         inputs = {place: a for place, a in enumerate(arguments) if isinstance(a, concurrent.futures.Future)}
         # A copy, as Dask would make: neither side sees what the other changes afterwards.
         call = cloudpickle.dumps((function, [None if place in inputs else a for place, a in enumerate(arguments)]))
-        return self._threads.submit(_call, call, inputs)
+        return self._threads.submit(self._context.copy().run, _call, self._key, call, inputs)
 
     def first_done(self, futures: Iterable[Future], patience: float = 0.0) -> list[Future]:
         listed: list[Any] = list(futures)
@@ -69,8 +67,15 @@ class InPlacePool(Pool):
         raise Stopped
 
 
-def _call(call: bytes, inputs: dict[int, Any]) -> Any:
+def _call(key: Any, call: bytes, inputs: dict[int, Any]) -> Any:
     """Tasks start in the order of their submission, so an input is never behind the task that waits for it."""
     function, arguments = pickle.loads(call)
-    with shortage_reported():
-        return function(*(inputs[place].result() if place in inputs else a for place, a in enumerate(arguments)))
+    worker, thread = get_worker(), threading.get_ident()
+    with worker.active_threads_lock:  # as the task's own thread, its solver sees when that is cancelled
+        worker.active_threads[thread] = key
+    try:
+        with shortage_reported():
+            return function(*(inputs[place].result() if place in inputs else a for place, a in enumerate(arguments)))
+    finally:
+        with worker.active_threads_lock:
+            del worker.active_threads[thread]

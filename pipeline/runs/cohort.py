@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from bixel.pipeline.runs.cohort_folder import (
 )
 from bixel.pipeline.runs.dashboard import CohortPage
 from bixel.pipeline.runs.dispatch import Dispatcher
-from bixel.pipeline.runs.driver import Connect, attend, failure_recorded
+from bixel.pipeline.runs.driver import Connect, attend, failure_recorded, watch_cluster
 from bixel.pipeline.runs.folder import PREVIOUS, Mode, check_free
 from bixel.pipeline.runs.heartbeat import CANCEL, locked
 from bixel.pipeline.runs.requeue import hand_over, watching_walltime
@@ -54,7 +55,7 @@ def drive_cohort(job: Job, connect: Connect, progress: Progress, stop: threading
                 if cluster.dashboard:
                     progress.note(f"Dashboard: {cluster.dashboard}\nFrom another machine, first: {cluster.tunnel}")
                     heartbeat.record(dashboard=cluster.dashboard, tunnel=cluster.tunnel)
-                _work(ledger, cluster, stop, mode)
+                _work(ledger, replace(cluster, check=watch_cluster(cluster, progress, heartbeat)), stop, mode)
         if mode == "queued" and len(ledger.rows) < len(members):
             hand_over(folder, stop, (len(ledger.rows), _last_checkpoint(folder)), progress)
         summary = ledger.close(stop.is_set(), time.perf_counter() - began)

@@ -21,6 +21,7 @@ from bixel.pipeline.planning.delivering import deliver
 from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.planning.study import check_job, read_case
 from bixel.pipeline.runs import folder as run_folder
+from bixel.pipeline.runs.cache import in_use
 from bixel.pipeline.runs.cohort_folder import folder_of, has_plan
 from bixel.pipeline.runs.driver import _unless_stopped, _working, attend
 from bixel.pipeline.runs.heartbeat import locked, read_record
@@ -65,11 +66,13 @@ def run_member(job: Job, cache: str, last: bool) -> dict[str, Any] | None:
 def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str, Any]:
     began, progress, stop = time.perf_counter(), Progress(), threading.Event()
     mode: run_folder.Mode = "resume" if has_plan(folder) else "overwrite"
-    study = check_job(job, read_case(job))
-    if run_folder.claim(folder, study, mode, "running") == "finished":
-        return read_summary(folder)
-    stages = {"case": time.perf_counter() - began}
+    case = read_case(job)
     with ExitStack() as stack:
+        stack.enter_context(in_use(case.path, folder))
+        study = check_job(job, case)
+        if run_folder.claim(folder, study, mode, "running") == "finished":
+            return read_summary(folder)
+        stages = {"case": time.perf_counter() - began}
         heartbeat = attend(stack, folder, "local", mode, progress, stop)
         stack.callback((pool := InPlacePool(stop, abandoned)).close)
         no_cluster = nullcontext(Cluster(cast(Any, None)))

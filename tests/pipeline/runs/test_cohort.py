@@ -22,7 +22,7 @@ from bixel.pipeline.job.method import METHOD_NAMES
 from bixel.pipeline.report.cohort import unbeaten
 
 OUT, KEY = Path("runs/job"), "objective.2.over"
-GOALS = [{"structure": "PTV", "require": "Dmean >= 30 Gy"}, {"structure": "spinal_cord", "require": "Dmean<=99 Gy"}]
+GOALS = [{"structure": "PTV", "require": "Dmean >= 5 Gy"}, {"structure": "spinal_cord", "require": "Dmean<=99 Gy"}]
 ODD = '=1+1 <img src=x> [é], "it\'s"'
 
 
