@@ -228,7 +228,7 @@ def test_the_report_and_the_dashboard_in_a_browser(browser):  # noqa: F811
         browser.get("about:blank")
     console_errors(browser), requests(browser)
     browser.get((OUT / "report.html").resolve().as_uri())
-    assert found("#patients tbody th") == [f"{name}\n" for name in (ODD, "pt_1", "z")] and not found("img")
+    assert found("#patients tbody th") == [ODD, "pt_1", "z"] and not found("img")
     assert len(found("#spread circle")) == 12 and len(requests(browser)) == 1 and not console_errors(browser)
     points = [(row["case"], -row["PTV Dmean"], row["spinal_cord Dmean"], row["run"]) for row in table[:6]]
     best = [p[3] for p in points if not any(q[0] == p[0] and q[1] < p[1] and q[2] < p[2] for q in points)]
