@@ -66,6 +66,8 @@ def run_member(job: Job, cache: str, last: bool) -> dict[str, Any] | None:
 def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str, Any]:
     began, progress, stop = time.perf_counter(), Progress(), threading.Event()
     mode: run_folder.Mode = "resume" if has_plan(folder) else "overwrite"
+    if job.solver.placement == "graph":  # there is one worker to spread it over
+        job = job.model_copy(update={"solver": job.solver.model_copy(update={"placement": "task"})})
     case = read_case(job)
     with ExitStack() as stack:
         stack.enter_context(in_use(case.path, folder))

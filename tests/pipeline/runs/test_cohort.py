@@ -164,7 +164,7 @@ def test_cancel_keeps_the_best_plans_and_resume_finishes(tmp_path, monkeypatch):
     job, hold = cohort_job(2, output=str(OUT)), Hold(tmp_path, monkeypatch)
     with bixel.Client(cores=1) as client:
         handle = client.submit(job)
-        hold.reached()
+        until((tmp_path / "hold.reached").exists)
         bixel.Handle(OUT).cancel()
         hold.release()
         assert handle.status() == "cancelled" and [row["status"] for row in rows()] == ["cancelled"] * 4
@@ -201,9 +201,8 @@ def test_every_method_plans_inside_a_task(method, capsys):
     job["solver"] = job.get("solver", {}) | {"max_iterations": 10}
     if "search" in job:
         job["search"]["time_limit"] = 1
-    placements = ["task", "graph"] if method in ("fmo", "robust") else ["auto"]
-    cohort = bixel.run(job | {"output": "out", "sweep": {"solver.placement": placements}})
-    assert cohort.table["error"].to_pylist() == [None] * len(placements) and cohort.result(-1).dose.max() > 0
+    cohort = bixel.run(job | {"output": "out", "sweep": {"solver.placement": ["graph"]}})
+    assert cohort.table["error"].to_pylist() == [None] and cohort.result(-1).dose.max() > 0
 
 
 @pytest.mark.slow
@@ -267,6 +266,6 @@ def test_20_cases_by_3_weights_end_whole_after_a_requeue_and_killed_workers(slur
     assert [(r["case"], r[KEY], r["status"]) for r in table] == [
         (f"pt_{number}", weight, "done") for number in range(1, 21) for weight in (1, 8, 64)
     ]
-    assert handle.logs().count("Runs to do") == 2 and contents(OUT / "pt_1-1") == first
+    assert (OUT / "run.log").read_text().count("Runs to do") == 2 and contents(OUT / "pt_1-1") == first
     assert table[-1]["objective"] == pytest.approx(alone("patients/pt_20", 64).objective, rel=1e-3)
     assert not list(OUT.rglob("*.pem"))
