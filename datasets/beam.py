@@ -32,6 +32,7 @@ class Beam:
     conformal: dict[str, Any] | None = field(default=None, repr=False, hash=False)  # a `Field`, for one that is
     factored: dict[str, Any] | None = field(default=None, repr=False, hash=False)  # its planes, if it has no matrix
     sequence: tuple[int, ...] = field(default=(), repr=False, compare=False)  # sorts the beams of a store
+    collimator: float = field(default=0.0, repr=False)
 
     @classmethod
     def of(cls, attributes: dict[str, Any]) -> Self:

@@ -21,12 +21,16 @@ class Shot:
     fluence: Floats
     u_edges_mm: Floats
     v_edges_mm: Floats
+    # The directions of an arc share their correction for density, so a shot may stand for one part of the dose alone.
+    pencil: bool = True
+    transport: bool = True
 
     @property
     def place(self) -> tuple[object, ...]:
         """All but the fluence."""
         edges = self.u_edges_mm.tobytes(), self.v_edges_mm.tobytes()
-        return self.gantry, self.couch, self.collimator, self.isocentre_mm, self.machine_key, *edges
+        parts = self.pencil, self.transport
+        return self.gantry, self.couch, self.collimator, self.isocentre_mm, self.machine_key, *edges, *parts
 
     def shifted(self, shift_mm: Floats | list[float]) -> Self:
         """For a patient who lies shifted. Seen from the patient, the isocentre moves the other way."""

@@ -1,13 +1,15 @@
 """One beam as a machine is told it: control points, between which leaves, jaws and gantry move evenly."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 
 from bixel.datasets.aperture import Aperture
 from bixel.datasets.grid import Floats
+from bixel.datasets.mlc import Mlc
 
 _ARRAYS = ("monitor_units", "gantry", "jaws_mm", "leaf_edges_mm", "left_mm", "right_mm")
 
@@ -29,6 +31,30 @@ class Treatment:
     energy_mv: float | None = None
     sad_mm: float | None = None
     wedge: tuple[float, float] | None = None  # its nominal angle, and its orientation in the collimator
+    machine: str | None = None  # the engine's, if it has one for this beam
+    machine_key: str | None = None
+    mlc: str = "ideal"
+    transmission: float = 0.0
+    leaf_gap_mm: float = 0.0
+    dose_rate: float | None = None  # MU/min
+    seconds: float | None = None  # the least time in which a fraction's beam can be delivered
+
+    @property
+    def moves(self) -> bool:
+        """Whether anything moves while the beam is on."""
+        steps = [np.diff(a, axis=0) for a in (self.gantry, self.jaws_mm, self.left_mm, self.right_mm)]
+        return any(step[np.diff(self.monitor_units) > 0].any() for step in steps)
+
+    def through(self, mlc: Mlc, fractions: int) -> Self:
+        """With that MLC's leakage, and the time that its machine needs."""
+        tips = np.hstack([self.left_mm, self.right_mm])
+        needs = (
+            np.abs(np.diff(self.gantry)) / mlc.gantry_speed,
+            np.diff(self.monitor_units) / fractions / mlc.dose_rate * 60,
+            np.abs(np.diff(tips, axis=0)).max(axis=1, initial=0) / mlc.leaf_speed,
+        )
+        own = replace(self, mlc=mlc.name, transmission=mlc.transmission, leaf_gap_mm=mlc.leaf_gap_mm)
+        return replace(own, dose_rate=mlc.dose_rate, seconds=float(np.max(needs, axis=0).sum()))
 
     @classmethod
     def stepped(cls, apertures: Sequence[Aperture], gantry: float, jaws_mm: Sequence[float], **rest: Any) -> Self:
@@ -56,3 +82,18 @@ class Treatment:
     @property
     def arrays(self) -> dict[str, Floats]:
         return {name: getattr(self, name) for name in _ARRAYS}
+
+
+def packed(treatments: Sequence[Treatment]) -> tuple[list[Any], Floats]:
+    """JSON values, and one array with all their numbers in the order of the listed shapes."""
+    listed = [[one.attributes, {name: array.shape for name, array in one.arrays.items()}] for one in treatments]
+    return listed, np.concatenate([[], *(array.ravel() for one in treatments for array in one.arrays.values())])
+
+
+def unpacked(listed: Sequence[Any], numbers: Floats) -> tuple[Treatment, ...]:
+    sizes = [math.prod(shape) for _, shapes in listed for shape in shapes.values()]
+    pieces = iter(np.split(numbers, np.cumsum(sizes, dtype=np.int64)))
+    return tuple(
+        Treatment.of(facts, {name: next(pieces).reshape(shape) for name, shape in shapes.items()})
+        for facts, shapes in listed
+    )

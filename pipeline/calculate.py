@@ -49,4 +49,5 @@ def _shot(number: int, spec: BeamSpec, given: ArrayLike) -> Shot:
     if not np.isfinite(fluence).all() or fluence.min() < 0:
         raise InputError(f"Fluence map {number} has values that are negative or not finite.")
     v, u = (optics.beamlet_mm * (np.arange(cells + 1.0) - cells / 2) for cells in fluence.shape)
-    return Shot(spec.gantry, spec.couch, 0.0, spec.isocentre_mm, optics.machine, optics.machine_key, fluence, u, v)
+    where = spec.gantry, spec.couch, spec.collimator, spec.isocentre_mm
+    return Shot(*where, optics.machine, optics.machine_key, fluence, u, v)

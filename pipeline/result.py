@@ -16,7 +16,7 @@ from bixel.datasets.case import Case, PathLike
 from bixel.datasets.dose import Dose, Refinement
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.treatment import Treatment, packed, unpacked
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.files import FORMAT_VERSION, JOB, read_summary
 
@@ -79,6 +79,7 @@ class Result:
             raise InputError(f"The run folder {folder} has a missing or corrupt file: {error}") from None
         case = _case_of(store, attributes["case"], beams)
         arrays: dict[str, Any] = {name: read_array(store / name) for name in ["dose", *attributes["more"]]}
+        listed = attributes.get("treatments")
         return cls(
             case=case,
             beams=beams,
@@ -89,7 +90,7 @@ class Result:
             job_text=job_text,
             folder=folder,
             judged=_read_judged(store, attributes["judged"], case, arrays) if "judged" in attributes else None,
-            treatments=_read_treatments(store, attributes["treatments"]) if "treatments" in attributes else None,
+            treatments=None if listed is None else unpacked(listed, read_array(store / "control_points")),
             **arrays,
         )
 
@@ -118,22 +119,10 @@ def write_plan(result: Result, store: Path) -> None:
         if refinement:
             arrays |= {"fine_nodes": refinement.nodes, "fine_dose": judged.fine}
     if result.treatments is not None:
-        own = [(treatment.attributes, treatment.arrays) for treatment in result.treatments]
-        attributes["treatments"] = [[facts, {name: a.shape for name, a in parts.items()}] for facts, parts in own]
-        arrays["control_points"] = np.concatenate([[], *(a.ravel() for _, parts in own for a in parts.values())])
+        attributes["treatments"], arrays["control_points"] = packed(result.treatments)
     with staged(store, replace=True) as scratch:
         write_group(scratch, attributes, arrays | more)
         result.case.write_anatomy(scratch / "case")
-
-
-def _read_treatments(store: Path, listed: Sequence[Any]) -> tuple[Treatment, ...]:
-    """One array holds all their numbers, in the order of the listed shapes."""
-    sizes = [math.prod(shape) for _, shapes in listed for shape in shapes.values()]
-    pieces = iter(np.split(read_array(store / "control_points"), np.cumsum(sizes, dtype=np.int64)))
-    return tuple(
-        Treatment.of(facts, {name: next(pieces).reshape(shape) for name, shape in shapes.items()})
-        for facts, shapes in listed
-    )
 
 
 def _read_judged(store: Path, listed: Mapping[str, Any], case: Case, read: Mapping[str, Floats]) -> Dose:

@@ -117,14 +117,18 @@ def _read(wanted: BeamSet, beam: Beam) -> Piece:
 def read_piece(store: Path, beam: Beam, rows: int) -> Piece:
     if not beam.factored:
         return read_blocks(store, beam, rows)
-    positions, (pixel_mm, tolerance, ssd) = (
-        read_positions(store, beam),
-        itemgetter("pixel_mm", "tolerance", "ssd")(beam.factored),
-    )
-    assert positions is not None and beam.engine and beam.beamlet_mm
+    assert beam.engine is not None
+    if "edges_mm" in beam.factored:
+        u, v = (np.array(edges) for edges in beam.factored["edges_mm"])
+        numbers = np.arange(beam.beamlets, dtype=np.int32).reshape(len(v) - 1, -1)
+    else:
+        positions = read_positions(store, beam)
+        assert positions is not None and beam.beamlet_mm
+        numbers, corner = lattice_of(positions, beam.beamlet_mm)
+        u, v = edges_of(numbers, corner, beam.beamlet_mm)
+    pixel_mm, tolerance, ssd = itemgetter("pixel_mm", "tolerance", "ssd")(beam.factored)
     machine = checked_machine(beam.engine["machine"], beam.engine["machine_key"])
-    numbers, corner = lattice_of(positions, beam.beamlet_mm)
-    planes = Planes(machine, ssd, *edges_of(numbers, corner, beam.beamlet_mm), Precision(pixel_mm, tolerance))
+    planes = Planes(machine, ssd, u, v, Precision(pixel_mm, tolerance))
     records = read_records(store, beam, rows, (planes.v.pixels - 1) * planes.u.pixels - 2)
     return FactoredBeam.of(Factored(planes, records, beam.scale, ssd), numbers)
 

@@ -12,6 +12,7 @@ from bixel.datasets.exporters.identity import MAX_TEXT, Study, uid_of
 from bixel.datasets.grid import Floats
 from bixel.datasets.treatment import Treatment
 
+LEAKAGE = "Leaf transmission and dosimetric gap in mm: "
 NOTICE = "Research only. Not for treatment."
 
 
@@ -86,7 +87,7 @@ def _beam(field: Treatment) -> Dataset:
     beam = item(
         BeamNumber=field.number,
         BeamName=f"B{field.number} G{_angle(field.gantry[0]):g}",
-        BeamType="STATIC",  # nothing moves while the beam is on
+        BeamType="DYNAMIC" if field.moves else "STATIC",
         RadiationType="PHOTON",
         TreatmentMachineName="",
         TreatmentDeliveryType="TREATMENT",
@@ -101,6 +102,8 @@ def _beam(field: Treatment) -> Dataset:
         NumberOfControlPoints=len(points),
         ControlPointSequence=points,
     )
+    if len(edges):  # so that the plan can be calculated again as it was
+        beam.BeamDescription = f"{LEAKAGE}{field.transmission:g}, {field.leaf_gap_mm:g}"
     if field.sad_mm:
         beam.SourceAxisDistance = decimal(field.sad_mm)
     if field.wedge:
@@ -117,7 +120,12 @@ def _control_points(field: Treatment) -> list[Dataset]:
         point, jaws = item(ControlPointIndex=place, CumulativeMetersetWeight=decimal(weight)), field.jaws_mm[place]
         if not place:
             point.update(_set_up(field))
-        devices = [] if place else [_positions("ASYMX", jaws[:2]), _positions("ASYMY", jaws[2:])]
+        if np.ptp(field.gantry):
+            turn = field.gantry[min(place + 1, len(field.gantry) - 1)] - field.gantry[place]
+            point.GantryAngle = decimal(_angle(field.gantry[place]))
+            point.GantryRotationDirection = "CW" if turn > 0 else "CC" if turn else "NONE"
+        still = place and not np.ptp(field.jaws_mm, axis=0).any()
+        devices = [] if still else [_positions("ASYMX", jaws[:2]), _positions("ASYMY", jaws[2:])]
         if len(field.leaf_edges_mm):
             devices.append(_positions("MLCX", np.concatenate([field.left_mm[place], field.right_mm[place]])))
         if devices:
@@ -146,6 +154,8 @@ def _set_up(field: Treatment) -> Dataset:
         TableTopLateralPosition=None,
         IsocenterPosition=field.isocentre_mm and decimals(field.isocentre_mm),
     )
+    if field.dose_rate:
+        point.DoseRateSet = decimal(field.dose_rate)
     if field.energy_mv:
         point.NominalBeamEnergy = decimal(field.energy_mv)
     return point

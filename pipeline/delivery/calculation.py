@@ -9,6 +9,7 @@ from bixel.datasets.beam import Beam, read_positions
 from bixel.datasets.blocks import padded
 from bixel.datasets.case import Case
 from bixel.datasets.dose import Dose, Refinement
+from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Singles
 from bixel.datasets.shot import Shot
 from bixel.workers.graph.beam_subsets import summed
@@ -57,6 +58,8 @@ def doses_of(case: Case, plans: Plans, pool: Pool | None, refinement: Refinement
 
 def _calculated(case: Case, plans: Plans, pool: Pool | None, everywhere: bool, more_mm: Singles | None) -> Singles:
     alike = list(zip(*plans, strict=True))
+    if not alike:
+        raise InputError("The plan gives no dose: none of its beams has monitor units and an open field.")
     threads = sum(worker.threads for worker in pool.workers()) if pool else CPU_COUNT
     # Large plans come in more pieces, so that a stop or a lost worker costs less.
     count = min(len(alike), threads * (1 + len(alike) // (8 * threads)))
@@ -65,7 +68,7 @@ def _calculated(case: Case, plans: Plans, pool: Pool | None, everywhere: bool, m
         with one_blas_thread():
             pieces = [alike[first::threads] for first in range(min(threads, len(alike)))]
             first, *others = in_threads(lambda p: forward(case.path, case.id, p, everywhere, more_mm), pieces, threads)
-        return sum(others, start=first)
+        return np.maximum(sum(others, start=first), 0)
     more = None if more_mm is None else pool.share("fine-points", more_mm)
     homes = [worker.address for worker in pool.workers() for _ in range(worker.threads)]
     keep = everywhere and len(alike) <= MOST_KEPT * len(pool.workers())
@@ -74,4 +77,4 @@ def _calculated(case: Case, plans: Plans, pool: Pool | None, everywhere: bool, m
         for n, piece in enumerate(pieces)
     ]
     total: Singles = pool.result(summed(pool, futures))
-    return total
+    return np.maximum(total, 0)  # where the pencil beam gives almost nothing, the correction can outweigh it

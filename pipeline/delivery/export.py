@@ -18,7 +18,7 @@ from bixel.datasets.grid import Floats
 from bixel.datasets.treatment import Treatment
 from bixel.pipeline.delivery.calculation import are_computed, doses_of
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan, usual_fractions
-from bixel.pipeline.delivery.treatments import treatments_of
+from bixel.pipeline.delivery.treatments import is_stand_in, treatments_of
 from bixel.pipeline.files import write_whole
 from bixel.pipeline.job.tables import DeliveryTable
 from bixel.pipeline.result import Result
@@ -30,6 +30,7 @@ from bixel.workers.tasks.forward import shot_of
 DOSE_FILE, PLAN_FILE = "rtdose.dcm", "rtplan.dcm"
 IDEAL = "Research only. Ideal fluence, before leaf sequencing."
 SEQUENCED = "Research only. Sequenced MLC segments."
+MOVING = "Research only. The dose of the control points."
 FIELDS = "Research only. Conformal fields."
 
 
@@ -73,6 +74,7 @@ def export(
         if dose is None and sequenced:
             raise InputError("The run has no sequenced dose. Export its ideal dose.")
         comment = FIELDS if result.beams[0].conformal else IDEAL if dose is None else SEQUENCED
+        comment = MOVING if is_stand_in(result.beams[0]) else comment
         values = result.dose if dose is None else dose
         files[folder / DOSE_FILE] = encoded(rt_dose(study, case.grid, values, plan.SOPInstanceUID, comment))
     _write(files, folder, overwrite)
@@ -121,7 +123,7 @@ def _notes(result: Result, treatments: Sequence[Treatment] | None, patient_id: s
         notes.append("The case has no grid, so no RT Dose is written.")
     if treatments is None:
         notes.append("The beamlets' places on a lattice are not known, so the RT Plan holds no beams.")
-    elif not result.beams[0].conformal:
+    elif not result.beams[0].conformal and not is_stand_in(result.beams[0]):
         if idle := sorted(set(range(1, len(result.beams) + 1)) - {treatment.number for treatment in treatments}):
             notes.append(f"Beams with no fluence are left out of the RT Plan: number {', '.join(map(str, idle))}.")
         if any(beam.engine is None for beam in result.beams):

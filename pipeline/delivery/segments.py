@@ -47,13 +47,13 @@ def sequence_plan(
     """None where some beam came without its beamlets' places, or they do not lie on one lattice."""
     sequenced = []
     for beam, x, positions in zip(beams, fluence, positions_mm, strict=True):
-        if positions is None or not beam.beamlet_mm or not _on_lattice(positions, beam.beamlet_mm):
+        if positions is None or not beam.beamlet_mm or not on_lattice(positions, beam.beamlet_mm):
             return None
         sequenced.append(sequence_beam(x, positions, beam.beamlet_mm, levels))
     return sequenced
 
 
-def _on_lattice(positions_mm: Floats, beamlet_mm: float) -> bool:
+def on_lattice(positions_mm: Floats, beamlet_mm: float) -> bool:
     """Whether each beamlet has a cell of its own. An imported beam may mix sizes."""
     if not len(positions_mm):
         return False

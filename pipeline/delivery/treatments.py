@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from bixel.datasets.aperture import Aperture
 from bixel.datasets.beam import Beam
 from bixel.datasets.errors import InputError
-from bixel.datasets.field import Field
+from bixel.datasets.field import LEAF_TRANSMISSION, Field
 from bixel.datasets.grid import Floats
 from bixel.datasets.machines import checked_machine, nominal_energy_mv
 from bixel.datasets.treatment import Treatment
@@ -44,6 +45,9 @@ def _stepped(number: int, beam: Beam, delivered: Sequenced) -> Treatment:
         (left[is_open].min(), right[is_open].max(), edges[pairs[0]], edges[pairs[-1] + 1]),
         number=number,
         couch=beam.couch,
+        collimator=beam.collimator,
+        machine=beam.engine and beam.engine["machine"],
+        machine_key=beam.engine and beam.engine["machine_key"],
         isocentre_mm=beam.isocentre_mm,
         energy_mv=energy_mv,
         sad_mm=sad_mm,
@@ -64,4 +68,34 @@ def _field(number: int, field: Field, weight: float) -> Treatment:
         sad_mm=field.sad_mm,
         leaf_edges_mm=field.leaf_edges_mm if field.left_mm else np.empty(0),
         wedge=(field.wedge_angle, field.wedge_orientation) if field.wedge_angle else None,
+        machine=field.machine,
+        machine_key=field.machine_key,
+        mlc="conformal",
+        transmission=LEAF_TRANSMISSION,
     )
+
+
+def stand_ins(treatments: Sequence[Treatment]) -> tuple[list[Beam], Floats]:
+    """The beams and the fluence of a plan that has only control points: one beam for each, with one weight."""
+    beams = [
+        Beam(f"treatment-{n}", float(t.gantry[0] % 360), t.couch, 0.0, 1, 0, 1.0, t.isocentre_mm, collimator=t.collimator)
+        for n, t in enumerate(treatments)
+    ]
+    return beams, np.array([(t.monitor_units[-1] - t.monitor_units[0]) / MU_PER_FLUENCE for t in treatments])
+
+
+def is_stand_in(beam: Beam) -> bool:
+    return beam.key.startswith("treatment-")
+
+
+def delivery_facts(beams: Sequence[Beam], treatments: Sequence[Treatment]) -> dict[str, Any]:
+    """For the summary. A beam with no treatment has no segments."""
+    numbered = dict(enumerate(treatments, 1)) if is_stand_in(beams[0]) else {t.number: t for t in treatments}
+    units = [np.diff(numbered[n].monitor_units) if n in numbered else np.empty(0) for n in range(1, len(beams) + 1)]
+    facts: dict[str, Any] = {
+        "segments": [int((own > 0).sum()) for own in units],
+        "monitor_units": [float(own.sum()) for own in units],
+        "mlc": ", ".join(dict.fromkeys(t.mlc for t in treatments)),
+    }
+    timed = treatments and all(t.seconds is not None for t in treatments)
+    return facts | ({"seconds": sum(t.seconds or 0.0 for t in treatments)} if timed else {})

@@ -1,6 +1,6 @@
 """The one path from a plan to its figures: segments, the best engine, structures sampled finely, goals and limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,9 @@ from bixel.datasets.beam import read_positions
 from bixel.datasets.dose import Dose
 from bixel.datasets.grid import Floats
 from bixel.pipeline.delivery.calculation import are_computed, doses_of, shots_of
+from bixel.datasets.treatment import Treatment
+from bixel.pipeline.delivery.fluence import shots_through
+from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import excess_by_row
@@ -55,6 +58,8 @@ def assess(study: Study, plan: Plan, pool: Pool | None, levels: int | None = Non
     """With no pool, as for a run that was stopped, it works in this process and makes no segments."""
     case, beams, table = study.case, plan.beams, study.job.delivery
     levels, segments, fields = levels or table.levels, None, bool(beams.beams[0].conformal)
+    if plan.treatments is not None:
+        return _of_treatments(study, plan, plan.treatments, pool)
     if pool and table.sequence and not fields:
         positions = [read_positions(beams.store, beam) for beam in beams.beams]
         segments = plan.segments or sequence_plan(beams.beams, beams.split(plan.x), positions, levels)
@@ -75,6 +80,27 @@ def assess(study: Study, plan: Plan, pool: Pool | None, levels: int | None = Non
     if delivered:
         true = study.full_kernels or fields or not are_computed(beams.beams)
         judged = planned[-1] if true else by_engine(fluences[-1:])[0]
-    hazards = tuple(plan.hazard(fluences[: 1 + delivered])) if pool and plan.hazard else ()
+    hazards = tuple(plan.hazard([replace(plan, x=x) for x in fluences[: 1 + delivered]])) if pool and plan.hazard else ()
     sequenced = planned[-1] if segments else None
     return Assessment(study, plan, planned[0], sequenced, judged, delivered, segments, levels, hazards)
+
+
+def _of_treatments(study: Study, plan: Plan, treatments: tuple[Treatment, ...], pool: Pool | None) -> Assessment:
+    """The solver works on the control points themselves, so for it they are the ideal too."""
+    case = study.case
+    if all(treatment.machine for treatment in treatments):
+        seen = Evaluation(case, doses_of(case, [shots_through(treatments)], pool, study.refinement)[0])
+    else:
+        seen = Evaluation(case, Dose(case.spread(dose_task(plan.beams, plan.memo_arrays["delivered_fluence"]))))
+    hazards = tuple(plan.hazard([plan])) if pool and plan.hazard else ()
+    return Assessment(study, plan, seen, seen, seen, case.has_image, None, 0, hazards)
+
+
+def with_ideal(seen: Assessment, pool: Pool | None) -> Assessment:
+    """Add the dose of the fluence that the control points were made from, if there is one."""
+    plan, study = seen.plan, seen.study
+    if plan.treatments is None or is_stand_in(plan.beams.beams[0]):
+        return seen
+    unsequenced = study.job.model_copy(update={"delivery": study.job.delivery.model_copy(update={"sequence": False})})
+    ideal = assess(replace(study, job=unsequenced), replace(plan, treatments=None, dose=None, hazard=None), pool).ideal
+    return replace(seen, plan=replace(plan, dose=None), ideal=ideal)

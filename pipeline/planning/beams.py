@@ -60,7 +60,13 @@ def choose_beams(
     if aimed and not (filled.targets or targets):
         raise InputError("Nothing tells the beams where to aim. Give an objective an `under` weight, or set targets.")
     optics = _optics(case, filled, targets)
-    specs: list[Candidate] = [BeamSpec(g % 360, _signed(c), z + 0.0, optics) for g, c, z in angles_of(filled)]
+    angles, turned = angles_of(filled), filled.collimator or [0.0]
+    if len(turned) not in (1, len(angles)):
+        raise InputError(f"[beams] has {len(turned)} collimator angles for {len(angles)} beams. Give one, or one for each.")
+    specs: list[Candidate] = [
+        BeamSpec(g % 360, _signed(c), z + 0.0, optics, collimator=turned[n % len(turned)] % 360)
+        for n, (g, c, z) in enumerate(angles)
+    ]
     chosen_keys = {key: list(getattr(optics, key)) for key in ("isocentre_mm", "field_mm")}
     chosen_keys["targets"] = sorted({case.structure_name(name) for name in filled.targets or targets})
     return specs, filled.model_copy(update={**chosen_keys, "full_kernels": filled.full_kernels is not False})

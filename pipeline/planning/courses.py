@@ -11,6 +11,9 @@ from bixel.datasets.grid import Floats, Indices
 from bixel.pipeline.aims.limits import MET_GY
 from bixel.pipeline.delivery.calculation import are_computed, row_doses, shots_of
 from bixel.pipeline.planning.assessment import Assessment
+from bixel.pipeline.delivery.fluence import COARSE_DEGREES, shots_through
+from bixel.pipeline.delivery.treatments import is_stand_in
+from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.scenarios import named_beams
 from bixel.workers.graph.placement import dose_task
@@ -46,16 +49,23 @@ def scenario_sets(run: Run, beams: BeamSet) -> list[BeamSet]:
     return [beams, *map(run.beam_set, others)]
 
 
-def scenario_doses(run: Run, beams: BeamSet, fluences: Sequence[Floats]) -> Floats:
-    """Fluences × scenarios × rows, by the engine that the job plans with. The first scenario is the nominal one."""
-    study, pool, table = run.study, run.pool, run.study.job.robust
+def scenario_doses(run: Run, plans: Sequence[Plan]) -> Floats:
+    """Plans × scenarios × rows, by the engine that the job plans with. The first scenario is the nominal one.
+
+    The plans have the same beams.
+    """
+    study, pool, table, beams = run.study, run.pool, run.study.job.robust, plans[0].beams
     assert table is not None
-    if are_computed(beams.beams) and (study.full_kernels or beams.beams[0].conformal):
-        plans, shifts = [shots_of(beams, x) for x in fluences], [s.shift_mm or [0.0] * 3 for s in table.scenarios]
-        moved = ([[shot.shifted(shift) for shot in plan] for plan in plans] for shift in ([0.0] * 3, *shifts))
-        return np.stack([row_doses(study.case, shots, pool) for shots in moved], axis=1)
-    sets = scenario_sets(run, beams)
-    return np.array([pool.results(pool.submit("plan-dose", dose_task, one, x) for one in sets) for x in fluences])
+    if all(plan.treatments and plan.treatments[0].machine for plan in plans):
+        shots = [shots_through(plan.treatments or (), COARSE_DEGREES) for plan in plans]
+    elif are_computed(beams.beams) and (study.full_kernels or beams.beams[0].conformal):
+        shots = [shots_of(beams, plan.x) for plan in plans]
+    else:
+        sets, xs = scenario_sets(run, beams), [plan.memo_arrays.get("delivered_fluence", plan.x) for plan in plans]
+        return np.array([pool.results(pool.submit("plan-dose", dose_task, one, x) for one in sets) for x in xs])
+    shifts = [[0.0] * 3, *(scenario.shift_mm or [0.0] * 3 for scenario in table.scenarios)]
+    moved = ([[shot.shifted(shift) for shot in own] for own in shots] for shift in shifts)
+    return np.stack([row_doses(study.case, own, pool) for own in moved], axis=1)
 
 
 def target_rows(run: Run) -> Indices:
@@ -73,9 +83,11 @@ def simulated_courses(run: Run, seen: Assessment) -> dict[str, Any]:
     if seen.segments and seen.delivered:
         plan = replace(plan, x=np.concatenate([beam.fluence for beam in seen.segments]))
     with run.stage("courses"):
-        doses = scenario_doses(run, plan.beams, [plan.x])[0]
+        doses = scenario_doses(run, [plan])[0]
         peaks = 0 * plan.x
-        if table.dose_error:
+        if table.dose_error and is_stand_in(plan.beams.beams[0]):
+            run.progress.warn("dose_error is an error of beamlets, which this plan lacks. Its courses have none.")
+        elif table.dose_error:
             peaks = pool.result(pool.submit("peaks", costs_and_peaks, plan.beams, 0 * doses[0], target_rows(run)))[1]
         names, course = _course(run, np.array(doses), float(np.linalg.norm(table.dose_error * peaks * plan.x)))
         shared, numbers = pool.share("course", course), range(table.courses)

@@ -9,7 +9,7 @@ from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.goal_terms import rank_of
 from bixel.pipeline.aims.limits import MET_GY, NamedLimit
 from bixel.pipeline.evaluation.goals import check_goals
-from bixel.pipeline.planning.assessment import Assessment, assess
+from bixel.pipeline.planning.assessment import Assessment, assess, with_ideal
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 
@@ -69,7 +69,8 @@ def deliver(run: Run, plan: Plan) -> Assessment:
         reason = "converged"  # only the margins could not be kept
     if plan.solver["reason"] == "time_limit":  # it is the last solve that says whether the run can be resumed
         reason = "time_limit"
-    return replace(best, plan=replace(best.plan, solver=best.plan.solver | {"reason": reason}))
+    with run.stage("forward"):
+        return with_ideal(replace(best, plan=replace(best.plan, solver=best.plan.solver | {"reason": reason})), run.pool)
 
 
 def _lost_goals(seen: Assessment) -> list[int]:

@@ -22,7 +22,7 @@ def keep_limits(solve: Limited) -> Plan:
     if solve.state.reason != "limits":
         solve.kept = True
         return _plan(solve)
-    if solve.kept:  # only what tightening added conflicts, so there is nothing to repair
+    if solve.kept or not solve.solving.exact:  # tightening or the leaves are at fault, so there is nothing to repair
         plan = _plan(solve)
         z = solve.solving.objective.corrected(plan.dose if plan.dose is not None else np.empty(0))
         return replace(plan, conflict=max(float(named.limit.excess(z).max()) for named in solve.limits))
@@ -127,4 +127,4 @@ def _facts(run: Run, changes: Sequence[Floats], z: Floats, limits: Sequence[Name
 def _plan(solve: Limited) -> Plan:
     solving, x = solve.solving, solve.state.x
     assert x is not None
-    return replace(solving.plan_of(solve.state), dose=solving.placed.dose(x), hopes=solve.steering.hopes)
+    return replace(solving.plan_of(solve.state), dose=solving.own_dose(x), hopes=solve.steering.hopes)

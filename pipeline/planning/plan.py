@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from bixel.datasets.grid import Floats
+from bixel.datasets.treatment import Treatment
 from bixel.pipeline.delivery.segments import Sequenced
 from bixel.workers.resident import BeamSet
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Plan:
-    """A method's answer, or its best so far. A checkpoint keeps the fields down to `memo_arrays`."""
+    """A method's answer, or its best so far. A checkpoint keeps the fields down to `treatments`."""
 
     beams: BeamSet
     x: Floats
@@ -23,6 +24,7 @@ class Plan:
     facts: dict[str, Any] = field(default_factory=dict)  # more keys for the summary
     memo: dict[str, Any] = field(default_factory=dict)  # JSON values that the method needs to resume
     memo_arrays: dict[str, Floats] = field(default_factory=dict)
+    treatments: tuple[Treatment, ...] | None = None  # control points, where they are not just `x` sequenced
 
     dose: Floats | None = None  # on the matrix rows, uncorrected, where the method has it at hand
     segments: list[Sequenced] | None = None  # where the method has made them itself
@@ -31,6 +33,6 @@ class Plan:
     conflict: float = 0.0  # by how much the method knows that it passes the limits, as no plan can keep them
     hopes: tuple[int, ...] = ()  # the goals that the solver takes to be met
     again: "Callable[[Tightening], Plan] | None" = None  # solves once more, from this plan
-    # For each fluence and limit, a further excess by row that counts against it; and how that is judged, in words.
-    hazard: Callable[[Sequence[Floats]], list[list[Floats]]] | None = None
+    # For each variant of the plan, and each limit, a further excess by row that counts against it; and how that is judged, in words.
+    hazard: "Callable[[Sequence[Plan]], list[list[Floats]]] | None" = None
     caveat: str = ""

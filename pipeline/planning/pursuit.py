@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from bixel.pipeline.planning.delivering import Tightening
 from bixel.pipeline.planning.least_change import keep_limits
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.planning.steering import Steering
 from bixel.pipeline.planning.within_limits import Limited
 from bixel.solvers.state import State
 
@@ -22,6 +24,14 @@ def pursue(solving: Solving, state: State, deadline: float) -> Plan:
     plan = solving.finish(state, deadline)
     solve.state = State.going_on(plan.x, plan.history, plan.solver["evaluations"])
     return _going_on(plan, solve, keep_limits)
+
+
+def pursue_leaves(solving: Solving, state: State, deadline: float, earlier: dict[str, Any], iterations: int) -> Plan:
+    """`earlier` has the goals' weights to start from; the first `iterations` are made with them as they are."""
+    solve = Limited(solving, state, deadline)
+    solve.steering = Steering(solving.run.study, earlier)
+    solve.correct_roughly(iterations)
+    return _going_on(keep_limits(solve), solve, keep_limits)
 
 
 def tightenable(solve: Limited, planned: Callable[[Limited], Plan]) -> Plan:
@@ -40,7 +50,7 @@ def _going_on(plan: Plan, solve: Limited, planned: Callable[[Limited], Plan]) ->
         solve.steering.learn(tightening.seen, tightening.lost, z)
         return _going_on(planned(solve), solve, planned)
 
-    return plan if plan.solver["reason"] in ENDED_EARLY else replace(plan, again=again)
+    return plan if solve.interrupted or plan.solver["reason"] in ENDED_EARLY else replace(plan, again=again)
 
 
 def finish_chosen(solving: Solving, search: Plan) -> Plan:

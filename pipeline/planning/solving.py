@@ -4,11 +4,12 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from bixel.datasets.grid import Floats
+from bixel.datasets.shot import Shot
 from bixel.pipeline.delivery.calculation import by_rows, row_doses, shots_of
 from bixel.pipeline.job.tables import SolverTable
 from bixel.pipeline.planning.assessment import Assessment
@@ -51,8 +52,10 @@ class Solving:
     objective: Objective
     offers: bool = True  # whether its plans are the run's, and not only a search's means
     facts: dict[str, Any] = field(default_factory=dict)  # of every plan
+    exact: ClassVar[bool] = True  # whether its problem is convex, so that limits can be kept to the last digit
 
     def __post_init__(self) -> None:
+        self.solver, self.corrects = solver_of(self.run.study.job.solver), self.run.study.full_kernels
         self.table, self.variables = self.run.study.job.solver, self.beams.beamlets
         self.where: str = self.table.placement
         if self.where == "auto":
@@ -92,7 +95,13 @@ class Solving:
 
     def dose(self, x: Floats) -> Floats:
         """By rows, with the latest correction."""
-        return self.objective.corrected(self.placed.dose(x))
+        return self.objective.corrected(self.own_dose(x))
+
+    def own_dose(self, x: Floats) -> Floats:
+        return self.placed.dose(x)
+
+    def shots(self, x: Floats) -> list[Shot]:
+        return shots_of(self.beams, self.fluence(x))
 
     def solve(
         self,
@@ -107,7 +116,7 @@ class Solving:
         while state.reason is None:
             with self.run.stage("solve"):
                 limit = deadline - time.monotonic()
-                state = self.placed.advance(solver or solver_of(self.table), self.objective, state, settings, limit)
+                state = self.placed.advance(solver or self.solver, self.objective, state, settings, limit)
             if state.reason is None and time.monotonic() >= deadline:
                 state.reason = "time_limit"
             report(replace(state, reason=None))
@@ -115,14 +124,14 @@ class Solving:
 
     def correct(self, x: Floats) -> Floats:
         """Make `objective` exact at x. Returns the matrix's own dose by rows."""
-        cut = self.placed.dose(x)
+        cut = self.own_dose(x)
         with self.run.stage("forward"):
-            study, shots = self.run.study, shots_of(self.beams, self.fluence(x))
+            study, shots = self.run.study, self.shots(x)
             self._correct(cut, row_doses(study.case, [shots], self.run.pool, study.refinement)[0])
         return cut
 
     def correct_by(self, seen: Assessment) -> None:
-        if self.run.study.full_kernels:
+        if self.corrects:
             assert seen.plan.dose is not None
             self._correct(seen.plan.dose, by_rows(self.run.study.case, seen.ideal.dose.values))
 

@@ -109,7 +109,7 @@ class Steering:
 
     @property
     def smoothing(self) -> float:
-        most = max(goal.factor for goal in self.goals.values())
+        most = max((goal.factor for goal in self.goals.values()), default=1.0)
         return 1.0 if self.study.on_matrices else math.sqrt(max(1.0, most / SMOOTH_UNTIL))
 
     @property

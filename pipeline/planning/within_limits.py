@@ -41,18 +41,19 @@ class Limited:
         resumed = self.solving.run.resumed
         self.steering = Steering(self.solving.run.study, resumed.facts if resumed and self.solving.offers else {})
 
-    def correct_roughly(self) -> None:
+    def correct_roughly(self, iterations: int = FIRST_ITERATIONS) -> None:
         """A first correction toward the best engine. Later ones come with each tightening."""
         solving = self.solving
-        if solving.run.study.full_kernels and solving.objective.offset is None:
+        if (solving.corrects and solving.objective.offset is None) or not solving.exact:
             if not self.state.iterations:
                 weight = FIRST_WEIGHT * sum(t.penalty.under + t.penalty.over for t in solving.objective.terms)
                 limits = Multipliers.start([named.limit for named in self.limits], weight or 1.0).terms()
                 terms = solving.objective.terms
-                self.minimise([*terms, *limits], iterations=FIRST_ITERATIONS)
+                self.minimise([*self.steering.base, *self.steering.terms(), *limits], iterations=iterations)
                 solving.objective = replace(solving.objective, terms=terms)
             assert self.state.x is not None
-            solving.correct(self.state.x)
+            if solving.corrects:
+                solving.correct(self.state.x)
 
     @property
     def interrupted(self) -> bool:
@@ -76,10 +77,13 @@ class Limited:
     def best(self, limits: Sequence[Limit], *, patient: bool = False) -> Floats:
         """The job's objective, steered toward its goals, subject to `limits`."""
         steering = self.steering
-        if steering.active:
+        if steering.active or not self.solving.exact:
             steering.keep(limits)
             z = self._steered()
             if self.interrupted or all(limit.excess(z).max() <= MET_GY / 2 for limit in limits):
+                return z
+            if not self.solving.exact:
+                self.state.reason = "limits"
                 return z
         self.solving.facts = steering.facts
         terms = steering.base + steering.terms()
@@ -94,7 +98,7 @@ class Limited:
             z = self.minimise(terms, iterations=GOAL_ITERATIONS * (1 + min(rested, 2)))
             if self.interrupted:
                 return z
-            if steering.rounds + 1 in CORRECTED_ROUNDS and solving.run.study.full_kernels:
+            if steering.rounds + 1 in CORRECTED_ROUNDS and solving.corrects:
                 assert self.state.x is not None
                 cut = solving.correct(self.state.x)
                 z = solving.objective.corrected(cut)

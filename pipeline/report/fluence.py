@@ -9,6 +9,7 @@ from PIL import Image
 
 from bixel.datasets.beam import Beam
 from bixel.datasets.grid import Floats
+from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.report.markup import colour_bar, data_uri, palette, render
 from bixel.pipeline.report.styles import Shown
 
@@ -28,7 +29,7 @@ class Tile:
 
 def fluence_maps(runs: Sequence[Shown]) -> str:
     result = runs[0].result
-    if len(runs) > 1 or not result.beams or result.beams[0].conformal:
+    if len(runs) > 1 or not result.beams or result.beams[0].conformal or is_stand_in(result.beams[0]):
         return ""
     weights = np.concatenate(result.fluence)
     lit = weights[weights > 0]

@@ -1,6 +1,7 @@
 """From a method's plan to the result: its dose, its objective, its goals and its summary."""
 
 import platform
+from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -13,10 +14,11 @@ from bixel.datasets.field import Field
 from bixel.pipeline.aims.goal_terms import pressed
 from bixel.pipeline.aims.limits import checked
 from bixel.pipeline.delivery.calculation import by_rows
-from bixel.pipeline.delivery.treatments import treatments_of
+from bixel.pipeline.delivery.treatments import delivery_facts, is_stand_in, treatments_of
+from bixel.datasets.treatment import Treatment
 from bixel.pipeline.files import FORMAT_VERSION
 from bixel.pipeline.planning import doubts
-from bixel.pipeline.planning.assessment import Assessment, assess
+from bixel.pipeline.planning.assessment import Assessment, assess, with_ideal
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.planning.study import Study
@@ -35,17 +37,12 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: metadata.version(name) for name in names}}
 
 
-def _delivery(seen: Assessment) -> dict[str, Any]:
-    if not (seen.segments and seen.sequenced):
+def _delivery(seen: Assessment, treatments: tuple[Treatment, ...] | None) -> dict[str, Any]:
+    if treatments is None or not seen.sequenced:
         return {}
-    facts = {
-        "levels": seen.levels,
-        "fractions": seen.study.job.delivery.fractions,
-        "segments": [len(beam.apertures) for beam in seen.segments],
-        "monitor_units": [beam.monitor_units for beam in seen.segments],
-        "goals": seen.sequenced.goals(seen.study.goals),
-    }
-    return {"delivery": facts}
+    facts = {"levels": seen.levels or None, "fractions": seen.study.job.delivery.fractions}
+    facts_of_beams = delivery_facts(seen.plan.beams.beams, treatments)
+    return {"delivery": facts | facts_of_beams | {"goals": seen.sequenced.goals(seen.study.goals)}}
 
 
 def _store_beams(beams: BeamSet) -> None:
@@ -61,6 +58,7 @@ def _store_beams(beams: BeamSet) -> None:
 
 def _listed(beam: Beam) -> dict[str, Any]:
     listed = {key: getattr(beam, key) for key in ("gantry", "couch", "couch_z", "beamlets")}
+    listed |= {"collimator": beam.collimator} if beam.collimator else {}
     keys = ("collimator", "machine", "wedge_angle", "wedge_orientation", "jaws_mm")
     return listed | ({key: beam.conformal[key] for key in keys} if beam.conformal else {})
 
@@ -68,7 +66,7 @@ def _listed(beam: Beam) -> dict[str, Any]:
 def assess_stopped(study: Study, plan: Plan) -> Assessment:
     """A stopped run may have no workers left, so the driver does the least that tells the truth."""
     _store_beams(plan.beams)
-    return assess(study, plan, None)
+    return with_ideal(assess(study, plan, None), None)
 
 
 def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progress) -> Result:
@@ -76,8 +74,11 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
     study, plan, beams = seen.study, seen.plan, seen.plan.beams.beams
     aims, dose = pressed(study.aims, plan.facts), seen.ideal.dose.values
     rows = by_rows(study.case, dose)
-    facts: dict[str, Any] = plan.facts | _delivery(seen) | (courses or {})
-    if study.full_kernels:
+    treatments = plan.treatments or treatments_of(beams, plan.beams.split(plan.x), seen.segments)
+    facts: dict[str, Any] = plan.facts | _delivery(seen, treatments) | (courses or {})
+    if is_stand_in(beams[0]):
+        aims = replace(aims, smoothness=())
+    elif study.full_kernels:
         cut = dose_task(plan.beams, plan.x) if plan.dose is None else plan.dose
         facts["matrix_objective"] = aims.on(plan.beams).value(plan.x, cut)
     # A method whose objective is not a function of this dose alone gives its own terms.
@@ -119,7 +120,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         job_text=study.job_text,
         sequenced_dose=seen.sequenced.dose.values if seen.sequenced else None,
         judged=seen.judged.dose,
-        treatments=treatments_of(beams, plan.beams.split(plan.x), seen.segments),
+        treatments=treatments,
         relaxation=plan.relaxation,
         folder=Path(study.job.output) if study.job.output else None,
     )

@@ -131,9 +131,9 @@ def _round(
         course.scaled_at = done
     count = int(np.clip(GROWTH * done, SHORTEST_ROUND, LONGEST_ROUND))
     count = min(count, settings.max_iterations - state.iterations)
-    stand_in = _stand_in(matrix, objective, course, start, z, y, count)
+    stand_in = stand_in_for(matrix, objective, course.margin, _open(objective, course, start), start, z, y, count)
     # Where the stand-in leads nowhere, the whole matrix has the last word.
-    for function in filter(None, (stand_in, _whole(matrix, objective))):
+    for function in filter(None, (stand_in, whole(matrix, objective))):
         end = _iterate(function, start, course, count, state, settings, pace, objective.team)
         if end is start:
             continue
@@ -185,7 +185,7 @@ def _rescale(course: _Course, matrix: Operator, objective: Objective, z: Vector)
     course.root = root
 
 
-def _whole(matrix: Operator, objective: Objective) -> Function:
+def whole(matrix: Operator, objective: Objective) -> Function:
     def function(x: Vector) -> tuple[float, Vector]:
         value, gradient = matrix.evaluate(objective, x)
         return objective.joined(value, objective.add_fluence_terms(x, gradient)), gradient
@@ -193,15 +193,26 @@ def _whole(matrix: Operator, objective: Objective) -> Function:
     return function
 
 
-def _stand_in(
-    matrix: Operator, objective: Objective, course: _Course, start: Point, z: Vector, y: Vector, uses: int
-) -> Function | None:
-    """F̃ of the module's docstring."""
+def _open(objective: Objective, course: _Course, start: Point) -> NDArray[np.bool_]:
+    """The beamlets that are open, or about to open."""
     pull = start.gradient * course.root
     free = (start.x > 0) | (pull < 0)
     squares, count = objective.team.total(np.array([np.square(pull[free]).sum(), free.sum()]))
-    beamlets: NDArray[np.bool_] = free | (pull < OPENING * np.sqrt(squares / max(1, count)))
-    restricted = matrix.restricted(objective.near(z, course.margin), beamlets, uses)
+    return np.asarray(free | (pull < OPENING * np.sqrt(squares / max(1, count))))
+
+
+def stand_in_for(
+    matrix: Operator,
+    objective: Objective,
+    margin: float,
+    beamlets: NDArray[np.bool_],
+    start: Point,
+    z: Vector,
+    y: Vector,
+    uses: int,
+) -> Function | None:
+    """F̃ of the module's docstring."""
+    restricted = matrix.restricted(objective.near(z, margin), beamlets, uses)
     if restricted is None:
         return None
     small, rows = restricted

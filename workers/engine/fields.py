@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from bixel.datasets.field import LEAF_TRANSMISSION, Field
-from bixel.datasets.grid import Singles
+from bixel.datasets.grid import Floats, Singles
 from bixel.datasets.machine import Machine
 from bixel.datasets.shot import Shot, covered
 from bixel.workers.engine.factored import Factored
@@ -30,11 +30,15 @@ def _shot(field: Field, weight: float, cell: float, gradient: float) -> Shot:
     jaws = covered(v, np.array([y1]), np.array([y2])).T @ covered(u, np.array([x1]), np.array([x2]))
     fluence = weight * (opened + LEAF_TRANSMISSION * (jaws - opened))
     if gradient:
-        toe = math.radians(field.wedge_orientation)
-        toward_toe = math.cos(toe) * (v[1:, None] - cell / 2) - math.sin(toe) * (u[1:] - cell / 2)
-        fluence *= np.exp(gradient * np.minimum(toward_toe - WEDGE_HALF_MM, 0))
+        fluence *= wedged(gradient, field.wedge_orientation, u, v)
     where = field.gantry, field.couch, field.collimator, field.isocentre_mm
     return Shot(*where, field.machine, field.machine_key, fluence, u, v)
+
+
+def wedged(gradient: float, orientation: float, u_edges: Floats, v_edges: Floats) -> Floats:
+    """What a wedge lets through to each cell."""
+    toe, (u, v) = math.radians(orientation), ((edges[1:] + edges[:-1]) / 2 for edges in (u_edges, v_edges))
+    return np.exp(gradient * np.minimum(math.cos(toe) * v[:, None] - math.sin(toe) * u - WEDGE_HALF_MM, 0))
 
 
 def steering_dose(shot: Shot, machine: Machine, seen: Singles, depths: tuple[Singles, float]) -> Singles:

@@ -106,7 +106,7 @@ def _attend(seat: Seat, work: Callable[..., Any], subset: Subset, *arguments: An
 
 
 def _led(member: Member, subset: Subset, work: Callable[..., Any] | None = None, *arguments: Any) -> Any:
-    matrix = LedMatrix(subset.matrix(), member, subset.columns, subset.beamlets)
+    matrix = LedMatrix.of(subset.matrix(), member, subset.columns, subset.beamlets)
     if work is None:
         return matrix.serve()
     return matrix.lead(lambda whole: work(whole, lambda: member.told_to_halt, *arguments))

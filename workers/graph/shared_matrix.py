@@ -12,7 +12,7 @@ from bixel.solvers.operator import Operator
 from bixel.solvers.team import Team
 
 Value = TypeVar("Value")
-_END, _DOSE, _GRADIENT, _SQUARED = range(4)
+_END, _DOSE, _GRADIENT, _SQUARED, _RESTRICT = range(5)
 
 
 class SharedMatrix:
@@ -53,37 +53,47 @@ class SharedMatrix:
 class LedMatrix:
     """An `Operator` on all beamlets, for a solver that runs on the first member alone while the others serve it."""
 
-    def __init__(self, own: Operator, team: Team, columns: Indices, beamlets: int) -> None:
+    def __init__(self, own: Operator, team: Team, columns: Indices, beamlets: int, level: int = 0) -> None:
         self._own, self._team, self._columns, self.rows, self.beamlets = own, team, columns, own.rows, beamlets
+        self._level = level  # 1 for a working set
+        self._working: tuple[LedMatrix, Indices] | None = None
+
+    @classmethod
+    def of(cls, own: Operator, team: Team, columns: Indices, beamlets: int) -> "LedMatrix":
+        return cls(SharedMatrix(own, team), team, columns, beamlets)
 
     def lead(self, work: Callable[[Operator], Value]) -> Value:
         value = work(self)
-        self._together(_END, np.zeros(0))
+        self._team.total(np.zeros(3))
         return value
 
     def serve(self) -> None:
-        while len(self._together(_END, None)):
-            pass
+        while (asked := self._team.total(np.zeros(3)))[0] != _END:
+            (self._working[0] if asked[2] and self._working else self)._done(int(asked[0]), float(asked[1]), None)
 
-    def _together(self, operation: int, vector: Floats | None) -> Floats:
-        size = 0.0 if vector is None else float(np.abs(vector).max(initial=0)) or 1.0  # float32 has less range
-        asked = self._team.total(np.array([operation, size], dtype=np.float64))
-        operation, size = int(asked[0]), float(asked[1])
-        if operation == _END:
-            return np.zeros(0)
+    def _asked(self, operation: int, vector: Floats, size: float = 0.0) -> Floats:
+        size = size or float(np.abs(vector).max(initial=0)) or 1.0  # float32 has less range
+        self._team.total(np.array([operation, size, self._level], dtype=np.float64))
+        return self._done(operation, size, vector if operation == _RESTRICT else vector / size)
+
+    def _done(self, operation: int, size: float, vector: Floats | None) -> Floats:
         length = self.beamlets if operation == _DOSE else self.rows
-        vector = self._team.total(np.zeros(length) if vector is None else vector / size)
+        vector = self._team.total(np.zeros(length) if vector is None else vector)
         if operation == _DOSE:
-            return size * self._team.total(self._own.dose(vector[self._columns]))
+            return size * self._own.dose(vector[self._columns])
+        if operation == _RESTRICT:
+            found = self._own.restricted(vector > 0, np.ones(len(self._columns), dtype=bool), round(size))
+            self._working = found and (LedMatrix(found[0], self._team, self._columns, self.beamlets, 1), found[1])
+            return vector
         slopes = np.zeros(self.beamlets)
         slopes[self._columns] = self._own.gradient(vector, operation == _SQUARED)
         return size * self._team.total(slopes)
 
     def dose(self, x: Floats) -> Floats:
-        return self._together(_DOSE, x)
+        return self._asked(_DOSE, x)
 
     def gradient(self, y: Floats, squared: bool = False) -> Floats:
-        return self._together(_SQUARED if squared else _GRADIENT, y)
+        return self._asked(_SQUARED if squared else _GRADIENT, y)
 
     def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
         value, y = objective.of_dose(self.dose(x))
@@ -92,4 +102,5 @@ class LedMatrix:
     def restricted(
         self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
     ) -> tuple[Operator, Indices] | None:
-        return None
+        self._asked(_RESTRICT, rows.astype(np.float64), uses)
+        return self._working

@@ -55,6 +55,7 @@ class BeamSpec:
     couch_z: float
     optics: Optics
     factored: bool = False  # in place of a matrix
+    collimator: float = 0.0
 
     @classmethod
     def of(cls, beam: Beam) -> "BeamSpec":
@@ -62,7 +63,7 @@ class BeamSpec:
         assert beam.engine is not None
         values: dict[str, Any] = {field.name: beam.engine[field.name] for field in fields(Optics)}
         values |= {key: tuple(value) for key, value in values.items() if isinstance(value, list)}
-        return cls(beam.gantry, beam.couch, beam.couch_z, Optics(**values), bool(beam.factored))
+        return cls(beam.gantry, beam.couch, beam.couch_z, Optics(**values), bool(beam.factored), beam.collimator)
 
     @property
     def isocentre_mm(self) -> tuple[float, ...]:
@@ -71,9 +72,8 @@ class BeamSpec:
 
     def key(self, case_id: str) -> str:
         optics = {**asdict(self.optics), "machine": None}  # a machine counts by its content, wherever its file lies
-        return digest(
-            ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics, *["factored"] * self.factored
-        )
+        more = [*["factored"] * self.factored, *[self.collimator] * bool(self.collimator)]
+        return digest(ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics, *more)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,8 @@ class Anatomy:
     points_mm: Singles  # the centre of each matrix row's voxel
 
     def view(self, spec: BeamSpec, machine: Machine) -> View:
-        return View(beam_axes(spec.gantry, spec.couch, self.case.position), np.array(spec.isocentre_mm), machine.sad_mm)
+        axes = beam_axes(spec.gantry, spec.couch, self.case.position, spec.collimator)
+        return View(axes, np.array(spec.isocentre_mm), machine.sad_mm)
 
     def beamlets(self, view: View, optics: Optics) -> Floats:
         # The margin is measured from voxel centres, so it must at least cover the voxels themselves.
@@ -181,6 +182,7 @@ def _computed(anatomy: Anatomy, spec: BeamSpec, key: str, positions_mm: Floats |
         beamlet_mm=optics.beamlet_mm,
         engine={"version": ENGINE_VERSION, **asdict(optics)},
         factored=planes,
+        collimator=spec.collimator,
     )
     return beam, piece, positions_mm
 

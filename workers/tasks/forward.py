@@ -13,6 +13,7 @@ from bixel.datasets.case import tissue
 from bixel.datasets.field import Field
 from bixel.datasets.geometry import beam_axes
 from bixel.datasets.grid import Floats, Indices, Singles
+from bixel.datasets.machine import Machine
 from bixel.datasets.machines import checked_machine
 from bixel.datasets.shot import Shot
 from bixel.workers.engine.beamlets import edges_of, lattice_of
@@ -28,7 +29,8 @@ from bixel.workers.tasks.beams import Anatomy, anatomy_of
 KEPT_BYTES = 6e8  # of traced beams: a run asks for the dose from the same directions again and again
 ALIKE = 0.02  # of the peak: fluences whose r.m.s. difference is less get one correction for density
 
-_TRACED = Kept[tuple[Factored, Transport]]()
+Traced = tuple[Factored | None, Transport | None]
+_TRACED = Kept[Traced]()
 
 
 def shot_of(beam: Beam, positions_mm: Floats | None, fluence: Floats) -> Shot:
@@ -39,7 +41,8 @@ def shot_of(beam: Beam, positions_mm: Floats | None, fluence: Floats) -> Shot:
     assert beam.engine and beam.beamlet_mm and beam.isocentre_mm and positions_mm is not None
     numbers, corner = lattice_of(positions_mm, beam.beamlet_mm)
     machine, edges = (beam.engine["machine"], beam.engine["machine_key"]), edges_of(numbers, corner, beam.beamlet_mm)
-    return Shot(beam.gantry, beam.couch, 0.0, beam.isocentre_mm, *machine, np.append(fluence, 0)[numbers], *edges)
+    where = beam.gantry, beam.couch, beam.collimator, beam.isocentre_mm
+    return Shot(*where, *machine, np.append(fluence, 0)[numbers], *edges)
 
 
 @lru_cache(maxsize=1)
@@ -78,23 +81,31 @@ def forward(
                 continue
             if not (last and last[0].place == shot.place):
                 (factored, transport), last = _traced(anatomy, shot, points, where), None
-            if not last or np.mean((shot.fluence - last[0].fluence) ** 2) > (ALIKE * shot.fluence.max()) ** 2:
-                last = shot, transport.correction(shot.fluence)
-            factored.add_dose(shot.fluence, own := last[1].copy())
-            dose += np.maximum(own, 0, out=own)
+            if transport is None:
+                last = shot, dose[:0]
+            else:
+                if not last or np.mean((shot.fluence - last[0].fluence) ** 2) > (ALIKE * shot.fluence.max()) ** 2:
+                    last = shot, transport.correction(shot.fluence)
+                dose += last[1]
+            if factored:
+                factored.add_dose(shot.fluence, dose)
     return doses
 
 
-def _traced(anatomy: Anatomy, shot: Shot, points: Singles, where: str | bool) -> tuple[Factored, Transport]:
+def view_of(anatomy: Anatomy, shot: Shot) -> tuple[Machine, View]:
+    machine = checked_machine(shot.machine, shot.machine_key)
+    axes = beam_axes(shot.gantry, shot.couch, anatomy.case.position, shot.collimator)
+    return machine, View(axes, np.array(shot.isocentre_mm), machine.sad_mm)
+
+
+def _traced(anatomy: Anatomy, shot: Shot, points: Singles, where: str | bool) -> Traced:
     if found := _TRACED.get((where, shot.place)):
         return found
-    image, machine = anatomy.image, checked_machine(shot.machine, shot.machine_key)
-    axes = beam_axes(shot.gantry, shot.couch, anatomy.case.position, shot.collimator)
-    view, edges = View(axes, np.array(shot.isocentre_mm), machine.sad_mm), (shot.u_edges_mm, shot.v_edges_mm)
-    seen = view.project(points)
-    factored = Factored.of(machine, seen, traced(image, machine, view, seen, edges), edges, EXACT)
-    transport = Transport(image, machine, view, edges, seen)
+    machine, view = view_of(anatomy, shot)
+    seen, edges, image = view.project(points), (shot.u_edges_mm, shot.v_edges_mm), anatomy.image
+    factored = Factored.of(machine, seen, traced(image, machine, view, seen, edges), edges, EXACT) if shot.pencil else None
+    transport = Transport(image, machine, view, edges, seen) if shot.transport else None
     if where:
-        nbytes = factored.records.nbytes + transport.nbytes
+        nbytes = (factored.records.nbytes if factored else 0) + (transport.nbytes if transport else 0)
         _TRACED.put((where, shot.place), (factored, transport), nbytes, min(KEPT_BYTES, 0.15 * resources()[1]))
     return factored, transport

@@ -13,7 +13,7 @@ from bixel.pipeline.delivery.calculation import shots_of
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.planning.solving import Solving, solver_of
 from bixel.solvers.state import State
 from bixel.workers.engine.beamlets import lattice_of
 from bixel.workers.graph.placement import OnDriver, dose_task
@@ -64,6 +64,7 @@ class ApertureSolving(Solving):
         run, table = self.run, self.run.study.job.repair
         assert table and table.apertures
         self.table, self.where = run.study.job.solver, "task"
+        self.solver, self.corrects = solver_of(self.table), False
         with run.stage("apertures"):
             ranked = [
                 (rank, n, s) for n, beam in enumerate(self.beams.beams) for rank, s in enumerate(_shapes(run, beam))
@@ -84,7 +85,7 @@ class ApertureSolving(Solving):
             return np.array(pool.results(pool.submit("plan-dose", dose_task, self.beams, row) for row in self.shapes))
         shots = (shots_of(self.beams, row)[owner] for row, owner in zip(self.shapes, self.owners, strict=True))
         tasks = (pool.submit("forward", forward, case.path, case.id, [[shot]], False, None) for shot in shots)
-        return np.concatenate(pool.results(tasks))
+        return np.maximum(np.concatenate(pool.results(tasks)), 0)
 
     def fluence(self, x: Floats) -> Floats:
         return x @ self.shapes

@@ -106,13 +106,11 @@ class Robust:
         with self.run.stage("solve"):
             return self.by_slp() if self.algorithm == "slp" else self.by_multipliers()
 
-    def hazard(self, fluences: Sequence[Floats]) -> list[list[Floats]]:
+    def hazard(self, plans: Sequence[Plan]) -> list[list[Floats]]:
         """By how much each limit is passed with the chance δ, by the engine that the job plans with."""
-        doses = scenario_doses(self.run, self.beams, fluences).reshape(
-            len(fluences), -1, self.beams.rows // LANES, LANES
-        )
+        doses = scenario_doses(self.run, plans).reshape(len(plans), -1, self.beams.rows // LANES, LANES)
         cut = doses[:, :, self.cut.blocks].reshape(*doses.shape[:2], -1)
-        return [self._of_limits(self.asked.moments(own, x).excess) for own, x in zip(cut, fluences, strict=True)]
+        return [self._of_limits(self.asked.moments(own, plan.x).excess) for own, plan in zip(cut, plans, strict=True)]
 
     def _of_limits(self, excess: Floats) -> list[Floats]:
         return self.model.stack.split(excess)[len(self.owners) :]

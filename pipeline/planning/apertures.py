@@ -1,0 +1,102 @@
+"""From any fluence plan to few segments that a named MLC can make: direct aperture optimisation."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bixel.datasets.beam import Beam, read_positions
+from bixel.datasets.errors import InputError
+from bixel.datasets.grid import Floats
+from bixel.datasets.mlc import Mlc, ideal, load_mlc
+from bixel.datasets.shot import covered
+from bixel.pipeline.delivery.segments import MU_PER_FLUENCE, on_lattice
+from bixel.pipeline.planning.leaves import Head, LeafSolving, canvases, machine_keys, open_pairs, track_of
+from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.pursuit import pursue_leaves
+from bixel.pipeline.planning.run import Run
+from bixel.solvers.leaves.starts import needed_weight, segments_for
+from bixel.solvers.state import State
+from bixel.workers.engine.beamlets import edges_of, lattice_of
+from bixel.workers.engine.planes import STEERING
+
+SEGMENTS_A_BEAM = 15  # where the job sets no number
+CELL_MM = 2.5
+ROOM = 1.5  # the first weights are this many times `min_mu`, so that they can fall too
+FIRST_ITERATIONS = 108
+
+
+def shaped(run: Run, plan: Plan) -> Plan:
+    """The plan as it is, unless the job asks for what leaf sequencing cannot give."""
+    table, beams = run.study.job.delivery, plan.beams.beams
+    if not table.shapes or plan.treatments is not None or plan.segments or beams[0].conformal or not table.sequence:
+        return plan
+    positions = [read_positions(plan.beams.store, beam) for beam in beams]
+    if not all(p is not None and b.beamlet_mm and on_lattice(p, b.beamlet_mm) for b, p in zip(beams, positions, strict=True)):
+        run.progress.warn("The beamlets' places are not known, so no segments are made, whatever [delivery] asks for.")
+        return plan
+    least = (table.min_mu or 0) * (table.fractions or 1) / MU_PER_FLUENCE * (1 + 1e-6)
+    mlc = load_mlc(table.mlc) if table.mlc else None
+    parts = enumerate(zip(beams, positions, plan.beams.split(plan.x), strict=True), 1)
+    drawn = [_head(n, beam, p, x, mlc, least, 100 * (table.min_area_cm2 or 0)) for n, (beam, p, x) in parts if p is not None]
+    needs = np.array([needed_weight(fluence) for _, fluence in drawn])
+    counts = _shared_out(needs, table.segments or SEGMENTS_A_BEAM * len(beams), ROOM * least)
+    used = np.flatnonzero(counts).tolist()
+    heads = [replace(drawn[n][0], track=replace(drawn[n][0].track, states=int(counts[n]))) for n in used]
+    x = np.concatenate([segments_for(head.track, drawn[n][1]) for head, n in zip(heads, used, strict=True)])
+    run.progress.note(f"Shaping {counts.sum():.0f} segments, with {heads[0].mlc.name} leaves.")
+
+    def dressed(own: Plan) -> Plan:
+        arrays = plan.memo_arrays | own.memo_arrays
+        if "delivered_fluence" in arrays:
+            arrays["delivered_fluence"] = whole = np.zeros(len(plan.x))
+            whole[np.r_[tuple(plan.beams.columns()[n] for n in used)]] = own.x
+        facts = plan.facts | own.facts | {"aperture_iterations": own.solver["iterations"]}
+        kept = replace(plan, treatments=own.treatments, memo_arrays=arrays, facts=facts, again=None, hopes=())
+        return kept if own.solver["reason"] != "time_limit" else replace(kept, solver=own.solver)
+
+    computed = bool(beams[0].engine)
+    blanks = [shot for head in heads for shot in head.blanks()] if computed else []
+    matrix = canvases(run, blanks, STEERING) if computed else run.beam_set([beams[n] for n in used])
+    return pursue_leaves(LeafSolving(run, matrix, heads, dressed), State(x), math.inf, plan.facts, FIRST_ITERATIONS)
+
+
+def _head(
+    number: int, beam: Beam, positions: Floats, x: Floats, mlc: Mlc | None, least: float, area_mm2: float
+) -> tuple[Head, Floats]:
+    """With the ideal fluence on its pairs and cells."""
+    assert beam.beamlet_mm
+    numbers, corner = lattice_of(positions, beam.beamlet_mm)
+    (u, v), fluence = edges_of(numbers, corner, beam.beamlet_mm), np.append(x, 0)[numbers]
+    mlc = mlc or ideal(v)
+    if v[-1] - mlc.leaf_edges_mm[-1] > 2 * beam.beamlet_mm or mlc.leaf_edges_mm[0] - v[0] > 2 * beam.beamlet_mm:
+        raise InputError(
+            f"The field at {beam.label} reaches from {v[0]:g} to {v[-1]:g} mm, past the leaves of the {mlc.name}. Set "
+            "field_mm under [beams] to the MLC's length, and use several couch_z if the target is longer."
+        )
+    pairs = open_pairs(mlc, v[0], v[-1])
+    edges = np.array(mlc.leaf_edges_mm[pairs.start : pairs.stop + 1])
+    track = track_of(mlc, pairs, u[0], u[-1], CELL_MM, 1, least_weight=least, least_area_mm2=area_mm2)
+    keys = {"number": number, "couch": beam.couch, "collimator": beam.collimator, "isocentre_mm": beam.isocentre_mm}
+    rows = covered(v, edges[:-1], edges[1:])
+    if beam.engine:
+        keys |= machine_keys(beam.engine["machine"], beam.engine["machine_key"])
+    else:  # the imported matrix is all that is known
+        cells = np.flatnonzero(numbers >= 0)[np.argsort(numbers[numbers >= 0])]
+        track = replace(track, first_mm=u[0], cell_mm=beam.beamlet_mm, columns=len(u) - 1, rows=rows, cells=cells)
+    if area_mm2 > (track.last_mm - track.first_mm) * np.ptp(edges):
+        raise InputError(f"[delivery] min_area_cm2 is more than the whole field at {beam.label}. Lower it.")
+    own = track.first_mm + track.cell_mm * np.arange(track.columns + 1.0)
+    resampled = covered(edges, v[:-1], v[1:]).T @ fluence @ covered(own, u[:-1], u[1:])
+    return Head(track, mlc, pairs, np.array([float(beam.gantry)]), keys), resampled
+
+
+def _shared_out(needs: Floats, segments: int, least: float) -> Floats:
+    """Each further segment goes to the beam whose segments are the heaviest. None is to be lighter than `least`."""
+    counts = np.zeros(len(needs))
+    for _ in range(min(segments, 100 * len(needs))):
+        gains = np.where((needs >= least * (counts + 1)) | (not counts.any()), needs / (counts + 0.5), 0)
+        if counts.any() and not gains.any():
+            break
+        counts[gains.argmax()] += 1
+    return counts
