@@ -90,7 +90,7 @@ def messages(nodes, short, long, nbytes, each, per_byte):
 
 def _sums(member, _subset, length):
     member.total(values := np.ones(length))
-    return timed(lambda: [member.total(values) for _ in range(50)])[0] / 50
+    return timed(lambda: [member.total(values)[0] for _ in range(50)])[0] / 50
 
 
 class Sleeping:
@@ -103,11 +103,11 @@ class Sleeping:
 
     def dose(self, x):
         time.sleep(self.seconds)
-        return np.bincount(self.at, self.sizes * x, self.rows)
+        return np.bincount(np.r_[self.at, self.at + 1], np.tile(self.sizes * x, 2), self.rows)
 
     def gradient(self, y, squared=False):
         time.sleep(self.seconds)
-        return y[self.at] * self.sizes ** (1 + squared)
+        return (y[self.at] + y[self.at + 1]) * self.sizes ** (1 + squared)
 
     def evaluate(self, objective, x):
         value, y = objective.of_dose(self.dose(x))
@@ -122,7 +122,7 @@ def model_and_emulation():
     case, count = study.case, len(study.candidates)
     chosen = [compute_beam(case.path, case.id, study.candidates[n]) for n in range(7, count, count // SAMPLED_BEAMS)]
     beams, measured = BeamSet(case.path, case.id, padded(len(case.order)), tuple(chosen)), []
-    for part in (replace(beams, beams=beams.beams[::2]), beams):
+    for part in (replace(beams, beams=beams.beams[::9]), beams):
         matrix = side_by_side([read_piece(case.path, beam, beams.rows) for beam in part.beams], CPU_COUNT)
         measured.append([len(part.beams), *member_of(matrix, study.aims.on(part))])
     a_beam, fixed = np.polyfit(*np.array(measured).T[:2], 1)
@@ -138,13 +138,17 @@ def model_and_emulation():
     model = [fixed + a_beam * count / n + messages(n, *sums, *wire) for n in NODES]
     rows = [["iteration, ms", *(f"{1e3 * t:.0f}" for t in model)], ["faster", *(f"{model[0] / t:.1f}" for t in model)]]
     print_table(["nodes", *NODES], rows)
+    if "--no-emulation" in sys.argv:
+        return
 
     many = replace(beams, beams=tuple(replace(beams.beams[0], beamlets=100 + n) for n in range(32)))
-    objective, rows = Objective((VoxelTerm(np.arange(500), Penalty(50.0, 1.0, 1.0), 500),)), []
+    doses = np.random.default_rng(0).integers(1, 4, 500)
+    terms = (VoxelTerm(np.flatnonzero(doses == n), Penalty(20.0 * n, 1.0, 1.0), 500) for n in (1, 2, 3))
+    objective, rows = Objective(tuple(terms)), []
     own, *sums = member_of(Sleeping(0, many), objective)
     pass_seconds = a_beam * count / 2 / 32
     passes = (member_of(Sleeping(0.05 / 32, many), objective)[0] - own) / 0.05
-    for n in (2, 4, 16):
+    for n in (4, 16):
         with processes(n) as client, tempfile.TemporaryDirectory() as scratch:
             placed, state = OnGraph(Pool(client), many, make=partial(Sleeping, pass_seconds)), State()
             placed.dose(np.ones(many.beamlets))
@@ -153,7 +157,7 @@ def model_and_emulation():
             # Here the workers' own work and their messages queue for the same cores.
             crowded = max(1, n / CPU_COUNT) * (own + messages(n, *sums, each, per_byte))
             times = state.seconds / state.iterations, passes * pass_seconds * 32 / n + crowded
-            moved = [traffic(client, Path(scratch), beamlets) for beamlets in (200, 4000)] if n > 2 else []
+            moved = [traffic(client, Path(scratch), beamlets) for beamlets in (200, 4000)]
         rows.append([n, *(f"{1e3 * t:.0f}" for t in times), *(f"{v:.1f}; {d / 1e3:.0f}" for v, d in moved)])
     headings = ["vectors; driver's kB, 3,200 beamlets", "64,000 beamlets"]
     print_table(["workers", "emulated, ms", "the model, ms", *headings], rows)

@@ -4,6 +4,7 @@ import math
 import tomllib
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -81,12 +82,14 @@ def load_mlc(name_or_path: str) -> Mlc:
     if unknown := sorted(set(given) - {*keys, "like"}):
         raise InputError(f"The MLC file {path} has an unknown key {unknown[0]!r}. {suggest(unknown[0], keys)}")
     if "like" in given and not built_in_mlc(str(given["like"])):
-        raise InputError(f"{path}: like = {given['like']!r} is no built-in MLC. {suggest(str(given['like']), BUILT_IN)}")
+        raise InputError(
+            f"{path}: like = {given['like']!r} is no built-in MLC. {suggest(str(given['like']), BUILT_IN)}"
+        )
     base = built_in_mlc(str(given.pop("like", "")))
-    values = (vars(base) if base else {}) | {"name": path.stem} | given
-    edges = values.get("leaf_edges_mm")
+    values: dict[str, Any] = (vars(base) if base else {}) | {"name": path.stem} | given
+    edges = values.get("leaf_edges_mm", ())
     listed = isinstance(edges, list | tuple) and 1 < len(edges) <= MOST_PAIRS + 1 and all(map(_is_number, edges))
-    if not listed or np.diff(edges).min() < 0.5:  # type: ignore[arg-type]
+    if not listed or np.diff(edges).min() < 0.5:
         raise InputError(f"{path} needs leaf_edges_mm: the boundaries of up to {MOST_PAIRS} leaf pairs, rising.")
     for key in keys[2:]:
         value, may_be_zero = values.get(key, 1e-3), key in keys[2:5] or key == "overtravel_mm"

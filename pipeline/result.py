@@ -1,7 +1,6 @@
 """What every planning method ends in, and how it is kept in a run folder."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path

@@ -3,10 +3,13 @@
 Queued batch scripts preload this module by its name, so it stays where it is.
 """
 
+import ctypes
+import os
 import socket
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from operator import itemgetter
@@ -37,6 +40,18 @@ from bixel.workers.threads import in_threads
 FULL = 0.65
 
 Piece = Blocks | FactoredBeam  # one beam in memory
+
+
+def _reuse_freed_memory() -> None:
+    """Dask has glibc hand every freed vector back to the system, and the page faults then cost more than the sums."""
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
+        with suppress(OSError, AttributeError):
+            trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
+            libc.mallopt(trim_threshold, 64 << 20)
+            libc.mallopt(mmap_threshold, 16 << 20)
+
+
+_reuse_freed_memory()
 
 
 @dataclass(frozen=True)

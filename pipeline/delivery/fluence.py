@@ -23,7 +23,9 @@ MOST_MOMENTS = 64  # between two control points
 
 
 def shots_through(treatments: Sequence[Treatment], step_degrees: float = STEP_DEGREES) -> list[Shot]:
-    return [shot for one in treatments if one.monitor_units[-1] > one.monitor_units[0] for shot in _shots(one, step_degrees)]
+    return [
+        shot for one in treatments if one.monitor_units[-1] > one.monitor_units[0] for shot in _shots(one, step_degrees)
+    ]
 
 
 def _shots(treatment: Treatment, step_degrees: float) -> Iterator[Shot]:
@@ -91,7 +93,9 @@ def _maps(
     if len(leaf_edges):
         pairs, half = np.searchsorted(leaf_edges, (v[1:] + v[:-1]) / 2) - 1, treatment.leaf_gap_mm / 2
         left = np.clip(left[:, pairs] - half, x1, x2)
-        opened = cells.drawn(rows, left, heights) - cells.drawn(rows, np.clip(right[:, pairs] + half, left, x2), heights)
+        opened = cells.drawn(rows, left, heights) - cells.drawn(
+            rows, np.clip(right[:, pairs] + half, left, x2), heights
+        )
         fluence = through * fluence + (1 - through) * opened
     maps = np.maximum(fluence, 0).reshape(-1, count, len(u) - 1)
     if treatment.wedge and treatment.machine and treatment.machine_key:

@@ -78,7 +78,9 @@ def _field(number: int, field: Field, weight: float) -> Treatment:
 def stand_ins(treatments: Sequence[Treatment]) -> tuple[list[Beam], Floats]:
     """The beams and the fluence of a plan that has only control points: one beam for each, with one weight."""
     beams = [
-        Beam(f"treatment-{n}", float(t.gantry[0] % 360), t.couch, 0.0, 1, 0, 1.0, t.isocentre_mm, collimator=t.collimator)
+        Beam(
+            f"treatment-{n}", float(t.gantry[0] % 360), t.couch, 0.0, 1, 0, 1.0, t.isocentre_mm, collimator=t.collimator
+        )
         for n, t in enumerate(treatments)
     ]
     return beams, np.array([(t.monitor_units[-1] - t.monitor_units[0]) / MU_PER_FLUENCE for t in treatments])

@@ -13,9 +13,11 @@ from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, fie
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.machines import is_built_in
+from bixel.datasets.mlc import built_in_mlc
 from bixel.datasets.sources import PHANTOM
 from bixel.datasets.text import read_text
 from bixel.pipeline.job import sweep as sweeps
+from bixel.pipeline.job.arc_table import ArcTable
 from bixel.pipeline.job.cluster_table import ClusterTable
 from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
@@ -32,6 +34,7 @@ class Job(Table):
     method: Word[str] = METHOD_NAMES[0]
     case: Annotated[str, Field(min_length=1)] = ""  # empty in a job with `cases`
     cases: Annotated[Several[Annotated[str, Field(min_length=1)]], Field(min_length=1)] | None = None
+    plan: Annotated[str, Field(min_length=1)] | None = None  # to recalculate
     output: str | None = None
     grid_mm: Annotated[Several[Positive], Field(min_length=1, max_length=3)] | None = None
     series: int | str | None = None
@@ -41,6 +44,7 @@ class Job(Table):
     goals: str | None = None  # a protocol sheet
     structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
     beams: BeamsTable | None = None
+    arc: Annotated[Several[ArcTable], Field(min_length=1, max_length=100)] | None = None
     objective: Several[ObjectiveTable] = []
     limit: Several[LimitTable] = []
     goal: Several[GoalTable] = []
@@ -129,11 +133,13 @@ class Job(Table):
         changes: dict[str, Any] = {}
         if self.case and not self.case.startswith(PHANTOM):
             changes["case"] = absolute(self.case)
-        for key in ("goals", "output", "density_table"):
+        for key in ("goals", "output", "density_table", "plan"):
             if isinstance(path := getattr(self, key), str):
                 changes[key] = absolute(path)
         if self.beams and self.beams.machine and not is_built_in(self.beams.machine):
             changes["beams"] = self.beams.model_copy(update={"machine": absolute(self.beams.machine)})
+        if self.delivery.mlc and not built_in_mlc(self.delivery.mlc):
+            changes["delivery"] = self.delivery.model_copy(update={"mlc": absolute(self.delivery.mlc)})
         if self.search:
             changes["search"] = self.search.anchored(absolute)
         if self.cases:

@@ -20,8 +20,9 @@ if TYPE_CHECKING:
     from bixel.pipeline.report.styles import Shown
 
 # Each is a folder of `bixel.pipeline.methods`. The first is the default.
-METHOD_NAMES = ("fmo", "add-drop", "angles", "conformal", "robust", "repair")
+METHOD_NAMES = ("fmo", "add-drop", "angles", "conformal", "robust", "repair", "vmat")
 DEFAULT_DEMO = "tmi"
+OWN_KEYS = {"repair": "a [repair] table", "arc": "[[arc]] tables", "plan": "a `plan`"}  # that only some methods take
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Method:
     derives: Callable[["Job"], bool] = lambda _: True  # whether derived objectives can go under a user's own
     needs_matrices: Callable[["Job"], bool] = lambda _: False  # it reads entries, which factored beams lack
     takes_limits: bool = True
-    takes_repair: bool = False  # a [repair] table
+    takes: tuple[str, ...] = ()  # of OWN_KEYS
     makes_directions: bool = False  # it computes beams at angles of its own, and looks after their clearance
     steps: str = "Iteration"  # what its history counts
 

@@ -21,6 +21,7 @@ class BeamsTable(Table):
     gantry: Annotated[Several[Number], Field(min_length=1)] | None = None
     couch: Annotated[Several[Number], Field(min_length=1)] = [0.0]
     couch_z: Annotated[Several[Place], Field(min_length=1)] = [0.0]
+    collimator: Annotated[Several[Number], Field(min_length=1)] | None = None
     combine: bool = False
     machine: str | None = None
     beamlet_mm: Annotated[Number, Field(ge=1, le=100)] | None = None
@@ -163,3 +164,13 @@ class DeliveryTable(Table):
     sequence: bool | None = None
     levels: Annotated[Count, Field(le=10_000)] = 30
     fractions: Annotated[Count, Field(le=1000)] | None = None
+    mlc: Annotated[str, Field(min_length=1)] | None = None
+    segments: Annotated[Count, Field(le=10_000)] | None = None
+    min_mu: Annotated[NonNegative, Field(le=1000)] | None = None
+    min_area_cm2: Annotated[NonNegative, Field(le=1600)] | None = None
+    max_seconds: Positive | None = None
+
+    @property
+    def _shapes(self) -> bool:
+        """Whether it asks for more than sequencing with ideal leaves gives."""
+        return bool(self.mlc or self.segments or self.min_mu or self.min_area_cm2 or self.max_seconds)

@@ -29,16 +29,20 @@ FIRST_ITERATIONS = 108
 def shaped(run: Run, plan: Plan) -> Plan:
     """The plan as it is, unless the job asks for what leaf sequencing cannot give."""
     table, beams = run.study.job.delivery, plan.beams.beams
-    if not table.shapes or plan.treatments is not None or plan.segments or beams[0].conformal or not table.sequence:
+    if not table._shapes or plan.treatments is not None or plan.segments or beams[0].conformal or not table.sequence:
         return plan
     positions = [read_positions(plan.beams.store, beam) for beam in beams]
-    if not all(p is not None and b.beamlet_mm and on_lattice(p, b.beamlet_mm) for b, p in zip(beams, positions, strict=True)):
+    if not all(
+        p is not None and b.beamlet_mm and on_lattice(p, b.beamlet_mm) for b, p in zip(beams, positions, strict=True)
+    ):
         run.progress.warn("The beamlets' places are not known, so no segments are made, whatever [delivery] asks for.")
         return plan
     least = (table.min_mu or 0) * (table.fractions or 1) / MU_PER_FLUENCE * (1 + 1e-6)
     mlc = load_mlc(table.mlc) if table.mlc else None
     parts = enumerate(zip(beams, positions, plan.beams.split(plan.x), strict=True), 1)
-    drawn = [_head(n, beam, p, x, mlc, least, 100 * (table.min_area_cm2 or 0)) for n, (beam, p, x) in parts if p is not None]
+    drawn = [
+        _head(n, beam, p, x, mlc, least, 100 * (table.min_area_cm2 or 0)) for n, (beam, p, x) in parts if p is not None
+    ]
     needs = np.array([needed_weight(fluence) for _, fluence in drawn])
     counts = _shared_out(needs, table.segments or SEGMENTS_A_BEAM * len(beams), ROOM * least)
     used = np.flatnonzero(counts).tolist()

@@ -9,11 +9,11 @@ import numpy as np
 from bixel.datasets.beam import read_positions
 from bixel.datasets.dose import Dose
 from bixel.datasets.grid import Floats
-from bixel.pipeline.delivery.calculation import are_computed, doses_of, shots_of
 from bixel.datasets.treatment import Treatment
+from bixel.pipeline.delivery.calculation import are_computed, doses_of, shots_of
 from bixel.pipeline.delivery.fluence import shots_through
-from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan
+from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import excess_by_row
 from bixel.pipeline.planning.plan import Plan
@@ -80,7 +80,9 @@ def assess(study: Study, plan: Plan, pool: Pool | None, levels: int | None = Non
     if delivered:
         true = study.full_kernels or fields or not are_computed(beams.beams)
         judged = planned[-1] if true else by_engine(fluences[-1:])[0]
-    hazards = tuple(plan.hazard([replace(plan, x=x) for x in fluences[: 1 + delivered]])) if pool and plan.hazard else ()
+    hazards = (
+        tuple(plan.hazard([replace(plan, x=x) for x in fluences[: 1 + delivered]])) if pool and plan.hazard else ()
+    )
     sequenced = planned[-1] if segments else None
     return Assessment(study, plan, planned[0], sequenced, judged, delivered, segments, levels, hazards)
 

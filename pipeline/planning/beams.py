@@ -62,7 +62,9 @@ def choose_beams(
     optics = _optics(case, filled, targets)
     angles, turned = angles_of(filled), filled.collimator or [0.0]
     if len(turned) not in (1, len(angles)):
-        raise InputError(f"[beams] has {len(turned)} collimator angles for {len(angles)} beams. Give one, or one for each.")
+        raise InputError(
+            f"[beams] has {len(turned)} collimator angles for {len(angles)} beams. Give one, or one for each."
+        )
     specs: list[Candidate] = [
         BeamSpec(g % 360, _signed(c), z + 0.0, optics, collimator=turned[n % len(turned)] % 360)
         for n, (g, c, z) in enumerate(angles)

@@ -10,9 +10,9 @@ from bixel.datasets.beam import Beam
 from bixel.datasets.grid import Floats, Indices
 from bixel.pipeline.aims.limits import MET_GY
 from bixel.pipeline.delivery.calculation import are_computed, row_doses, shots_of
-from bixel.pipeline.planning.assessment import Assessment
 from bixel.pipeline.delivery.fluence import COARSE_DEGREES, shots_through
 from bixel.pipeline.delivery.treatments import is_stand_in
+from bixel.pipeline.planning.assessment import Assessment
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.scenarios import named_beams

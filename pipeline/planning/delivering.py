@@ -70,7 +70,9 @@ def deliver(run: Run, plan: Plan) -> Assessment:
     if plan.solver["reason"] == "time_limit":  # it is the last solve that says whether the run can be resumed
         reason = "time_limit"
     with run.stage("forward"):
-        return with_ideal(replace(best, plan=replace(best.plan, solver=best.plan.solver | {"reason": reason})), run.pool)
+        return with_ideal(
+            replace(best, plan=replace(best.plan, solver=best.plan.solver | {"reason": reason})), run.pool
+        )
 
 
 def _lost_goals(seen: Assessment) -> list[int]:

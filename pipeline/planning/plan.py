@@ -33,6 +33,6 @@ class Plan:
     conflict: float = 0.0  # by how much the method knows that it passes the limits, as no plan can keep them
     hopes: tuple[int, ...] = ()  # the goals that the solver takes to be met
     again: "Callable[[Tightening], Plan] | None" = None  # solves once more, from this plan
-    # For each variant of the plan, and each limit, a further excess by row that counts against it; and how that is judged, in words.
+    # For each variant of the plan, and each limit, a further excess by row that counts against it; and that in words.
     hazard: "Callable[[Sequence[Plan]], list[list[Floats]]] | None" = None
     caveat: str = ""

@@ -9,6 +9,7 @@ from bixel.datasets.case import Case
 from bixel.datasets.dose import Refinement
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers.dicom import Options
+from bixel.datasets.mlc import load_mlc
 from bixel.datasets.sources import open_case
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.aims.goals import Goal, parse_requirement, prescribed_goal
@@ -18,7 +19,7 @@ from bixel.pipeline.aims.prescription import checked_prescription, derive_aims
 from bixel.pipeline.aims.protocol import goals_for_case
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.job.method import Method, method_named
+from bixel.pipeline.job.method import METHOD_NAMES, OWN_KEYS, Method, method_named
 from bixel.pipeline.job.reading import Table
 from bixel.pipeline.job.tables import COVERAGE, GoalTable, ObjectiveTable, SolverTable, StepsTable
 from bixel.pipeline.planning import doubts
@@ -137,8 +138,12 @@ def _within_reach(job: Job, method: Method, case: Case) -> Job:
     named = f'method = "{job.method}"'
     if job.limit and not method.takes_limits:
         raise InputError(f"{named} takes no [[limit]]. Choose the beams first, and then plan with those.")
-    if job.repair and not method.takes_repair:
-        raise InputError(f"The job has a [repair] table, which {named} does not use. Leave it out.")
+    for key, words in OWN_KEYS.items():
+        if getattr(job, key) and key not in method.takes:
+            others = " or ".join(f'"{name}"' for name in METHOD_NAMES if key in method_named(name).takes)
+            raise InputError(f"The job has {words}, which {named} does not use. Leave that out, or use {others}.")
+    if job.delivery.mlc:
+        load_mlc(job.delivery.mlc)
     if method.makes_directions and not case.has_image:
         raise InputError(
             f"{named} computes its own beams, and the case has matrices but no CT. Import a case with a CT, or choose "
@@ -181,7 +186,7 @@ def _delivery(job: Job, case: Case, doses: dict[str, float]) -> dict[str, object
     offered = case.defaults.get("delivery", {}).get("fractions")
     fractions = table.fractions or (job.robust and job.robust.fractions) or offered or usual_fractions(doses)
     # A script that asks for the matrices' own dose, and keeps no run folder, is taken to study just that problem.
-    usual = bool(job.output) or not (job.beams and job.beams.full_kernels is False)
+    usual = bool(job.output) or table._shapes or not (job.beams and job.beams.full_kernels is False)
     return {"sequence": usual if table.sequence is None else table.sequence, "fractions": fractions}
 
 

@@ -14,6 +14,7 @@ from distributed import KilledWorker
 from bixel.datasets.errors import InputError, shortage_reported
 from bixel.pipeline.files import BATCH, LOG, read_summary, write_summary
 from bixel.pipeline.job.file import Job
+from bixel.pipeline.planning.apertures import shaped
 from bixel.pipeline.planning.checkpoint import load_checkpoint
 from bixel.pipeline.planning.courses import simulated_courses
 from bixel.pipeline.planning.delivering import deliver
@@ -168,7 +169,7 @@ def watch_cluster(cluster: Cluster, progress: Progress, heartbeat: Heartbeat | N
 def _plan(run: Run) -> Plan:
     # A solver paces its checkpoints by its own speed, and its time limit is for solving: neither may count the queue.
     run.pool.workers()
-    return run.study.method.plan(run)
+    return shaped(run, run.study.method.plan(run))
 
 
 def _unless_stopped(run: Run, step: Callable[..., Value], *arguments: object) -> Value | None:

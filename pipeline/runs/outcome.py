@@ -11,11 +11,11 @@ import numpy as np
 
 from bixel.datasets.beam import Beam, find_beam, read_positions
 from bixel.datasets.field import Field
+from bixel.datasets.treatment import Treatment
 from bixel.pipeline.aims.goal_terms import pressed
 from bixel.pipeline.aims.limits import checked
 from bixel.pipeline.delivery.calculation import by_rows
 from bixel.pipeline.delivery.treatments import delivery_facts, is_stand_in, treatments_of
-from bixel.datasets.treatment import Treatment
 from bixel.pipeline.files import FORMAT_VERSION
 from bixel.pipeline.planning import doubts
 from bixel.pipeline.planning.assessment import Assessment, assess, with_ideal

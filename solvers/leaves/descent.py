@@ -38,14 +38,14 @@ class LeafDescent:
         return np.split(by_beamlet, np.cumsum([track.beamlets for track in self.tracks])[:-1])
 
     def fluence(self, x: Vector) -> Vector:
-        return np.maximum(np.concatenate([track.fluence(own) for track, own in self.parts(x)]), 0)
+        return np.asarray(np.concatenate([track.fluence(own) for track, own in self.parts(x)]).clip(0))
 
     def possible(self, x: Vector) -> Vector:
         return np.concatenate([track.possible(own) for track, own in self.parts(x)])
 
     def __call__(self, matrix: Operator, objective: Objective, state: State, settings: Settings, pace: Pace) -> State:
-        assert state.x is not None
         state, level = replace(state, history=list(state.history)), objective.dose_level
+        assert state.x is not None
         objective = replace(objective, smoothness=(), softness=SOFTNESS * level * objective.sharp)
         x = state.x if state.history else self._scaled(matrix, objective, state.x)
         z, margin, memory = matrix.dose(self.fluence(x)), MARGIN * level, Memory(len(x), MEMORY)

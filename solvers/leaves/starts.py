@@ -57,7 +57,10 @@ def sweeps_over(track: Track, low: Vector, high: Vector, phase: float) -> Vector
     along = np.abs((np.arange(track.states) / steps + phase) % 2 - 1)[:, None]
     low, high = np.where(seen, low, 0), np.where(seen, high, 0)
     centre = low + (high - low) * (WINDOW / 4 + (1 - WINDOW / 2) * along)
-    left, right = np.maximum(centre - WINDOW / 2 * (high - low), low), np.minimum(centre + WINDOW / 2 * (high - low), high)
+    left, right = (
+        np.maximum(centre - WINDOW / 2 * (high - low), low),
+        np.minimum(centre + WINDOW / 2 * (high - low), high),
+    )
     parked = (centre * seen).sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
     left, right = np.where(seen, left, parked), np.where(seen, right, parked)
     return track.possible(track.packed(left, right, np.full(track.weights, min(1.0, track.most_weight))))

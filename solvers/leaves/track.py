@@ -61,11 +61,13 @@ class Track:
 
     @cached_property
     def _lattice(self) -> Cells:
-        return Cells(self.first_mm, self.cell_mm, self.columns, (self.weights if self.step_mm else 1) * len(self.widths_mm))
+        return Cells(
+            self.first_mm, self.cell_mm, self.columns, (self.weights if self.step_mm else 1) * len(self.widths_mm)
+        )
 
     def packed(self, left: Vector, right: Vector, weights: Vector) -> Vector:
         centre, half = (left + right) / 2 - self.first_mm, (right - left - self.least_gap_mm) / 2
-        return np.maximum(np.concatenate([centre.ravel(), half.ravel(), weights - self.least_weight]), 0)
+        return np.asarray(np.concatenate([centre.ravel(), half.ravel(), weights - self.least_weight]).clip(0))
 
     def unpacked(self, x: Vector) -> tuple[Vector, Vector, Vector]:
         """The left and the right tips, as states × pairs, and the weights."""

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 from distributed import get_worker
+from distributed.protocol.serialize import to_serialize
 
 from bixel.datasets.grid import Floats
 from bixel.solvers.team import Team
@@ -24,7 +25,7 @@ LONG = 2048  # values; a longer vector travels as float32
 POLL_SECONDS = 0.2
 MOST_MAILBOXES = 4096  # mail for a task that was given up is dropped in the end
 
-Mailbox = dict[int, queue.SimpleQueue[bytes]]  # by sender
+Mailbox = dict[int, queue.SimpleQueue[Any]]  # by sender: bytes, or an array
 _MAIL: dict[tuple[str, int], Mailbox] = {}
 _LOCK = threading.Lock()
 HALT = -1  # the sender of a request to stop
@@ -41,14 +42,14 @@ class Seat:
     rank: int
 
 
-def _box(meeting: str, to: int, sender: int) -> "queue.SimpleQueue[bytes]":
+def _box(meeting: str, to: int, sender: int) -> "queue.SimpleQueue[Any]":
     with _LOCK:
         while len(_MAIL) > MOST_MAILBOXES:
             del _MAIL[next(iter(_MAIL))]
         return _MAIL.setdefault((meeting, to), defaultdict(queue.SimpleQueue))[sender]
 
 
-def post(meeting: str, to: int, sender: int, content: bytes) -> None:
+def post(meeting: str, to: int, sender: int, content: Any) -> None:
     _box(meeting, to, sender).put(content)
 
 
@@ -117,7 +118,7 @@ class Member(Team):
 
     def _start_sending(self, to: int, values: Any) -> "concurrent.futures.Future[None]":
         message = {"op": OPERATION, "reply": False, "meeting": self.seat.meeting, "to": to, "sender": self.seat.rank}
-        message["content"] = values.tobytes()
+        message["content"] = to_serialize(values.copy()) if len(values) > LONG else values.tobytes()
 
         async def write() -> None:
             if to not in self._comms:
@@ -138,7 +139,8 @@ class Member(Team):
         box = _box(self.seat.meeting, self.seat.rank, sender)
         while True:
             try:
-                return np.frombuffer(box.get(timeout=POLL_SECONDS), dtype=like.dtype)
+                content = box.get(timeout=POLL_SECONDS)
+                return np.frombuffer(getattr(content, "data", content), dtype=like.dtype)
             except queue.Empty:
                 if self._abandoned():
                     raise Broken from None

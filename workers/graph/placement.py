@@ -14,8 +14,7 @@ from bixel.datasets.grid import Floats
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
 from bixel.solvers.state import Pace, Settings, State
-from bixel.workers.graph.halting import PAUSE_SECONDS, pace_of
-from bixel.workers.graph.halting import halter as halter
+from bixel.workers.graph.halting import PAUSE_SECONDS, halter, pace_of
 from bixel.workers.pool import Pool, Stopped, WorkerInfo
 from bixel.workers.resident import BeamSet, matrix_of
 

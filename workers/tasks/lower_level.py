@@ -13,7 +13,8 @@ from bixel.solvers.limits.segment_program import solve_segments
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
 from bixel.solvers.state import Pace, Settings, State
-from bixel.workers.graph.placement import Solver, halter
+from bixel.workers.graph.halting import halter
+from bixel.workers.graph.placement import Solver
 from bixel.workers.matrices.block_matrix import BlockMatrix
 from bixel.workers.resident import side_by_side
 from bixel.workers.tasks.beams import BeamSpec, passing_beam

@@ -11,7 +11,8 @@ from bixel.solvers.fluence import warm_start
 from bixel.solvers.fluence.lower_bound import cannot_beat
 from bixel.solvers.objective import Objective
 from bixel.solvers.state import Pace, Settings, State
-from bixel.workers.graph.placement import Solver, halter
+from bixel.workers.graph.halting import halter
+from bixel.workers.graph.placement import Solver
 from bixel.workers.resident import BeamSet, matrix_of
 
 ObjectiveOn = Callable[[BeamSet], Objective]

@@ -15,8 +15,8 @@ _SEARCH = (
 )
 _IGNORED = {
     "solver": "name line_search steps rounds first_fluence tolerance max_iterations stop_below placement",
-    "beams": "beamlet_mm cutoff_mm full_kernels",
-    "delivery": "sequence levels",
+    "beams": "collimator beamlet_mm cutoff_mm full_kernels",
+    "delivery": "sequence levels mlc segments min_mu min_area_cm2 max_seconds",
     "robust": PLANNING_KEYS,
 }
 

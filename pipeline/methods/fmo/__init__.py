@@ -24,7 +24,7 @@ METHOD = Method(
     starter=starter.usual,
     fill=_fill,
     ignores=_ignores,
-    takes_repair=True,
+    takes=("repair",),
     demos={
         "c-shape": ("Nine beams on a C-shaped target around a core, as in AAPM TG-119", {"case": "phantom:c-shape"}),
         "head-neck": ("Nine beams on a head and neck with two dose levels", {"case": "phantom:head-neck"}),

@@ -43,7 +43,7 @@ METHOD = Method(
     check=_check,
     ignores=lambda job: {"solver": "stop_below rounds " + "seed" * (not job.robust), "robust": PLANNING_KEYS},
     needs_matrices=lambda job: bool(job.repair and job.repair.apertures),
-    takes_repair=True,
+    takes=("repair",),
     demos={
         "repair": (
             "The least change of conflicting limits: the prostate of Ketabchi et al. (2013), with 54 apertures",

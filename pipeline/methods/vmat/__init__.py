@@ -52,16 +52,20 @@ def _fill(job: Job, _: Case) -> Job:
 def _check(study: Study) -> Study:
     notes = ["Arcs have no fluence map, so the smoothness objective is left out."]
     notes *= any(table.type == "smoothness" for table in study.asked.objective)
-    return replace(study, aims=replace(study.aims, smoothness=()), warnings=[*study.warnings, *notes, *doubts_of(study)])
+    return replace(
+        study, aims=replace(study.aims, smoothness=()), warnings=[*study.warnings, *notes, *doubts_of(study)]
+    )
 
 
 METHOD = Method(
     plan=later(__name__, "plan.plan_vmat"),
-    starter=lambda case: replace(starter.usual(case), beams="# [beams] may set the machine and the isocentre.", more=[_ARCS]),
+    starter=lambda case: replace(
+        starter.usual(case), beams="# [beams] may set the machine and the isocentre.", more=[_ARCS]
+    ),
     fill=_fill,
     check=_check,
     ignores=lambda _: _IGNORED,
-    takes_arcs=True,
+    takes=("arc",),
     makes_directions=True,
     demos={
         "vmat": (

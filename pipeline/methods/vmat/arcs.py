@@ -56,7 +56,11 @@ def _head(
     study: Study, optics: Optics, mlc: Mlc, points: Singles, number: int, arc: ArcTable, pace: float
 ) -> tuple[Head, Floats]:
     assert study.case.grid and study.job.delivery.fractions
-    gantry, isocentre, collimator = _angles(arc), np.add(optics.isocentre_mm, (0, 0, arc.couch_z)), arc.collimator or 0.0
+    gantry, isocentre, collimator = (
+        _angles(arc),
+        np.add(optics.isocentre_mm, (0, 0, arc.couch_z)),
+        arc.collimator or 0.0,
+    )
     margin, edges = max(optics.margin_mm, max(study.case.grid.spacing_mm) / 2) + 1, np.array(mlc.leaf_edges_mm)
     half_u, half_v = np.divide(optics.field_mm, 2)
     low, high = np.full((2, len(gantry), len(edges) + 1), np.nan)
@@ -70,12 +74,19 @@ def _head(
             np.fmax.at(high[place], rows, np.minimum(u + margin, half_u))
     low, high = low[:, 1:-1], high[:, 1:-1]
     if not len(seen := np.flatnonzero(np.isfinite(low).any(axis=0))):
-        raise InputError(f"Arc {number} misses the target. Check its couch_z, and isocentre_mm and field_mm in [beams].")
+        raise InputError(
+            f"Arc {number} misses the target. Check its couch_z, and isocentre_mm and field_mm in [beams]."
+        )
     pairs, seconds = open_pairs(mlc, edges[seen[0]], edges[seen[-1] + 1]), abs(gantry[1] - gantry[0]) * pace
     most = mlc.dose_rate / 60 * seconds * study.job.delivery.fractions / MU_PER_FLUENCE
     limits = {"step_mm": mlc.leaf_speed * seconds * min(1, SLOWEST / pace), "least_gap_mm": mlc.least_gap_mm}
     limits["most_weight"] = most if study.job.delivery.max_seconds else math.inf  # or the gantry slows down
     track = track_of(mlc, pairs, float(np.nanmin(low)), float(np.nanmax(high)), CELL_MM, len(gantry), **limits)
-    keys = {"number": number, "couch": arc.couch, "collimator": collimator % 360, "isocentre_mm": tuple(isocentre.tolist())}
+    keys = {
+        "number": number,
+        "couch": arc.couch,
+        "collimator": collimator % 360,
+        "isocentre_mm": tuple(isocentre.tolist()),
+    }
     head = Head(track, mlc, pairs, gantry, keys | machine_keys(optics.machine, optics.machine_key))
     return head, sweeps_over(track, low[:, pairs], high[:, pairs], phase=number % 2)
