@@ -97,7 +97,8 @@ def load_mlc(name_or_path: str) -> Mlc:
             raise InputError(f"{path}: {key} must be a number {'of 0 or more' if may_be_zero else 'above 0'}.")
     if values.get("transmission", 0) > 0.2:
         raise InputError(f"{path}: transmission is a share, so write 0.015 for 1.5%.")
-    return Mlc(**values | {"name": str(values["name"]), "leaf_edges_mm": tuple(map(float, values["leaf_edges_mm"]))})
+    values.update(name=str(values["name"]), leaf_edges_mm=tuple(map(float, edges)))
+    return Mlc(**values)
 
 
 def _is_number(value: object) -> bool:

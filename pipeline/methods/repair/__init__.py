@@ -35,13 +35,18 @@ def _check(study: Study) -> Study:
     return study
 
 
+def _ignores(job: Job) -> dict[str, str]:
+    delivery = "mlc segments min_mu min_area_cm2 max_seconds" * bool(job.repair and job.repair.apertures)
+    return {"solver": "stop_below rounds " + "seed" * (not job.robust), "robust": PLANNING_KEYS, "delivery": delivery}
+
+
 METHOD = Method(
     plan=later(__name__, "plan.plan_repair"),
     starter=starter.limited,
     fill=_fill,
     aims=_aims,
     check=_check,
-    ignores=lambda job: {"solver": "stop_below rounds " + "seed" * (not job.robust), "robust": PLANNING_KEYS},
+    ignores=_ignores,
     needs_matrices=lambda job: bool(job.repair and job.repair.apertures),
     takes=("repair",),
     demos={

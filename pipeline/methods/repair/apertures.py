@@ -85,7 +85,7 @@ class ApertureSolving(Solving):
             return np.array(pool.results(pool.submit("plan-dose", dose_task, self.beams, row) for row in self.shapes))
         shots = (shots_of(self.beams, row)[owner] for row, owner in zip(self.shapes, self.owners, strict=True))
         tasks = (pool.submit("forward", forward, case.path, case.id, [[shot]], False, None) for shot in shots)
-        return np.maximum(np.concatenate(pool.results(tasks)), 0)
+        return np.asarray(np.concatenate(pool.results(tasks)).clip(0))
 
     def fluence(self, x: Floats) -> Floats:
         return x @ self.shapes
