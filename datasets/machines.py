@@ -1,7 +1,9 @@
 """Machines by name or from a file, and the built-in beams."""
 
 import math
+import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from pathlib import Path
@@ -10,8 +12,10 @@ import numpy as np
 
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.machine import Machine
+from bixel.datasets.machine_file import Parameters, is_machine_file, read_parameters
 
 BUILT_IN = "6MV"  # the default
+UNFLATTENED = "6MV-FFF"
 LATTICE_MM = 0.5
 REFERENCE_FIELD_MM = 100.0
 
@@ -31,8 +35,16 @@ class _Fit:
     ranges_mm: tuple[float, float, float]
     weights: tuple[tuple[float, float, float], ...]
 
+    def machine(self, name: str) -> Machine:
+        radii = np.linspace(0.0, 200.0, 401)
+        ranges = np.array(self.ranges_mm)[:, None]
+        kernels = np.array(self.weights) @ (np.exp(-radii / ranges) / (2 * math.pi * ranges**2))
+        physics = 1000.0, self.attenuation, self.betas, self.penumbra_mm, np.array([1000.0]), radii, kernels[None]
+        machine = Machine(name, *physics, energy_mv=self.energy_mv)
+        return replace(machine, kernels=machine.kernels / _reference_dose(machine))
 
-_FITS = {
+
+_FITS: dict[str, _Fit | Parameters] = {
     "6MV": _Fit(
         energy_mv=6.0,
         attenuation=0.005605,
@@ -49,24 +61,59 @@ _FITS = {
         ranges_mm=(0.5, 8.553, 45.26),
         weights=((1.0, 1.961, 0.8859), (6.737, 0.0, 0.0), (0.635, 1.892, 5.203)),
     ),
+    UNFLATTENED: Parameters(
+        energy_mv=6.0,
+        unflattened=True,
+        sad_mm=1000.0,
+        attenuation=0.005828,
+        betas=(0.3459, 0.01343, 0.002156),
+        penumbra_mm=5.571,
+        widths_mm=(0.0, 1.1, 2.25, 4.5, 9.0, 18.0, 36.0, 72.0),
+        weights=(
+            (0.8296, 0.03562, 0.0235, 0.09146, 0.0109, 0.01568, 0.009057, 0.06382),
+            (0.004055, 0.004055, 0.005999, 0.01204, 0.02488, 0.175, 0.00541, 0.003589),
+            (0.02272, 0.009676, 0.009688, 0.009722, 0.01286, 0.01907, 0.0186, 0.9045),
+        ),
+        off_axis_mm=(0, 10, 20, 30, 45, 60, 75, 90, 105, 120, 140, 160, 180, 200, 220, 240),
+        off_axis_fluence=(
+            *(1.0, 0.9911, 0.9749, 0.9511, 0.9134, 0.8682, 0.8222, 0.78),
+            *(0.7417, 0.7075, 0.6644, 0.6278, 0.5963, 0.5644, 0.5408, 0.5178),
+        ),
+    ),
 }
 
 
 def _plain(name: str) -> str:
-    return "".join(name.split()).upper()
+    """Case and spaces play no part, nor does the hyphen before FFF."""
+    return re.sub("[-_]?FFF$", "-FFF", "".join(name.split()).upper())
 
 
 def is_built_in(name: str) -> bool:
     return _plain(name) in _FITS
 
 
+def built_in_for(energy_mv: float, unflattened: bool = False) -> str | None:
+    """The name of the built-in machine with this nominal energy and fluence mode, if there is one."""
+    alike = (name for name, fit in _FITS.items() if fit.energy_mv == energy_mv and is_unflattened(name) == unflattened)
+    return next(alike, None)
+
+
 def nominal_energy_mv(name: str) -> float | None:
-    """Of a built-in machine; None for a file."""
-    return _FITS[_plain(name)].energy_mv if is_built_in(name) else None
+    """None for a file that does not say, or is gone."""
+    with suppress(InputError):
+        return load_machine(name).energy_mv
+    return None
+
+
+def is_unflattened(name: str) -> bool:
+    """False for a file that does not say, or is gone."""
+    with suppress(InputError):
+        return load_machine(name).unflattened
+    return False
 
 
 def load_machine(name_or_path: str) -> Machine:
-    """A built-in machine, "6MV" or "15MV", or the one in a matRad machine file."""
+    """A built-in machine, or the one in a machine file of Bixel or of matRad."""
     if is_built_in(name_or_path):
         return _built_in(_plain(name_or_path))
     try:
@@ -77,7 +124,7 @@ def load_machine(name_or_path: str) -> Machine:
     if status is None or path.is_dir():
         raise InputError(
             f"The machine {name_or_path!r} is neither built in nor a file that can be read. "
-            f"Give {', '.join(map(repr, _FITS))} or the path of a matRad photon machine file."
+            f"Give {', '.join(map(repr, _FITS))} or the path of a machine file, from `bixel commission` or matRad."
         )
     return _from_file(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
@@ -86,12 +133,13 @@ def load_machine(name_or_path: str) -> Machine:
 def _from_file(path: Path, _stamp: tuple[int, ...]) -> Machine:
     from bixel.datasets.importers.matrad_machine import read_machine
 
-    machine = read_machine(path)
+    is_own = path.suffix.lower() == ".toml" or is_machine_file(path)
+    machine = read_parameters(path).machine(path.stem) if is_own else read_machine(path)
     output = _reference_dose(machine)
     if not output > 0:
         raise InputError(f"The machine in {path} gives no dose: its kernels are zero or negative. Make the file again.")
     # The two conventions for kernels differ by a factor of 4, so a mislabelled file lands outside these bounds.
-    if not 0.5 < output < 2:
+    if not (is_own or 0.5 < output < 2):
         warnings.warn(
             f"Unit fluence from {path} gives {output:.3g} Gy in a 10 × 10 cm field, where about 1 is usual. Plans "
             "get the right dose, but check machine.version before using their fluences: "
@@ -104,20 +152,14 @@ def _from_file(path: Path, _stamp: tuple[int, ...]) -> Machine:
 
 @cache
 def _built_in(name: str) -> Machine:
-    fit = _FITS[name]
-    radii = np.linspace(0.0, 200.0, 401)
-    ranges = np.array(fit.ranges_mm)[:, None]
-    kernels = np.array(fit.weights) @ (np.exp(-radii / ranges) / (2 * math.pi * ranges**2))
-    machine = Machine(
-        name, 1000.0, fit.attenuation, fit.betas, fit.penumbra_mm, np.array([1000.0]), radii, kernels[None]
-    )
-    return _read_only(replace(machine, kernels=machine.kernels / _reference_dose(machine)))
+    return _read_only(_FITS[name].machine(name))
 
 
 def _read_only(machine: Machine) -> Machine:
     """Every caller shares a cached machine, and its key is computed once."""
-    for array in (machine.ssds_mm, machine.radii_mm, machine.kernels):
-        array.flags.writeable = False
+    for array in (machine.ssds_mm, machine.radii_mm, machine.kernels, machine.off_axis):
+        if array is not None:
+            array.flags.writeable = False
     return machine
 
 
@@ -130,7 +172,8 @@ def _reference_dose(machine: Machine) -> float:
     fluence[0] /= 2
     radii = np.hypot(steps[:, None], steps)
     kernels = machine.kernels[np.abs(machine.ssds_mm - machine.sad_mm).argmin()]
-    sums = np.array([fluence @ np.interp(radii, machine.radii_mm, kernel, right=0) @ fluence for kernel in kernels])
+    shares = (np.interp(radii, machine.radii_mm, kernel, right=0) * machine.fluence_at(radii) for kernel in kernels)
+    sums = np.array([fluence @ share @ fluence for share in shares])
     depths, betas, m = np.arange(0.0, 60.0, 0.1)[:, None], np.array(machine.betas), machine.attenuation
     doses = betas / (betas - m) * (np.exp(-m * depths) - np.exp(-betas * depths)) @ sums
     return float(doses.max()) * LATTICE_MM**2

@@ -52,3 +52,10 @@ PROFILE_PERCENT_15MV = {
     45: 4.0,
     60: 1.9,
 }
+
+# Unflattened 6 MV: a few points of the same data's 6FFF folder, with the same set-up.
+FFF_DEPTHS_MM = (35, 50, 100, 150, 200)
+PERCENT_DEPTH_DOSE_FFF = {30: (89.1, 80.4, 57.0, 40.6, 29.2), 100: (91.5, 84.6, 63.5, 47.0, 34.7)}
+OUTPUT_FACTORS_FFF = {30: 0.896, 50: 0.940, 100: 1.000, 200: 1.049, 400: 1.080}
+# Along the diagonal of the 400 mm field, by depth, at x = y = 50, 100 and 150 mm.
+DIAGONAL_PERCENT_FFF = {15: (85.0, 66.8, 52.5), 300: (91.1, 75.6, 60.5)}

@@ -14,6 +14,7 @@ from bixel.solvers.compiled import kernel
 from bixel.workers import lanes
 from bixel.workers.engine import pencil, rays
 from bixel.workers.engine.beamlets import lattice_of
+from bixel.workers.engine.off_axis import shaded
 
 _LARGEST = 65535
 
@@ -49,7 +50,8 @@ def dose_matrix(
     indices, data = np.empty(most + 1, dtype=np.int32), aligned_empty((most + 1, LANES), np.uint16)
     sums = aligned_empty((numbers.size, LANES), np.float32)
     _fill(places, boxes, weights, 1 / scale, table, numbers, sums, indptr, indices, data)
-    return Blocks(indptr, indices[: indptr[-1]], data[: indptr[-1]], len(positions_mm), scale)
+    blocks = Blocks(indptr, indices[: indptr[-1]], data[: indptr[-1]], len(positions_mm), scale)
+    return shaded(blocks, machine, seen, positions_mm, beamlet_mm)
 
 
 @kernel

@@ -57,6 +57,9 @@ def phase_table(machine: Machine, ssd: int, beamlet_mm: float, cutoff_mm: float)
 
 def depth_weights(machine: Machine, seen: Singles, depths: Singles) -> Singles:
     """Each point's three depth curves, times the inverse square of its distance. Zero where the depth is negative."""
+    if machine.softening and machine.off_axis is not None:
+        radii = np.minimum(np.sqrt(seen[:, 0] ** 2 + seen[:, 1] ** 2), np.float32(machine.off_axis[0, -1]))
+        depths = depths * (1 + np.float32(machine.softening) * radii)
     # The curves are tabulated: four exponentials a voxel would cost more than the ray tracing.
     d = _CURVE_MM * np.arange(int(depths.max(initial=0) / _CURVE_MM) + 2)[:, None]
     betas, m = np.array(machine.betas), machine.attenuation

@@ -14,6 +14,7 @@ from scipy import special
 
 from bixel.datasets.grid import Floats, Singles
 from bixel.datasets.machine import Machine
+from bixel.workers.engine.off_axis import Shading
 from bixel.workers.engine.pencil import LATTICE_MM
 
 STEP_MM = 0.25  # of E's tables
@@ -86,6 +87,9 @@ class Planes:
     """The convolution for one lattice of cells. A pixel holds the three planes side by side, and a spare 0."""
 
     def __init__(self, machine: Machine, ssd: int, u_edges: Floats, v_edges: Floats, precision: Precision) -> None:
+        self._shading = Shading.of(machine, (u_edges, v_edges))
+        if self._shading:
+            u_edges, v_edges = self._shading.edges_mm
         self.u, self.v = (
             _axis(machine, ssd, tuple((edges - edges[0]).round(4).tolist()), precision) for edges in (u_edges, v_edges)
         )
@@ -94,6 +98,7 @@ class Planes:
 
     def of(self, fluence: Singles) -> Singles:
         planes = np.zeros(self.shape, dtype=np.float32)
+        fluence = self._shading.over(fluence) if self._shading else fluence
         for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True)):
             planes[:, :, k] = down @ (fluence @ across).reshape(-1, self.u.pixels)
         return planes
@@ -103,7 +108,7 @@ class Planes:
             (down.T @ np.ascontiguousarray(planes[:, :, k])).reshape(-1, across.shape[1]) @ across.T
             for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True))
         ]
-        return np.asarray(parts[0] + parts[1] + parts[2])
+        return self._by_cells(parts[0] + parts[1] + parts[2])
 
     def squared_adjoint(self, planes: Singles) -> Singles:
         """Nearly the adjoint with each entry squared, from planes that hold Σ wₖ²·y: for scaling a solver's steps."""
@@ -116,4 +121,7 @@ class Planes:
             along_u, along_v = np.tensordot(v, one_u, (0, 1)), one_v @ u
             squares = (along_v**2).T @ np.ascontiguousarray(planes[:, :, k]) @ (along_u**2).T
             roots.append(np.sqrt(np.maximum(squares, 0)) / (abs(float(u @ v)) + 1e-30))
-        return np.asarray(np.square(roots[0] + roots[1] + roots[2]))
+        return np.square(self._by_cells(roots[0] + roots[1] + roots[2]))
+
+    def _by_cells(self, parts: Singles) -> Singles:
+        return self._shading.adjoint(parts) if self._shading else parts

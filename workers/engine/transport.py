@@ -17,6 +17,7 @@ from bixel.datasets.grid import Floats, Image, Singles
 from bixel.datasets.machine import Machine
 from bixel.solvers.compiled import kernel
 from bixel.workers.engine import cones, pencil, rays
+from bixel.workers.engine.off_axis import Shading
 
 ELECTRON_CELL_MM, ELECTRON_REACH_MM = 2.5, 35.0
 PHOTON_CELL_MM, PHOTON_REACH_MM = 10.0, 100.0
@@ -108,7 +109,8 @@ class Transport:
     """
 
     def __init__(self, image: Image, machine: Machine, view: rays.View, edges: tuple[Floats, Floats], seen: Singles):
-        self._quality, self._edges, self._seen = _quality(machine), edges, seen
+        self._quality, self._shading, self._seen = _quality(machine), Shading.of(machine, edges), seen
+        self._edges = self._shading.edges_mm if self._shading else edges
         parts = (
             (_electrons, _fan(image, view, edges, seen, ELECTRON_CELL_MM, ELECTRON_REACH_MM, BACKSCATTER_MM)),
             (_photons, _fan(image, view, edges, seen, PHOTON_CELL_MM, PHOTON_REACH_MM, math.inf)),
@@ -121,6 +123,7 @@ class Transport:
 
         Where the pencil beam gives almost nothing, the sum may be negative.
         """
+        fluence = self._shading.over(fluence) if self._shading else fluence
         dose, peak = np.zeros(len(self._seen), dtype=np.float32), float(np.abs(fluence).max(initial=0))
         for part, fan in self._parts if peak else ():
             lattice = part(fan, self._quality, fan.drawn(fluence / peak, self._edges, self._quality.blur_mm))
