@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 from common import DATA, ROOT, bixel_command, prepare, print_hardware, print_table, timed
-from gamma import pass_rate
 from scipy import sparse
 
 import bixel
 from bixel.datasets.case import write_case
 from bixel.datasets.grid import Grid
 from bixel.datasets.sources import read_patient
+from bixel.pipeline.evaluation.gamma import pass_rate
 from bixel.schedulers.local import local_cluster
 from bixel.workers.pool import Pool
 from bixel.workers.tasks.beams import compute_beam

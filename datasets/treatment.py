@@ -1,7 +1,7 @@
 """One beam as a machine is told it: control points, between which leaves, jaws and gantry move evenly."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -12,6 +12,8 @@ from bixel.datasets.grid import Floats
 from bixel.datasets.mlc import Mlc
 
 _ARRAYS = ("monitor_units", "gantry", "jaws_mm", "leaf_edges_mm", "left_mm", "right_mm")
+# In place of an MLC's name, in a beam that was read: one of several layers, and one whose leakage the file gave.
+LAYERED, EXPORTED = "layered", "as exported"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,11 +31,13 @@ class Treatment:
     collimator: float = 0.0
     isocentre_mm: tuple[float, ...] | None = None
     energy_mv: float | None = None
+    fluence_mode: str = ""  # such as FFF, where it is not the standard one
     sad_mm: float | None = None
     wedge: tuple[float, float] | None = None  # its nominal angle, and its orientation in the collimator
+    wedge_factor: float | None = None  # what it lets through on the axis, if not as much as Bixel's own
     machine: str | None = None  # the engine's, if it has one for this beam
     machine_key: str | None = None
-    mlc: str = "ideal"
+    mlc: str = "ideal"  # empty where it is yet to be recognised
     transmission: float = 0.0
     leaf_gap_mm: float = 0.0
     dose_rate: float | None = None  # MU/min
@@ -82,6 +86,26 @@ class Treatment:
     @property
     def arrays(self) -> dict[str, Floats]:
         return {name: getattr(self, name) for name in _ARRAYS}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Course:
+    """A finished plan, as an RT Plan or a run folder gives it."""
+
+    treatments: tuple[Treatment, ...]
+    positions: tuple[str, ...]  # the patient's, for each; empty where it is not known
+    fractions: int | None  # with None, the MU are those of one
+    doses: tuple[tuple[str, float], ...] = ()  # prescribed, in Gy, each to a name that may be a structure's
+    goals: tuple[tuple[str, str], ...] = ()
+    frame: str = ""  # of reference
+    structure_sets: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def beams_named(numbers: Iterable[int]) -> str:
+    listed = [str(number) for number in numbers]
+    more = f" and {len(listed) - 12} more" * (len(listed) > 12)
+    return f"Beam{'s' * (len(listed) > 1)} {', '.join(listed[:12])}{more}"
 
 
 def packed(treatments: Sequence[Treatment]) -> tuple[list[Any], Floats]:

@@ -26,6 +26,7 @@ REASONS = {
     "max_evaluations": "Solved max_evaluations sets of angles.",
     "resolution": "The search only returns to angles that it has solved, to within `resolution`.",
     "reduced": "The fields were reduced as far as the job asks.",
+    "given": "The plan was calculated as it was given.",
     "limits": "The limits could not be made to hold.",
     "infeasible": "No plan meets the limits with the chance that is asked. This one comes closest.",
     "corrections": "The dose corrections did not settle. The dose is right, but the plan may not be the best.",

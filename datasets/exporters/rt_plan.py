@@ -104,11 +104,14 @@ def _beam(field: Treatment) -> Dataset:
     )
     if len(edges):  # so that the plan can be calculated again as it was
         beam.BeamDescription = f"{LEAKAGE}{field.transmission:g}, {field.leaf_gap_mm:g}"
+    if mode := field.fluence_mode:
+        beam.PrimaryFluenceModeSequence = [item(FluenceMode="NON_STANDARD", FluenceModeID=mode[:16])]
     if field.sad_mm:
         beam.SourceAxisDistance = decimal(field.sad_mm)
     if field.wedge:
         angle, orientation = field.wedge
-        kind = {"WedgeType": "STANDARD", "WedgeAngle": round(angle), "WedgeFactor": None}
+        kind = {"WedgeType": "STANDARD", "WedgeAngle": round(angle), "WedgeID": f"{angle:g}"}
+        kind["WedgeFactor"] = field.wedge_factor and decimal(field.wedge_factor)
         beam.WedgeSequence = [item(WedgeNumber=1, WedgeOrientation=decimal(orientation), **kind)]
         points[0].WedgePositionSequence = [item(ReferencedWedgeNumber=1, WedgePosition="IN")]
     return beam

@@ -54,18 +54,13 @@ def export(
     result = run if isinstance(run, Result) else Result.open(run)
     case, folder = result.case, Path(folder).expanduser().resolve()
     study = study_of(case, patient_id, patient_name)
-    table = DeliveryTable(**tomllib.loads(result.job_text).get("delivery", {}))
-    treatments, segments = result.treatments, None
-    if treatments is None:  # a run that was stopped, did not ask for segments, or is an earlier version's
-        segments = sequence_plan(result.beams, result.fluence, result.positions_mm, table.levels)
-        treatments = treatments_of(result.beams, result.fluence, segments)
+    treatments, segments, fractions = delivery_of(result)
     if case.grid is None and treatments is None:
         raise InputError(
             "There is nothing to export: an RT Dose needs a grid and an RT Plan needs the beamlets' positions, and the "
             "case has neither. The dose and the fluence are in the run's plan.zarr, and in bixel.Result."
         )
     notes, prescription = _notes(result, treatments, patient_id), result.summary.get("prescription", {})
-    fractions = table.fractions or usual_fractions(prescription)
     plan = rt_plan(study, treatments or (), case.position, fractions, prescription)
     files = {folder / PLAN_FILE: encoded(plan)}
     if case.grid:
@@ -81,6 +76,16 @@ def export(
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return list(files)
+
+
+def delivery_of(result: Result) -> tuple[tuple[Treatment, ...] | None, list[Sequenced] | None, int]:
+    """A run's control points, the segments if they had to be made for those now, and its number of fractions."""
+    table = DeliveryTable(**tomllib.loads(result.job_text).get("delivery", {}))
+    treatments, segments = result.treatments, None
+    if treatments is None:  # a run that was stopped, did not ask for segments, or is an earlier version's
+        segments = sequence_plan(result.beams, result.fluence, result.positions_mm, table.levels)
+        treatments = treatments_of(result.beams, result.fluence, segments)
+    return treatments, segments, table.fractions or usual_fractions(result.summary.get("prescription", {}))
 
 
 def _delivered_dose(result: Result, segments: list[Sequenced] | None, notes: list[str]) -> Floats | None:

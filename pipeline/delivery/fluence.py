@@ -19,7 +19,8 @@ COARSE_DEGREES = 4.1  # or this, where only a solver or a simulation reads the d
 SECTOR_DEGREES = 10.0  # and its directions share a correction for density over this much
 CELL_MM, ARC_CELL_MM = 1.25, 2.5
 ROW_MM = 10.0  # at most; a quarter of it under a wedge
-MOST_MOMENTS = 64  # between two control points
+JAW_ROW_MM, MOST_STOPS = 2.5, 12
+MOST_MOMENTS = 160  # between two control points
 
 
 def shots_through(treatments: Sequence[Treatment], step_degrees: float = STEP_DEGREES) -> list[Shot]:
@@ -54,10 +55,11 @@ def _shots(treatment: Treatment, step_degrees: float) -> Iterator[Shot]:
     place = treatment.couch, treatment.collimator, treatment.isocentre_mm, treatment.machine, treatment.machine_key
     shots = [Shot(angle, *place, maps[n], u, v) for n, angle in zip(used, directions.tolist(), strict=True)]
     yield from (replace(shot, transport=not turns) for shot in shots)
-    for sector in np.array_split(np.arange(len(used)), math.ceil(np.ptp(gantry) / SECTOR_DEGREES)) if turns else ():
-        if len(sector):
-            angle = float(np.average(directions[sector], weights=totals[used[sector]]))
-            yield Shot(angle, *place, maps[used[sector]].sum(axis=0), u, v, pencil=False)
+    if turns:  # by angle, so that no sector spans a stretch in which the beam is off
+        sectors = used * math.ceil(np.ptp(gantry) / SECTOR_DEGREES) // count
+        for own in (sectors == sector for sector in np.unique(sectors)):
+            angle = float(np.average(directions[own], weights=totals[used[own]]))
+            yield Shot(angle, *place, maps[used[own]].sum(axis=0), u, v, pencil=False)
 
 
 def _moments(treatment: Treatment, lit: Indices, cell: float, step_degrees: float) -> tuple[Indices, Floats, Floats]:
@@ -82,7 +84,9 @@ def _maps(
     first, last = math.floor(jaws[:, 0].min() / cell), math.ceil(jaws[:, 1].max() / cell)
     if high - low < 1e-3 or last <= first:
         return np.empty(0), np.empty(0), np.empty(0)
-    walls = np.concatenate([[low], leaf_edges[(leaf_edges > low + 1e-3) & (leaf_edges < high - 1e-3)], [high]])
+    inner = np.unique(np.concatenate([leaf_edges, *map(_stops, jaws[:, 2:].T)]))
+    inner = inner[(inner > low + 1e-3) & (inner < high - 1e-3) & (np.diff(inner, prepend=-np.inf) > 1e-3)]
+    walls = np.concatenate([[low], inner, [high]])
     parts = np.ceil(np.diff(walls) / (ROW_MM / 4 if treatment.wedge else ROW_MM) - 1e-6).astype(int)
     v = np.interp(np.arange(parts.sum() + 1), np.cumsum([0, *parts]), walls)
     u, count = cell * np.arange(first, last + 1.0), len(v) - 1
@@ -100,5 +104,14 @@ def _maps(
     maps = np.maximum(fluence, 0).reshape(-1, count, len(u) - 1)
     if treatment.wedge and treatment.machine and treatment.machine_key:
         machine, (angle, orientation) = checked_machine(treatment.machine, treatment.machine_key), treatment.wedge
-        maps *= wedged(wedge_gradient(machine, angle), orientation, u, v)
+        gradient, axis = wedge_gradient(machine, angle), np.array([-1.0, 1.0])
+        maps *= wedged(gradient, orientation, u, v)
+        if treatment.wedge_factor:
+            maps *= treatment.wedge_factor / wedged(gradient, orientation, axis, axis)
     return maps, u, v
+
+
+def _stops(jaw: Floats) -> Floats:
+    """Where rows end for a Y jaw: at each of its places, or if it has many, in small steps along its way."""
+    places = np.unique(jaw)
+    return places if len(places) <= MOST_STOPS else np.arange(places[0], places[-1] + JAW_ROW_MM, JAW_ROW_MM)

@@ -26,6 +26,7 @@ from bixel.pipeline.job.search_table import SearchTable
 from bixel.pipeline.job.tables import BeamsTable, DeliveryTable, GoalTable, ObjectiveTable, SolverTable, StructureTable
 
 MOST_BYTES = 10_000_000  # of a job file
+EXAMPLE_PLAN = "example:fields"  # a `plan` that is made up for the case
 
 
 class Job(Table):
@@ -44,6 +45,7 @@ class Job(Table):
     goals: str | None = None  # a protocol sheet
     structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
     beams: BeamsTable | None = None
+    machines: dict[str, Annotated[str, Field(min_length=1)]] | None = None  # for each energy of a `plan`
     arc: Annotated[Several[ArcTable], Field(min_length=1, max_length=100)] | None = None
     objective: Several[ObjectiveTable] = []
     limit: Several[LimitTable] = []
@@ -134,10 +136,14 @@ class Job(Table):
         if self.case and not self.case.startswith(PHANTOM):
             changes["case"] = absolute(self.case)
         for key in ("goals", "output", "density_table", "plan"):
-            if isinstance(path := getattr(self, key), str):
+            if isinstance(path := getattr(self, key), str) and path != EXAMPLE_PLAN:
                 changes[key] = absolute(path)
         if self.beams and self.beams.machine and not is_built_in(self.beams.machine):
             changes["beams"] = self.beams.model_copy(update={"machine": absolute(self.beams.machine)})
+        if self.machines:
+            changes["machines"] = {
+                key: own if is_built_in(own) else absolute(own) for key, own in self.machines.items()
+            }
         if self.delivery.mlc and not built_in_mlc(self.delivery.mlc):
             changes["delivery"] = self.delivery.model_copy(update={"mlc": absolute(self.delivery.mlc)})
         if self.search:

@@ -9,6 +9,7 @@ from bixel.datasets.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from bixel.datasets.case import Case
+    from bixel.datasets.treatment import Treatment
     from bixel.pipeline.aims.limits import NamedLimit
     from bixel.pipeline.aims.objectives import Aims
     from bixel.pipeline.job.file import Job
@@ -20,9 +21,10 @@ if TYPE_CHECKING:
     from bixel.pipeline.report.styles import Shown
 
 # Each is a folder of `bixel.pipeline.methods`. The first is the default.
-METHOD_NAMES = ("fmo", "add-drop", "angles", "conformal", "robust", "repair", "vmat")
+METHOD_NAMES = ("fmo", "add-drop", "angles", "conformal", "robust", "repair", "vmat", "recalculate")
 DEFAULT_DEMO = "tmi"
-OWN_KEYS = {"repair": "a [repair] table", "arc": "[[arc]] tables", "plan": "a `plan`"}  # that only some methods take
+# Keys that only some methods take.
+OWN_KEYS = {"repair": "a [repair] table", "arc": "[[arc]] tables", "plan": "a `plan`", "machines": "a [machines] table"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Method:
     ignores: Callable[["Job"], Mapping[str, str]] = lambda _: {}  # by table, the keys that do nothing
     derives: Callable[["Job"], bool] = lambda _: True  # whether derived objectives can go under a user's own
     needs_matrices: Callable[["Job"], bool] = lambda _: False  # it reads entries, which factored beams lack
+    # Of a method that optimises nothing: the job with what its plan adds, the plan's control points, and warnings.
+    given: Callable[["Job", "Case"], tuple["Job", tuple["Treatment", ...], list[str]]] | None = None
     takes_limits: bool = True
     takes: tuple[str, ...] = ()  # of OWN_KEYS
     makes_directions: bool = False  # it computes beams at angles of its own, and looks after their clearance

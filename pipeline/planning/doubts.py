@@ -84,7 +84,8 @@ def _of_beams(case: Case, beams: Sequence[Candidate]) -> Iterator[str]:
 
 def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
     study, dose = seen.study, seen.ideal.dose.values
-    if not study.aims.goal_terms and (peak := float(dose.max())) > HOT * seen.ideal.highest():
+    by_objectives = not (study.aims.goal_terms or study.given)
+    if by_objectives and (peak := float(dose.max())) > HOT * seen.ideal.highest():
         yield (
             f"Tissue outside every structure gets up to {peak:.3g} Gy, and no objective controls it. A body "
             "structure with an `over` weight would, and a smoothness objective helps."
@@ -96,7 +97,7 @@ def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
             yield f"{name!r} is prescribed {wanted:g} Gy, and its mean dose is {mean:.3g} Gy."
     pairs = zip(check_goals(study.goals, study.case, seen.judged.dose.values), verdict["goals"], strict=True)
     edges = [f"{fine['structure']} {fine['require']}" for coarse, fine in pairs if coarse["met"] > fine["met"]]
-    if edges and not study.aims.goal_terms:
+    if edges and by_objectives:
         yield (
             f"Met at the voxels' centres, but not over the whole structure: {_listed(edges)}. Objectives see only "
             "the centres. Use a finer grid_mm or a margin around the structure."

@@ -11,6 +11,7 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.importers.dicom import Options
 from bixel.datasets.mlc import load_mlc
 from bixel.datasets.sources import open_case
+from bixel.datasets.treatment import Treatment
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.aims.goals import Goal, parse_requirement, prescribed_goal
 from bixel.pipeline.aims.limits import NamedLimit, bind_limits, least_doses, with_edge
@@ -45,6 +46,7 @@ class Study:
     prescription: dict[str, float]  # the job's, or the doses that its objectives ask for
     size: str | None  # of a large job, in words
     warnings: list[str]
+    given: tuple[Treatment, ...] = ()  # the plan, where the job names one
 
     @property
     def full_kernels(self) -> bool:
@@ -83,6 +85,8 @@ def read_case(job: Job) -> Case:
 
 def check_job(asked: Job, case: Case) -> Study:
     method = method_named(asked.method)
+    if method.given:
+        return _of_given_plan(asked, method, case)
     job = method.fill(_within_reach(asked, method, case), case)
     prescribed, limits = checked_prescription(case, job.prescription or {}), bind_limits(case, job.limit)
     own = method.aims(job, limits)
@@ -131,6 +135,28 @@ def check_job(asked: Job, case: Case) -> Study:
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)
     study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
     return method.check(replace(study, warnings=[*case.notes, *notes, *doubts.of_job(study)]))
+
+
+def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
+    """It needs no beams and no objectives. Those that the job has are only measured."""
+    assert method.given
+    _within_reach(asked, method, case)
+    job, treatments, notes = method.given(asked, case)
+    prescribed = checked_prescription(case, job.prescription or {})
+    limits = [with_edge(case, named) for named in bind_limits(case, job.limit)]
+    tables = job.objective or ([] if prescribed else _offered(case, "objective", ObjectiveTable))
+    aims = replace(bind_objectives(case, tables), smoothness=()) if tables else Aims((), (), (), {})
+    doses = prescribed or least_doses(limits) | aims.doses
+    goal_tables, more = _goal_tables(job, case, prescribed)
+    goals = [prescribed_goal(case, table.structure, table.require, doses) for table in goal_tables]
+    if robust := job.robust:
+        check_scenarios(case, robust, [])
+        robust = robust.model_copy(update={"fractions": robust.fractions or job.delivery.fractions})
+    filled = {"prescription": prescribed or None, "objective": list(aims.tables), "goal": goal_tables, "goals": None}
+    spacing = list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm
+    job = job.model_copy(update=filled | {"robust": robust, "grid_mm": spacing})
+    study = Study(asked, job, method, case, [], aims, limits, goals, doses, None, [], treatments)
+    return method.check(replace(study, warnings=[*case.notes, *notes, *more, *doubts.of_job(study)]))
 
 
 def _within_reach(job: Job, method: Method, case: Case) -> Job:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.report import sections
 from bixel.pipeline.report.courses import courses
+from bixel.pipeline.report.difference import difference
 from bixel.pipeline.report.fluence import fluence_maps
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.planes import dose_planes
@@ -24,6 +25,7 @@ SECTIONS: tuple[Callable[[Sequence[Shown]], str], ...] = (
     sections.overview,
     sections.warnings,
     dose_planes,
+    difference,
     sections.dvh,
     sections.goals,
     sections.limits,
@@ -38,7 +40,7 @@ SECTIONS: tuple[Callable[[Sequence[Shown]], str], ...] = (
     sections.provenance,
 )
 # These need only a dose, so a reference takes part in them.
-OF_DOSE = (sections.warnings, dose_planes, sections.dvh, sections.goals, sections.structure_statistics)
+OF_DOSE = (sections.warnings, dose_planes, difference, sections.dvh, sections.goals, sections.structure_statistics)
 
 
 def render_page(results: Sequence[Result], reference: Result | None = None) -> str:

@@ -78,7 +78,7 @@ def dose_planes(runs: Sequence[Shown]) -> str:
 
 
 def planes_of(result: Result, grid: Grid, top_gy: float, wash: NDArray[np.uint8]) -> list[Plane]:
-    shares, centre = result.evaluation.dose.values.reshape(grid.shape) / top_gy, _centre(result, grid)
+    shares, centre = result.evaluation.dose.values.reshape(grid.shape) / top_gy, centre_of(result, grid)
     return [plane_of(result, grid, view, centre[view.normal], shares, wash) for view in VIEWS]
 
 
@@ -111,7 +111,7 @@ def plane_of(
     return Plane(view, at_mm, (left, top, right - left, bottom - top), uri, contours)
 
 
-def _centre(result: Result, grid: Grid) -> list[int]:
+def centre_of(result: Result, grid: Grid) -> list[int]:
     """Along each axis, the slice nearest the targets' centroid that cuts one. With no target, the hottest voxel."""
     targets = [result.case.structures[name] for name in result.case.targets]
     voxels = np.concatenate(targets) if targets else np.array([result.dose.argmax()])

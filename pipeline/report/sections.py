@@ -74,7 +74,8 @@ def structure_statistics(runs: Sequence[Shown]) -> str:
 
 
 def convergence(runs: Sequence[Shown]) -> str:
-    recorded = [run for run in runs if len(run.result.history.get("objective", ()))]
+    solved = [run for run in runs if run.result.summary.get("solver", {}).get("name") != "none"]
+    recorded = [run for run in solved if len(run.result.history.get("objective", ()))]
     return render("convergence.html", runs, chart=convergence_chart(recorded)) if recorded else ""
 
 
@@ -96,5 +97,5 @@ def _shown_job(run: Shown) -> str:
     """A report gets passed on, and a DICOM folder is often named after its patient."""
     if "dicom" not in run.result.case.links:
         return run.result.job_text
-    paths = r"(?m)^(case|output|goals|series|structure_set|density_table) = .*$"
+    paths = r"(?m)^(case|plan|output|goals|series|structure_set|density_table) = .*$"
     return re.sub(paths, r"# \1: see job.toml in the run folder", run.result.job_text)

@@ -24,6 +24,7 @@ class Shown:
     label: str
     dashes: tuple[float, ...]  # on and off lengths, in line widths; empty for a solid line
     colours: Mapping[str, str]  # of every structure on the page that is not empty, targets first
+    is_reference: bool = False
 
     @property
     def verdict(self) -> Mapping[str, Any]:
@@ -35,7 +36,13 @@ def runs_of(results: Sequence[Result], reference: Result | None = None) -> list[
     if reference:
         labelled.append((reference, "reference dose"))
     return [
-        Shown(result, label, _DASHES[i] if i < len(_DASHES) else (6, 1.5, *(1, 1.5) * (i - len(_DASHES) + 2)), colours)
+        Shown(
+            result,
+            label,
+            _DASHES[i] if i < len(_DASHES) else (6, 1.5, *(1, 1.5) * (i - len(_DASHES) + 2)),
+            colours,
+            i == len(results),
+        )
         for i, (result, label) in enumerate(labelled)
     ]
 

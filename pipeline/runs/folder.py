@@ -63,7 +63,8 @@ def inputs_key(study: Study) -> str:
     """A hash of the case and the beams, which can change while the job file stays the same."""
     case_id = study.case.id
     keys = [replace(c, factored=False).key(case_id) if isinstance(c, BeamSpec) else c.key for c in study.candidates]
-    return digest(case_id, keys)
+    given = (part for one in study.given for part in (one.attributes | {"machine": None}, *one.arrays.values()))
+    return digest(case_id, keys, *given)
 
 
 def claim(folder: Path, study: Study, mode: Mode, status: str) -> Literal["claimed", "finished"]:
@@ -130,7 +131,7 @@ def _check_same_study(folder: Path, study: Study, same_inputs: bool) -> None:
 
 
 def check_unchanged(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any], same_inputs: bool = True) -> None:
-    changed = _differences(before, now, "") or ["its case or its machine"] * (not same_inputs)
+    changed = _differences(before, now, "") or ["its case, its machine or its plan"] * (not same_inputs)
     if changed:
         raise InputError(
             f"Cannot resume {folder}: the job has changed since it ran, in {', '.join(changed)}. Undo that, or start "

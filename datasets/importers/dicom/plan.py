@@ -1,4 +1,4 @@
-"""What an RT Plan offers a job: its number of fractions, and its targets' doses. Its beams are not read."""
+"""What an RT Plan offers a job: its number of fractions, and its targets' doses."""
 
 from dataclasses import dataclass
 from typing import Any

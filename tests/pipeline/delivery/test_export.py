@@ -13,6 +13,7 @@ import pytest
 from conftest import missing
 from matplotlib.path import Path as Polygon
 from plans import command, contents, tiny_case, tiny_job
+from rt_plans import TABLE
 from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial.transform import Rotation
 
@@ -25,17 +26,6 @@ GRID = Grid.of((16, 22, 30), (6, 5, 4), (-145.1, 20.3, -58))
 POINTS = GRID.points_mm(np.arange(GRID.size))
 ISOCENTRE, TARGET_MM = np.array([0, 72, -100]), np.array([24, 55, -82])
 LINKS = {"frame_of_reference": "1.2.3.1", "study": "1.2.3.2", "series": "1.2.3.3", "structure_set": "1.2.3.4"}
-# The table top's IEC X, Y and Z, as directions in the patient.
-TABLE = {
-    "HFS": [(1, 0, 0), (0, 0, 1), (0, -1, 0)],
-    "FFS": [(-1, 0, 0), (0, 0, -1), (0, -1, 0)],
-    "HFP": [(-1, 0, 0), (0, 0, 1), (0, 1, 0)],
-    "FFP": [(1, 0, 0), (0, 0, -1), (0, 1, 0)],
-    "HFDL": [(0, -1, 0), (0, 0, 1), (-1, 0, 0)],
-    "HFDR": [(0, 1, 0), (0, 0, 1), (1, 0, 0)],
-    "FFDL": [(0, 1, 0), (0, 0, -1), (-1, 0, 0)],
-    "FFDR": [(0, -1, 0), (0, 0, -1), (1, 0, 0)],
-}
 
 
 def planned(folder, position="HFS", **delivery):

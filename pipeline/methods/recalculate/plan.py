@@ -1,0 +1,17 @@
+"""There is nothing to solve: the driver's own assessment is the recalculation."""
+
+from bixel.pipeline.delivery.treatments import stand_ins
+from bixel.pipeline.job.file import EXAMPLE_PLAN
+from bixel.pipeline.methods.recalculate.example import normalised
+from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.run import Run
+
+
+def plan_as_given(run: Run) -> Plan:
+    treatments = normalised(run) if run.study.job.plan == EXAMPLE_PLAN else run.study.given
+    beams, x = stand_ins(treatments)
+    run.progress.note(
+        f"Calculating {len(beams)} beams, with {sum(len(t.gantry) for t in treatments):,} control points."
+    )
+    solver = {"name": "none", "iterations": 0, "evaluations": 0, "reason": "given"}
+    return Plan(run.beam_set(beams), x, [(0, 0.0, 0.0)], solver, treatments=treatments)
