@@ -10,6 +10,7 @@ from pydicom.uid import RTPlanStorage, RTStructureSetStorage
 from bixel.datasets.exporters.dicom import decimal, decimals, item, new_file, reference
 from bixel.datasets.exporters.identity import MAX_TEXT, Study, uid_of
 from bixel.datasets.grid import Floats
+from bixel.datasets.machines import is_unflattened
 from bixel.datasets.treatment import Treatment
 
 LEAKAGE = "Leaf transmission and dosimetric gap in mm: "
@@ -104,7 +105,7 @@ def _beam(field: Treatment) -> Dataset:
     )
     if len(edges):  # so that the plan can be calculated again as it was
         beam.BeamDescription = f"{LEAKAGE}{field.transmission:g}, {field.leaf_gap_mm:g}"
-    if mode := field.fluence_mode:
+    if mode := field.fluence_mode or "FFF" * bool(field.machine and is_unflattened(field.machine)):
         beam.PrimaryFluenceModeSequence = [item(FluenceMode="NON_STANDARD", FluenceModeID=mode[:16])]
     if field.sad_mm:
         beam.SourceAxisDistance = decimal(field.sad_mm)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.machines import checked_machine, is_built_in, load_machine, nominal_energy_mv
+from bixel.datasets.machines import built_in_for, is_built_in, is_unflattened, load_machine, nominal_energy_mv
 from bixel.datasets.mlc import Mlc, recognised
 from bixel.datasets.treatment import EXPORTED, LAYERED, Treatment, beams_named
 from bixel.pipeline.job.file import Job
@@ -29,16 +29,14 @@ def on_machines(treatments: Sequence[Treatment], job: Job, notes: list[str]) -> 
     fitted, remarks = [], Remarks(list)
     for one in treatments:
         listed = by_energy.get(_plain(_energy(one)))
-        if not (named := listed or usual) and one.machine and one.machine_key:
-            checked_machine(one.machine, one.machine_key)
-            fitted.append(one)
-            continue
-        name = named or _built_in(one, treatments)
+        name = (named := listed or usual) or one.machine or _built_in(one, treatments)
         machine, shown = load_machine(name), Path(name).name
+        if name == one.machine and machine.key != one.machine_key and not is_built_in(name):
+            remarks[f"the machine {shown} has changed since the run, and is used as it is now"].append(one.number)
         energy, unflattened = nominal_energy_mv(name), is_unflattened(name)
         differs = bool(energy and one.energy_mv and energy != one.energy_mv)
-        differs |= is_built_in(name) and unflattened != _is_fff(one)
-        if differs and not named:
+        differs |= bool(energy) and unflattened != _is_fff(one)
+        if differs and not (named or one.machine):
             fault = f"there is no built-in machine of {_energy(one)}, so {shown} takes its place"
             remarks[f"{fault}, and the dose can be wrong by 10% or more. {_advice(one)}"].append(one.number)
         elif differs or (mixed and named and not listed and not energy):
@@ -50,17 +48,10 @@ def on_machines(treatments: Sequence[Treatment], job: Job, notes: list[str]) -> 
             if not named:
                 raise InputError(f"Beam {one.number}: {fault}. Name a machine like the plan's under [beams].")
             remarks[f"{fault}, which is used"].append(one.number)
-        fitted.append(replace(one, machine=name, machine_key=machine.key))
+        stated = "FFF" if _is_fff(one) else one.fluence_mode
+        fitted.append(replace(one, machine=name, machine_key=machine.key, fluence_mode=stated))
     notes += _said(remarks)
     return fitted
-
-
-def is_unflattened(name: str) -> bool:
-    return is_built_in(name) and name.upper().endswith("FFF")
-
-
-def built_in_for(energy_mv: float, unflattened: bool) -> str | None:
-    return name if is_built_in(name := f"{energy_mv:g}MV{'-FFF' * unflattened}") else None
 
 
 def _is_fff(one: Treatment) -> bool:

@@ -109,7 +109,7 @@ def test_a_run_folder_is_a_plan_with_its_goals_and_a_reference_shows_the_differe
     assert again.summary["prescription"] == {"PTV": 40} and "25 fractions" in " ".join(again.summary["warnings"])
 
     reference, page = exported(run, tmp_path / "dicom").with_name("rtdose.dcm"), tmp_path / "page.html"
-    assert command(capsys, "report", run.folder, again.folder, "--reference", reference, "-o", page).status == 0
+    assert command(capsys, "report", run.folder, again.folder, "--reference", reference, "--output", page).status == 0
     section = page.read_text(encoding="utf-8").split('<section id="difference"')[1].split("</table>")[0]
     same, lower = np.array(re.findall(r'<td class="n">([-+\d.]+)%', section), dtype=float).reshape(2, 5)
     shares = run.judged.values / run.judged.values.max()
@@ -130,7 +130,7 @@ def test_on_another_ct_the_dose_follows_its_density_and_the_plan_keeps_its_place
 
 
 def direct_dose(opening, directions, couch, collimator, position, points):
-    """The pencil beam's formula in the box of water, by IEC 61217's rotations. `directions` are gantry angles and MU."""
+    """The pencil beam's formula in the box of water, by IEC 61217's rotations. `directions`: gantry and MU."""
     machine, lattice = load_machine("6MV"), np.arange(-240, 241) / 2
     fine = (lattice[:, None] + [-0.125, 0.125]).ravel()
     fluence = opening(*np.meshgrid(fine, fine, indexing="ij")).reshape(481, 2, 481, 2).mean(axis=(1, 3))
