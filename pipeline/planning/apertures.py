@@ -23,7 +23,7 @@ from bixel.workers.engine.planes import STEERING
 SEGMENTS_A_BEAM = 15  # where the job sets no number
 CELL_MM = 2.5
 ROOM = 1.5  # the first weights are this many times `min_mu`, so that they can fall too
-FIRST_ITERATIONS = 108
+MOVING = 0.46  # of `max_seconds` is for the leaves' moves between segments, and the rest for the monitor units
 
 
 def shaped(run: Run, plan: Plan) -> Plan:
@@ -44,9 +44,18 @@ def shaped(run: Run, plan: Plan) -> Plan:
         _head(n, beam, p, x, mlc, least, 100 * (table.min_area_cm2 or 0)) for n, (beam, p, x) in parts if p is not None
     ]
     needs = np.array([needed_weight(fluence) for _, fluence in drawn])
+    seconds, machine = table.max_seconds or math.inf, drawn[0][0].mlc
+    most = (1 - MOVING) * seconds * machine.dose_rate / 60 * (table.fractions or 1) / MU_PER_FLUENCE
+    if most < least:
+        raise InputError("[delivery] max_seconds leaves no time for one segment of min_mu. Raise it.")
+    needs *= min(1.0, most / (needs.sum() or 1.0))
     counts = _shared_out(needs, table.segments or SEGMENTS_A_BEAM * len(beams), ROOM * least)
     used = np.flatnonzero(counts).tolist()
-    heads = [replace(drawn[n][0], track=replace(drawn[n][0].track, states=int(counts[n]))) for n in used]
+    heads, travel_mm = [], MOVING * seconds * machine.leaf_speed / len(used)
+    for n, share in zip(used, (needs[used] + 1e-30) / (needs[used] + 1e-30).sum(), strict=True):
+        step_mm = travel_mm / max(1, counts[n] - 1) if table.max_seconds else None
+        track = replace(drawn[n][0].track, states=int(counts[n]), step_mm=step_mm, most_in_all=share * most)
+        heads.append(replace(drawn[n][0], track=track))
     x = np.concatenate([segments_for(head.track, drawn[n][1]) for head, n in zip(heads, used, strict=True)])
     run.progress.note(f"Shaping {counts.sum():.0f} segments, with {heads[0].mlc.name} leaves.")
 
@@ -62,7 +71,7 @@ def shaped(run: Run, plan: Plan) -> Plan:
     computed = bool(beams[0].engine)
     blanks = [shot for head in heads for shot in head.blanks()] if computed else []
     matrix = canvases(run, blanks, STEERING) if computed else run.beam_set([beams[n] for n in used])
-    return pursue_leaves(LeafSolving(run, matrix, heads, dressed), State(x), math.inf, plan.facts, FIRST_ITERATIONS)
+    return pursue_leaves(LeafSolving(run, matrix, heads, dressed), State(x), math.inf, {})
 
 
 def _head(

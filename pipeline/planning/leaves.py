@@ -46,7 +46,9 @@ class Head:
         """One for each of the track's maps."""
         track, keys = self.track, self.keys
         u = track.first_mm + track.cell_mm * np.arange(track.columns + 1.0)
-        angles = (self.gantry[1:] + self.gantry[:-1]) / 2 if track.step_mm else self.gantry
+        angles = self.gantry
+        if track.arc:
+            angles = np.bincount(track.owners, (angles[1:] + angles[:-1]) / 2) / np.bincount(track.owners)
         place = {key: keys[key] for key in ("couch", "collimator", "isocentre_mm", "machine", "machine_key")}
         blank = Shot(gantry=0.0, fluence=np.empty(0), u_edges_mm=u, v_edges_mm=self.v_edges_mm, **place)
         return [replace(blank, gantry=angle % 360) for angle in angles.tolist()]
@@ -58,7 +60,7 @@ class Head:
             return None
         units = np.cumsum([0, *MU_PER_FLUENCE * weights])
         states: Any = slice(None)
-        if not track.step_mm:
+        if not track.arc:
             states = np.repeat(np.flatnonzero(weights), 2)
             units = units[states + np.resize([0, 1], len(states))]
         edges, v = np.array(self.mlc.leaf_edges_mm), self.v_edges_mm

@@ -14,6 +14,7 @@ from bixel.pipeline.planning.within_limits import Limited
 from bixel.solvers.state import State
 
 ENDED_EARLY = ("time_limit", "max_iterations", "stop_below")
+LEAF_ITERATIONS = 108  # before any weight grows: under heavy ones, leaves stay near a poor start
 
 
 def pursue(solving: Solving, state: State, deadline: float) -> Plan:
@@ -26,11 +27,11 @@ def pursue(solving: Solving, state: State, deadline: float) -> Plan:
     return _going_on(plan, solve, keep_limits)
 
 
-def pursue_leaves(solving: Solving, state: State, deadline: float, earlier: dict[str, Any], iterations: int) -> Plan:
-    """`earlier` has the goals' weights to start from; the first `iterations` are made with them as they are."""
+def pursue_leaves(solving: Solving, state: State, deadline: float, earlier: dict[str, Any]) -> Plan:
+    """`earlier` has the goals' weights to start from."""
     solve = Limited(solving, state, deadline)
     solve.steering = Steering(solving.run.study, earlier)
-    solve.correct_roughly(iterations)
+    solve.correct_roughly(LEAF_ITERATIONS)
     return _going_on(keep_limits(solve), solve, keep_limits)
 
 

@@ -9,7 +9,7 @@ from bixel.solvers.terms import Vector
 
 WINDOW = 0.45  # of the target's width
 PACE = 0.65  # of the leaves' speed
-USUAL_ROW = 80  # percentile of the rows' sums of rises: rougher rows are smoothed
+USUAL_ROW = 45  # percentile of the rows' sums of rises: rougher rows are smoothed
 
 
 def rises(fluence: Vector) -> Vector:
@@ -24,7 +24,7 @@ def needed_weight(fluence: Vector) -> float:
 
 def segments_for(track: Track, fluence: Vector) -> Vector:
     """Equal segments that sweep across a map of pairs × cells."""
-    total = max(needed_weight(fluence), track.states * track.least_weight, 1e-6)
+    total = max(min(needed_weight(fluence), track.most_in_all), track.states * track.least_weight, 1e-6)
     fluence = np.maximum(fluence - 0.7 * track.transmission * total, 0)
     for _ in range(60):
         if not (rough := rises(fluence) > total).any():

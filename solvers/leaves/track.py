@@ -13,7 +13,7 @@ import numpy as np
 from bixel.solvers.leaves.edges import Cells
 from bixel.solvers.terms import Rows, Vector
 
-MOMENTS = 6  # at which moving leaves are drawn, between two control points
+MOMENTS = 4  # at which moving leaves are drawn, between two control points
 INSIDE_MM = 0.6  # the penalties begin this far inside the limits
 OVERLAP_MM2 = 100.0  # about the area over which fluence is spread in the patient
 SAFE_MM = 0.01  # and this much is left for rounding
@@ -21,7 +21,7 @@ SAFE_MM = 0.01  # and this much is left for rounding
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """An arc's control points, with a map and a weight between each two; or a beam's segments, which share one map.
+    """An arc's control points, with a weight between each two; or a beam's segments. Each weight draws on one map.
 
     Leaves stay within the cells, which the jaws frame.
     """
@@ -35,10 +35,12 @@ class Track:
     leaf_gap_mm: float
     span_mm: float
     overtravel_mm: float
-    step_mm: float | None = None  # for an arc: how far a leaf can go from one control point to the next
+    step_mm: float | None = None  # how far a leaf may go from one state to the next
+    maps: Rows | None = None  # for an arc: each weight's, rising from 0
     least_gap_mm: float = 0.0
     least_weight: float = 0.0
     most_weight: float = math.inf
+    most_in_all: float = math.inf  # of the weights' sum
     least_area_mm2: float = 0.0
     rows: Vector | None = None  # where the matrix has rows of its own: each pair's share of each
     cells: Rows | None = None  # and where it has only some cells
@@ -48,8 +50,12 @@ class Track:
         return self.first_mm + self.cell_mm * self.columns
 
     @property
+    def arc(self) -> bool:
+        return self.maps is not None
+
+    @property
     def weights(self) -> int:
-        return self.states - bool(self.step_mm)
+        return self.states - self.arc
 
     @property
     def size(self) -> int:
@@ -60,10 +66,13 @@ class Track:
         return self._lattice.rows * self.columns if self.cells is None else len(self.cells)
 
     @cached_property
+    def owners(self) -> Rows:
+        """Each weight's map."""
+        return np.zeros(self.weights, dtype=np.int64) if self.maps is None else self.maps
+
+    @cached_property
     def _lattice(self) -> Cells:
-        return Cells(
-            self.first_mm, self.cell_mm, self.columns, (self.weights if self.step_mm else 1) * len(self.widths_mm)
-        )
+        return Cells(self.first_mm, self.cell_mm, self.columns, (int(self.owners[-1]) + 1) * len(self.widths_mm))
 
     def packed(self, left: Vector, right: Vector, weights: Vector) -> Vector:
         centre, half = (left + right) / 2 - self.first_mm, (right - left - self.least_gap_mm) / 2
@@ -82,14 +91,14 @@ class Track:
     @cached_property
     def _moments(self) -> tuple[Vector, Rows]:
         """How far along its step each moment lies, and the row of the maps that each tip draws in."""
-        pairs, shares = len(self.widths_mm), (np.arange(MOMENTS) + 0.5) / MOMENTS if self.step_mm else np.zeros(1)
-        return shares[:, None, None], np.arange(self.weights)[:, None] * pairs * bool(self.step_mm) + np.arange(pairs)
+        pairs, shares = len(self.widths_mm), (np.arange(MOMENTS) + 0.5) / MOMENTS if self.arc else np.zeros(1)
+        return shares[:, None, None], self.owners[:, None] * pairs + np.arange(pairs)
 
     def _edges(self, x: Vector) -> tuple[Vector, Vector, Vector]:
         """Moments × weights × pairs of each side's edge in the fluence, and the weights."""
         left, right, weights = self.unpacked(x)
         tips = np.stack([left - self.leaf_gap_mm / 2, right + self.leaf_gap_mm / 2])[:, None]
-        if self.step_mm:
+        if self.arc:
             tips = tips[:, :, :-1] + self._moments[0] * np.diff(tips, axis=2)
         return tips[0], tips[1], weights
 
@@ -98,7 +107,7 @@ class Track:
         heights = (1 - self.transmission) / len(left) * weights[:, None]
         maps = self._lattice.drawn(rows, left, heights) - self._lattice.drawn(rows, right, heights)
         maps = maps.reshape(-1, len(self.widths_mm), self.columns)
-        maps += self.transmission * (weights if self.step_mm else weights.sum(keepdims=True))[:, None, None]
+        maps += self.transmission * np.bincount(self.owners, weights)[:, None, None]
         return np.asarray(maps.ravel() if self.rows is None else (self.rows.T @ maps[0]).ravel()[self.cells])
 
     def _by_pairs(self, values: Vector) -> Vector:
@@ -112,7 +121,7 @@ class Track:
         (left, right, weights), (shares, rows), g = self._edges(x), self._moments, self._by_pairs(by_beamlet)
         (left_height, left_u), (right_height, right_u) = (self._lattice.slopes(g, rows, u) for u in (left, right))
         opened = (1 - self.transmission) / len(left)
-        leaked = self.transmission * g.reshape(self.weights if self.step_mm else 1, -1).sum(axis=1)
+        leaked = self.transmission * g.reshape(self.owners[-1] + 1, -1).sum(axis=1)[self.owners]
         tips = np.zeros((2, self.states, len(self.widths_mm)))
         for side, u, slopes in zip(tips, (left, right), (left_u, -right_u), strict=True):
             slopes = slopes * (opened * weights[:, None]) * ((u >= self.first_mm) & (u <= self.last_mm))
@@ -126,7 +135,7 @@ class Track:
         diagonal = self._by_pairs(by_beamlet).reshape(-1, pairs, self.columns)
         of_row = np.sqrt((diagonal**2).mean(axis=(0, 2)))
         of_row += 0.1 * of_row.mean() + 1e-30
-        near = np.interp(np.arange(self.states), np.arange(self.weights) + 0.5 * bool(self.step_mm), weights)
+        near = np.interp(np.arange(self.states), np.arange(self.weights) + 0.5 * self.arc, weights)
         tips = of_row * (np.maximum(near, 0.7 * weights.mean() + 1e-6)[:, None] / self.cell_mm) ** 2
         opened = np.maximum(right - left, self.cell_mm)[: self.weights] / self.cell_mm
         # Neighbouring cells reach the same voxels, so an opening weighs more than its cells one by one.
@@ -159,7 +168,9 @@ class Track:
             slopes += firm * np.multiply.outer([1, -1], short[:, None] * along)
         heavy = np.maximum(weights - 0.99 * self.most_weight, 0)
         value += 0.5 * float(stiffness[-self.weights :] @ heavy**2)
-        return value, self._joined(slopes[0], slopes[1], stiffness[-self.weights :] * heavy)
+        in_all, firm = max(weights.sum() - 0.99 * self.most_in_all, 0), stiffness[-self.weights :].mean() / self.weights
+        value += 0.5 * firm * in_all**2
+        return value, self._joined(slopes[0], slopes[1], stiffness[-self.weights :] * heavy + firm * in_all)
 
     @property
     def _ranges(self) -> tuple[Vector, Vector]:
@@ -188,7 +199,13 @@ class Track:
                 lows[side] = low = max(low, own[0].max() + gap - span) if side else low
                 own[side] = np.clip(own[side], low, low + span)
             self._widen(own, span)
-        return self.packed(tips[0], tips[1], np.minimum(weights, self.most_weight))
+        spare, room = (
+            np.minimum(weights, self.most_weight) - self.least_weight,
+            self.most_in_all - self.least_weight * self.weights,
+        )
+        if spare.sum() > room:
+            spare *= max(room, 0) / (spare.sum() or 1.0)
+        return self.packed(tips[0], tips[1], spare + self.least_weight)
 
     def _widen(self, tips: Vector, span: float) -> None:
         """To the least area: the open pairs first."""

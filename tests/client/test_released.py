@@ -33,7 +33,7 @@ def test_the_stores_open_whole_and_plan(stored):
     np.testing.assert_array_equal(imported.matrix(1).toarray(), expected["imported_matrix"])
     np.testing.assert_allclose(computed.matrix(1).sum(axis=0), expected["computed_column_sums"])
     np.testing.assert_array_equal(computed.structures["Target"], expected["target"])
-    result = bixel.run({"case": computed, "beams": {"gantry": [0, 120, 240], "beamlet_mm": 30}})
+    result = bixel.run({"case": computed, "beams": {"gantry": [0, 120, 240], "beamlet_mm": 30, "full_kernels": False}})
     assert result.objective == pytest.approx(expected["objective"], rel=1e-2)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from bixel.workers.engine.rays import View
 from bixel.workers.tasks.beams import BeamSpec, Optics, anatomy_of, machine_of, target_points
 
 STEP_DEGREES = 4.0  # at most; at 6°, calculated doses no longer agree with measured ones
+SHARED = 2  # steps that the solver sees from one direction. Arcs take turns, and corrections do the rest
 CELL_MM = 4.0
 SECONDS_A_DEGREE = 0.235  # where the job sets no time: 84 s for a full arc
 SLOWEST = 0.5  # s a degree; more time would only let the leaves go further than control points can follow
@@ -79,7 +81,11 @@ def _head(
         )
     pairs, seconds = open_pairs(mlc, edges[seen[0]], edges[seen[-1] + 1]), abs(gantry[1] - gantry[0]) * pace
     most = mlc.dose_rate / 60 * seconds * study.job.delivery.fractions / MU_PER_FLUENCE
-    limits = {"step_mm": mlc.leaf_speed * seconds * min(1, SLOWEST / pace), "least_gap_mm": mlc.least_gap_mm}
+    limits: dict[str, Any] = {
+        "step_mm": mlc.leaf_speed * seconds * min(1, SLOWEST / pace),
+        "least_gap_mm": mlc.least_gap_mm,
+    }
+    limits["maps"] = (np.arange(len(gantry) - 1) + number % SHARED) // SHARED
     limits["most_weight"] = most if study.job.delivery.max_seconds else math.inf  # or the gantry slows down
     track = track_of(mlc, pairs, float(np.nanmin(low)), float(np.nanmax(high)), CELL_MM, len(gantry), **limits)
     keys = {

@@ -12,7 +12,6 @@ from bixel.solvers.state import State
 from bixel.workers.engine.planes import Precision
 
 PRECISION = Precision(3.5, 6e-3)  # the gantry's turning blurs more than this does
-FIRST_ITERATIONS = 108
 
 
 def plan_vmat(run: Run) -> Plan:
@@ -28,4 +27,4 @@ def plan_vmat(run: Run) -> Plan:
     if earlier and earlier.memo_arrays["leaves"].shape == x.shape:
         state = State.going_on(earlier.memo_arrays["leaves"], earlier.history, earlier.solver["evaluations"])
     facts = earlier.facts if earlier else {}
-    return pursue_leaves(solving, state, deadline_in(solving.table.time_limit), facts, FIRST_ITERATIONS)
+    return pursue_leaves(solving, state, deadline_in(solving.table.time_limit), facts)

@@ -210,7 +210,8 @@ def test_the_report_shows_the_delivery_and_a_reference(result, tmp_path, capsys)
     parts = {part.split('"')[0]: part for part in page.split('<section id="')}
     ideal, delivery = result.summary["goals"][0]["value"], result.summary["delivery"]
     assert all("reference dose" in parts[name] for name in ("dose", "dvh", "goals", "statistics"))
-    assert re.search(rf">{ideal / 2:.1f}"[:4] + r"[\d.]+ %", parts["goals"]) and "fluence" in parts
+    assert any(abs(float(shown) - ideal / 2) < 0.5 for shown in re.findall(r">([\d.]+) %", parts["goals"]))
+    assert "fluence" in parts
     for shown in (f"{ideal:.2f} %", f"{delivery['goals'][0]['value']:.2f} %", f"<dd>{sum(delivery['segments'])}<"):
         assert shown in parts["delivery"]
     assert f"<dd>{sum(delivery['monitor_units']) / 25:.4g}<" in parts["delivery"]
