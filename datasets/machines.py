@@ -70,9 +70,9 @@ _FITS: dict[str, _Fit | Parameters] = {
         penumbra_mm=5.571,
         widths_mm=(0.0, 1.1, 2.25, 4.5, 9.0, 18.0, 36.0, 72.0),
         weights=(
-            (0.8296, 0.03562, 0.0235, 0.09146, 0.0109, 0.01568, 0.009057, 0.06382),
-            (0.004055, 0.004055, 0.005999, 0.01204, 0.02488, 0.175, 0.00541, 0.003589),
-            (0.02272, 0.009676, 0.009688, 0.009722, 0.01286, 0.01907, 0.0186, 0.9045),
+            (0.832, 0.03572, 0.02357, 0.09172, 0.01093, 0.01573, 0.009083, 0.064),
+            (0.004067, 0.004067, 0.006016, 0.01207, 0.02495, 0.1755, 0.005426, 0.003599),
+            (0.02279, 0.009704, 0.009716, 0.00975, 0.0129, 0.01913, 0.01865, 0.9071),
         ),
         off_axis_mm=(0, 10, 20, 30, 45, 60, 75, 90, 105, 120, 140, 160, 180, 200, 220, 240),
         off_axis_fluence=(
@@ -164,7 +164,10 @@ def _read_only(machine: Machine) -> Machine:
 
 
 def _reference_dose(machine: Machine) -> float:
-    """The dose of unit fluence over a 10 × 10 cm field, at the depth of its maximum, with that at the isocentre."""
+    """The dose of unit fluence over a 10 × 10 cm field, at the depth of its maximum, with that at the isocentre.
+
+    The fluence off the axis is left out.
+    """
     half, blur = REFERENCE_FIELD_MM / 2, machine.penumbra_mm / (2 * math.sqrt(math.log(2)))
     # One quadrant of the lattice: each line but the axis stands for its mirror image too.
     steps = np.arange(0.0, half + min(4 * blur, half), LATTICE_MM)
@@ -172,8 +175,7 @@ def _reference_dose(machine: Machine) -> float:
     fluence[0] /= 2
     radii = np.hypot(steps[:, None], steps)
     kernels = machine.kernels[np.abs(machine.ssds_mm - machine.sad_mm).argmin()]
-    shares = (np.interp(radii, machine.radii_mm, kernel, right=0) * machine.fluence_at(radii) for kernel in kernels)
-    sums = np.array([fluence @ share @ fluence for share in shares])
+    sums = np.array([fluence @ np.interp(radii, machine.radii_mm, kernel, right=0) @ fluence for kernel in kernels])
     depths, betas, m = np.arange(0.0, 60.0, 0.1)[:, None], np.array(machine.betas), machine.attenuation
     doses = betas / (betas - m) * (np.exp(-m * depths) - np.exp(-betas * depths)) @ sums
     return float(doses.max()) * LATTICE_MM**2
