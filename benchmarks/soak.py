@@ -22,7 +22,7 @@ import numpy as np
 
 import bixel
 from bixel.datasets.sources import open_case
-from bixel.pipeline.job.method import METHOD_NAMES
+from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.job.starter import starter_job
 from bixel.pipeline.runs.heartbeat import DRIVER, SUBMISSION, read_record
 from bixel.pipeline.runs.status import ACTIVE
@@ -37,7 +37,7 @@ PATIENCE_S = 400
 def tiny_starter(method, output, workers):
     job = tomllib.loads(starter_job(CASE, open_case(CASE, GRID_MM), method))
     job |= {"grid_mm": GRID_MM, "output": str(output), "cluster": CLUSTER | {"workers": workers}}
-    if method != "conformal":
+    if "beamlet_mm" not in method_named(method).ignores(bixel.Job.load(job)).get("beams", ""):
         job["beams"] = job.get("beams", {}) | {"beamlet_mm": 15}
     if "max_evaluations" in job.get("search", {}):
         job["search"]["max_evaluations"] = 12

@@ -27,11 +27,11 @@ HALF_MM = np.array([78, 66, 60])
 ISOCENTRE, TARGET_MM = np.array([4.0, -3.0, 6.0]), np.array([18, -12, 14])
 BEAMS = {"gantry": [0, 100, 250], "couch": [0, 30, -20], "collimator": [0, 35, 290], "isocentre_mm": ISOCENTRE.tolist()}
 KINDS = {
-    "ideal": {"beams": BEAMS},
+    "ideal": {"beams": BEAMS | {"beamlet_mm": 7}},  # whose edges cut through the cells of the calculation
     "segments": {"beams": BEAMS, "delivery": {"segments": 9}},
     "named": {"beams": BEAMS, "delivery": {"mlc": "agility", "segments": 9}},
     "arcs": {"method": "vmat", "arc": [{"start": 330, "stop": 40, "direction": "cw", "collimator": 20, "couch": 15}]},
-    "conformal": {"method": "conformal", "search": {"count": 3, "voxels": 100, "step": 45}, "solver": {}},
+    "conformal": {"method": "conformal", "search": {"count": 3, "voxels": 100, "step": 30}, "solver": {}},
 }
 
 
