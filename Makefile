@@ -50,3 +50,4 @@ bench: install
 	$(BIN)/python benchmarks/tg119.py
 	$(BIN)/python benchmarks/openkbp.py
 	$(BIN)/python benchmarks/repair.py
+	$(BIN)/python benchmarks/recalculate.py

@@ -17,7 +17,7 @@ from bixel.datasets.sources import open_case
 
 PLANS = DATA / "rt-plans"
 HEADS = {"OpenKBP pt_1": (str(DATA / "openkbp" / "pt_1"), None), "`phantom:head-neck`": ("phantom:head-neck", 2.5)}
-TARGET, GRID_MM, LUNG_DENSITY = "PTV_TOT_EVAL", 2.5, 0.25
+TARGET, PIXEL_MM, LUNG_DENSITY = "PTV_TOT_EVAL", 2.5, 0.25
 
 
 def speed(scratch):
@@ -36,7 +36,7 @@ def speed(scratch):
     print_table(["case", "grid", "dose", "whole run", "memory"], rows)
 
 
-def breast_case(path):
+def breast_case(path, coarser=1):
     """The plan came with its structures and no CT: water in the body, and lung in the lungs."""
     drawn = pydicom.dcmread(PLANS / "breast-structures.dcm", force=True)
     names = {roi.ROINumber: roi.ROIName for roi in drawn.StructureSetROISequence}
@@ -47,16 +47,16 @@ def breast_case(path):
         for roi in drawn.ROIContourSequence
     }
     outline = np.concatenate(contours["BODY"])
-    z = np.unique(outline[:, 2].round(2))
-    x, y = (np.arange(mm.min() - 5, mm.max() + 5, GRID_MM) for mm in outline.T[:2])
+    z, pixel = np.unique(outline[:, 2].round(2))[::coarser], coarser * PIXEL_MM
+    x, y = (np.arange(mm.min() - 5, mm.max() + 5, pixel) for mm in outline.T[:2])
     plane, masks = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), {}
     for name in ("BODY", "LUNG_LEFT", "LUNG_RIGHT", "HEART", TARGET):
         masks[name] = np.zeros((len(z), len(y), len(x)), dtype=bool)
         for corners in contours[name]:  # one within another is a hole
-            inside = Polygon(corners[:, :2]).contains_points(plane).reshape(len(y), len(x))
-            masks[name][np.abs(z - corners[0, 2]).argmin()] ^= inside
+            for layer in np.flatnonzero(np.abs(z - corners[0, 2]) < 0.1):
+                masks[name][layer] ^= Polygon(corners[:, :2]).contains_points(plane).reshape(len(y), len(x))
     density = np.where(masks["LUNG_LEFT"] | masks["LUNG_RIGHT"], LUNG_DENSITY, 1.0 * masks["BODY"])
-    spacing, origin = (np.diff(z).mean(), GRID_MM, GRID_MM), (z[0], y[0], x[0])
+    spacing, origin = (np.diff(z).mean(), pixel, pixel), (z[0], y[0], x[0])
     assert np.ptp(np.diff(z)) < 0.02
     return bixel.Case.from_arrays(
         path, density=density, spacing_mm=spacing, origin_mm=origin, masks=masks, targets=[TARGET]

@@ -107,7 +107,8 @@ def print_result(result: "Result") -> None:
     style = "bold green" if verdict["met"] and verdict["complete"] else "bold red"
     Console().print(Text(verdict["text"], style=style), soft_wrap=True)
     _print_checks(verdict)
-    print(f"Objective {result.objective:.6g}, in {result.summary['seconds']:.1f} s.")
+    found = f"Objective {result.objective:.6g}," if result.summary.get("terms") or result.objective else "Calculated"
+    print(f"{found} in {result.summary['seconds']:.1f} s.")
     if result.folder:
         print(f"Report: {result.folder / REPORT}")
 

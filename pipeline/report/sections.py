@@ -6,6 +6,7 @@ from typing import Any
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.aims.goals import parse_requirement
+from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.report.charts import convergence_chart, dvh_chart
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.styles import ORGAN_COLOURS, Shown
@@ -43,7 +44,8 @@ def delivery(runs: Sequence[Shown]) -> str:
     for run in runs:
         if facts := run.result.summary.get("delivery"):
             pairs = zip(run.result.summary["goals"], facts["goals"], strict=True)
-            plans.append((run, facts, [(_shown(ideal), _shown(sequenced)) for ideal, sequenced in pairs]))
+            both = [(_shown(ideal), _shown(sequenced)) for ideal, sequenced in pairs]
+            plans.append((run, facts, [] if is_stand_in(run.result.beams[0]) else both))  # it has no ideal fluence
     return render("delivery.html", runs, plans=plans) if plans else ""
 
 

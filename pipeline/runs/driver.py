@@ -74,7 +74,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
         # By now the workers have left the queue, so a summary that says "done" never precedes that.
         result = evaluate(delivered or assess_stopped(study, plan), courses, progress)
         result.summary.update(seconds=time.perf_counter() - began, stages=stages)
-        progress.note(f"{result.summary['stopped']} Objective {result.objective:.6g}.")
+        progress.note(result.summary["stopped"] + f" Objective {result.objective:.6g}." * bool(result.summary["terms"]))
         progress.note(result.summary["verdict"]["text"])
         if folder:
             run_folder.store(result, study, folder)

@@ -1,6 +1,8 @@
 """Finished plans, calculated again: Bixel's own, and files that are written here as planning systems write them."""
 
+import csv
 import re
+import runpy
 import warnings
 import zipfile
 from pathlib import Path
@@ -230,6 +232,13 @@ def test_each_beam_gets_the_machine_of_its_energy_or_a_word_on_why_not(water, tm
     assert said(checked(water, plan, beams={"machine": "6MV"}), "Beam 2: 15 MV is calculated with the machine 6MV")
 
 
+def test_an_unflattened_beam_gets_that_machine_and_is_exported_as_one(water, tmp_path):
+    first = recalculated(water, write_plan(tmp_path / "RP.dcm", [square(MILLENNIUM, **mode("FFF"))]))
+    study = checked(water, exported(first, tmp_path / "dicom"))
+    assert first.treatments[0].machine == study.given[0].machine == "6MV-FFF" and not said(study, "machine")
+    assert said(checked(water, tmp_path / "RP.dcm", beams={"machine": "6MV"}), "6 MV FFF is calculated with")
+
+
 def mode(name):
     return {"PrimaryFluenceModeSequence": [item(FluenceMode="NON_STANDARD", FluenceModeID=name)]}
 
@@ -325,3 +334,28 @@ def test_the_clinics_plans_are_read(data, water, name, beams, mlc, fractions):
         assert (
             one.gantry[-1] % 360 == pytest.approx(last.get("GantryAngle", one.gantry[0])) and np.ptp(one.gantry) < 360
         )
+
+
+@pytest.mark.slow
+def test_the_breast_plan_gives_its_target_about_its_prescription(data, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(benchmarks := Path(__file__).parents[3] / "benchmarks")
+    case = runpy.run_path(str(benchmarks / "recalculate.py"))["breast_case"](tmp_path / "breast.zarr", coarser=3)
+    result = recalculated(case, data / "rt-plans" / "breast-arcs-plan.dcm")
+    assert result.metric("PTV_TOT_EVAL", "D95%") == pytest.approx(50, rel=0.05)
+    assert result.metric("PTV_TOT_EVAL", "D5%") < 57 and result.metric("HEART", "Dmean") < 6
+
+
+@pytest.mark.slow
+def test_a_plan_is_swept_over_mlcs_and_simulated_with_setup_errors(water, tmp_path):
+    plan, goal = write_plan(tmp_path / "RP.dcm", [square(AGILITY)]), {"structure": "Body", "require": "Dmean < 9 Gy"}
+    sweep = {"delivery.mlc": ["agility", "millennium-120"]}
+    recalculated(water, plan, goal=[goal], sweep=sweep, output=tmp_path / "swept")
+    with (tmp_path / "swept" / "results.csv").open(encoding="utf-8-sig") as file:
+        tight, leaky = (float(row["Body Dmean"]) for row in csv.DictReader(file))
+    # Open areas in mm, and what leaks from the 20 mm beside them.
+    assert leaky / tight == pytest.approx((31.6 + 0.015 * 18.4) / (30 + 0.004 * 20), rel=0.01)
+    robust = {"scenarios": [{"shift_mm": [30, 0, 0], "probability": 0.5}], "courses": 20}
+    plan = write_plan(plan, [square(AGILITY, 40)], {1: 5000})
+    courses = recalculated(water, plan, prescription={"PTV": 50}, robust=robust).summary["courses"]
+    least = courses["targets"]["PTV"]["minimum"]
+    assert least["max"] > 30 > 3 * least["min"]
