@@ -210,7 +210,8 @@ def test_the_report_shows_the_delivery_and_a_reference(result, tmp_path, capsys)
     parts = {part.split('"')[0]: part for part in page.split('<section id="')}
     ideal, delivery = result.summary["goals"][0]["value"], result.summary["delivery"]
     assert all("reference dose" in parts[name] for name in ("dose", "dvh", "goals", "statistics"))
-    assert any(abs(float(shown) - ideal / 2) < 0.5 for shown in re.findall(r">([\d.]+) %", parts["goals"]))
+    half = bixel.evaluate(result.case, result.dose).metric("PTV", "D95%") / 50 * 100 / 2  # a file has only the grid
+    assert any(abs(float(shown) - half) < 0.02 for shown in re.findall(r">([\d.]+) %", parts["goals"]))
     assert "fluence" in parts
     for shown in (f"{ideal:.2f} %", f"{delivery['goals'][0]['value']:.2f} %", f"<dd>{sum(delivery['segments'])}<"):
         assert shown in parts["delivery"]
