@@ -13,6 +13,8 @@ from bixel.datasets.blocks import LANES, Blocks, padded
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
 
+Packed = tuple[NDArray[np.uint16], NDArray[np.int32]]
+
 
 @dataclass(frozen=True)
 class Beam:
@@ -52,13 +54,13 @@ def _folder(store: Path, key: str) -> Path:
     return store / "beams" / key
 
 
-def write_beam(store: Path, beam: Beam, dose: Blocks | NDArray[np.uint16], positions_mm: Floats | None) -> None:
-    """Publish a matrix, or a factored beam's records, whole. Writers of one key need no lock."""
+def write_beam(store: Path, beam: Beam, dose: Blocks | Packed, positions_mm: Floats | None) -> None:
+    """Publish a matrix, or a factored beam's records and runs, whole. Writers of one key need no lock."""
     arrays: dict[str, NDArray[Any]]
     if isinstance(dose, Blocks):
         arrays = {"indptr": dose.indptr, "indices": dose.indices, "data": dose.data}
     else:
-        arrays = {"records": dose}
+        arrays = {"records": dose[0], "runs": dose[1]}
     if positions_mm is not None:
         arrays["positions_mm"] = positions_mm
     with staged(_folder(store, beam.key)) as scratch:
@@ -90,12 +92,13 @@ def _arrays(folder: Path, beam: Beam, *names: str) -> list[NDArray[Any]]:
         raise InputError(f"{error} Or delete {folder}, and the beam at {beam.label} is computed again.") from None
 
 
-def read_records(store: Path, beam: Beam, rows: int, last_pixel: int) -> NDArray[np.uint16]:
-    (records,) = _arrays(folder := _folder(store, beam.key), beam, "records")
-    fits = records.dtype == np.uint16 and records.shape[1:] == (6,) and padded(len(records)) == padded(rows)
-    if not fits or records.view(np.uint32)[:, 0].max() > last_pixel:
+def read_records(store: Path, beam: Beam, rows: int, last_pixel: int) -> Packed:
+    records, runs = _arrays(folder := _folder(store, beam.key), beam, "records", "runs")
+    fits = (records.dtype, records.shape[1:], runs.dtype, runs.shape[1:]) == (np.uint16, (6,), np.int32, (2,))
+    fits = fits and runs.min(initial=0) >= 0 and runs.sum(axis=1).max(initial=0) <= rows
+    if not fits or runs[:, 1].sum() != len(records) or records.view(np.uint32)[:, 0].max(initial=0) > last_pixel:
         raise InputError(f"{folder} is corrupt: its arrays do not belong together. Make the store again.")
-    return records
+    return records, runs
 
 
 def read_blocks(store: Path, beam: Beam, rows: int) -> Blocks:

@@ -145,7 +145,7 @@ def read_piece(store: Path, beam: Beam, rows: int) -> Piece:
     machine = checked_machine(beam.engine["machine"], beam.engine["machine_key"])
     planes = Planes(machine, ssd, u, v, Precision(pixel_mm, tolerance))
     records = read_records(store, beam, rows, (planes.v.pixels - 1) * planes.u.pixels - 2)
-    return FactoredBeam.of(Factored(planes, records, beam.scale, ssd), numbers)
+    return FactoredBeam.of(Factored(planes, *records, rows, beam.scale, ssd), numbers)
 
 
 def side_by_side(pieces: Sequence[Piece], threads: int = 1, spare_bytes: float = np.inf) -> Operator:

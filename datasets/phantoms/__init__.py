@@ -10,13 +10,14 @@ from bixel.datasets.phantoms.head_neck import head_neck
 from bixel.datasets.phantoms.lung import lung
 from bixel.datasets.phantoms.nasopharynx import nasopharynx
 from bixel.datasets.phantoms.prostate import prostate
-from bixel.datasets.phantoms.tmi import tmi
+from bixel.datasets.phantoms.tmi import marrow, tmi
 
 _MAKERS: dict[str, tuple[Callable[[GridSpacing], Patient], str]] = {
     "c-shape": (c_shape, "A C-shaped target around a core in a slab of water, after AAPM TG-119"),
     "cylinder": (u_cylinder, "A U-shaped target around a small organ in a cylinder of water, after Koch (2008)"),
     "head-neck": (head_neck, "A left tonsil tumour and both sides of the neck at two dose levels, with bone and air"),
     "lung": (lung, "A tumour of 20 mm in the middle of a lung"),
+    "marrow": (marrow, "Total marrow irradiation with a body, and a target that touches lungs, cord and kidneys"),
     "nasopharynx": (nasopharynx, "Two slices of a nasopharynx with 51 beams, after Ólafsson and Wright (2006)"),
     "prostate": (prostate, "A prostate between bladder and rectum, after Ketabchi, Moosaei and Xiao (2013)"),
     "tmi": (tmi, "Total marrow irradiation of an adult from pelvis to head; tmi:0.25 is the same, four times coarser"),

@@ -50,6 +50,11 @@ def skeleton() -> list[Solid]:
     return [*_skull(), *_spine(), *_chest(), *_pelvis()]
 
 
+def transverse_processes() -> list[Solid]:
+    """Of the lumbar vertebrae, which reach toward the kidneys."""
+    return _both(*(tube([(10, 56, z), (40, 58, z)], 5) for z in (220, 250, 280, 310)))
+
+
 def _skull() -> list[Solid]:
     vault = _CRANIUM.grown(-7) - _CRANIUM.grown(-14)
     jaw = tube([(0, -76, 674), (22, -67, 675), (42, -26, 686), (50, -16, 738)], 7)

@@ -1,5 +1,6 @@
 """The pencil beam without a matrix. A point's dose is Σₖ wₖ·Pₖ(u, v): three weights, for its depth and its distance,
-times three planes. So a point takes 12 bytes: its pixel, two 8-bit fractions of a pixel, and three 16-bit weights."""
+times three planes. So a point takes 12 bytes: its pixel, two 8-bit fractions of a pixel, and three 16-bit weights.
+Points that the beam does not reach take none."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -17,6 +18,7 @@ from bixel.workers.engine import pencil, rays
 from bixel.workers.engine.planes import Planes, Precision
 
 Records = NDArray[np.uint16]  # points × 6
+Runs = NDArray[np.int32]  # (first point, count) of each stretch of points that has records
 RECORD_BYTES = 12
 _PIXEL_BYTES = 16
 
@@ -25,6 +27,8 @@ _PIXEL_BYTES = 16
 class Factored:
     planes: Planes
     records: Records
+    runs: Runs
+    points: int
     scale: float  # of the weights
     ssd: int  # which of the machine's kernels
 
@@ -41,31 +45,43 @@ class Factored:
         weights, ssd = pencil.depth_weights(machine, seen, depths[0]), pencil.nearest_ssd(machine, depths[1])
         planes, scale = Planes(machine, ssd, *edges_mm, precision), (float(weights.max(initial=0)) or 1.0) / 65535
         places = planes.corner_mm, planes.pixel_mm, planes.u.places, planes.v.places, planes.u.pixels
-        return cls(planes, _pack(seen, weights, 1 / scale, *places), scale, ssd)
+        whole, each = np.array([[0, len(seen)]], dtype=np.int32), np.arange(len(seen))
+        return cls(planes, *_kept(_pack(seen, weights, 1 / scale, *places), whole, each), len(seen), scale, ssd)
 
-    def only(self, rows: Indices) -> Self:
-        return replace(self, records=self.records.view("V12")[rows].view(np.uint16))
+    @property
+    def nbytes(self) -> int:
+        return self.records.nbytes + self.runs.nbytes
+
+    def only(self, places: Indices, points: int) -> Self:
+        """`places` has each point's new number, rising, or −1."""
+        records, runs = _kept(self.records, self.runs, places)
+        return replace(self, records=records, runs=runs, points=points)
 
     def add_dose(self, fluence: Floats, dose: Singles) -> None:
-        _gather(self.records, self.planes.of((self.scale * fluence).astype(np.float32)), dose)
+        _gather(self.records, self.runs, self.planes.of((self.scale * fluence).astype(np.float32)), dose)
 
     def dose(self, fluence: Floats) -> Singles:
-        self.add_dose(fluence, dose := np.zeros(len(self.records), dtype=np.float32))
+        self.add_dose(fluence, dose := np.zeros(self.points, dtype=np.float32))
         return np.maximum(dose, 0, out=dose)
 
     def gradient(self, y: Singles, squared: bool = False) -> Floats:
         """The adjoint of `add_dose`, as a map."""
-        _scatter(self.records, y, squared, planes := np.zeros(self.planes.shape, dtype=np.float32))
+        _scatter(self.records, self.runs, y, squared, planes := np.zeros(self.planes.shape, dtype=np.float32))
         if squared:
             return self.scale**2 * self.planes.squared_adjoint(planes).astype(np.float64)
         return self.scale * self.planes.adjoint(planes).astype(np.float64)
 
 
 def traced(
-    image: Image, machine: Machine, view: rays.View, seen: Singles, edges_mm: tuple[Floats, Floats]
+    image: Image,
+    machine: Machine,
+    view: rays.View,
+    seen: Singles,
+    edges_mm: tuple[Floats, Floats],
+    reach_mm: float = np.inf,
 ) -> tuple[Singles, float]:
-    """The depths of the points that the kernels reach."""
-    reach = machine.radii_mm[-1] * np.array([-1, 1])
+    """The depths of the points that the kernels reach, and that lie within `reach_mm` of the cells."""
+    reach = min(reach_mm, machine.radii_mm[-1]) * np.array([-1, 1])
     return rays.depths(image, view, seen, np.array([edges[[0, -1]] + reach for edges in edges_mm]))
 
 
@@ -111,22 +127,42 @@ def _corner_weights(builder: Any, address: Any, squared: Any) -> Any:
 
 
 @kernel
-def _gather(records: Records, planes: Singles, dose: Singles) -> None:
-    first, below = np.int64(planes.ctypes.data), _PIXEL_BYTES * planes.shape[1]
-    for n in range(len(records)):
-        record = np.int64(records.ctypes.data) + RECORD_BYTES * n
-        at = first + _PIXEL_BYTES * lanes.load_index(record)
-        dose[n] += lanes.total(lanes.multiply(_corner_weights(record, False), lanes.load_halves(at, at + below)))
+def _kept(records: Records, runs: Runs, places: Indices) -> tuple[Records, Runs]:
+    """The records that have a weight and a place."""
+    words, kept = records.view(np.uint32), np.empty((len(records), 3), dtype=np.uint32)
+    new_runs, count, stretches, n, following = np.empty((len(records), 2), dtype=np.int32), 0, 0, 0, -1
+    for run in range(len(runs)):
+        for point in range(runs[run, 0], runs[run, 0] + runs[run, 1]):
+            if places[point] >= 0 and (words[n, 1] >> 16 or words[n, 2]):
+                if places[point] != following:
+                    new_runs[stretches, 0], new_runs[stretches, 1] = places[point], 0
+                    stretches += 1
+                kept[count, 0], kept[count, 1], kept[count, 2] = words[n, 0], words[n, 1], words[n, 2]
+                new_runs[stretches - 1, 1] += 1
+                count, following = count + 1, places[point] + 1
+            n += 1
+    return kept[:count].copy().view(np.uint16), new_runs[:stretches].copy()
 
 
 @kernel
-def _scatter(records: Records, y: Singles, squared: bool, planes: Singles) -> None:
-    first, below = np.int64(planes.ctypes.data), _PIXEL_BYTES * planes.shape[1]
-    for n in range(len(records)):
-        if y[n] != 0:
-            record = np.int64(records.ctypes.data) + RECORD_BYTES * n
+def _gather(records: Records, runs: Runs, planes: Singles, dose: Singles) -> None:
+    record, first, below = np.int64(records.ctypes.data), np.int64(planes.ctypes.data), _PIXEL_BYTES * planes.shape[1]
+    for run in range(len(runs)):
+        for n in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 0] + runs[run, 1])):
             at = first + _PIXEL_BYTES * lanes.load_index(record)
-            pixels = lanes.load_halves(at, at + below)
-            lanes.store_halves(
-                at, at + below, lanes.multiply_add(_corner_weights(record, squared), lanes.splat(y[n]), pixels)
-            )
+            dose[n] += lanes.total(lanes.multiply(_corner_weights(record, False), lanes.load_halves(at, at + below)))
+            record += RECORD_BYTES
+
+
+@kernel
+def _scatter(records: Records, runs: Runs, y: Singles, squared: bool, planes: Singles) -> None:
+    record, first, below = np.int64(records.ctypes.data), np.int64(planes.ctypes.data), _PIXEL_BYTES * planes.shape[1]
+    for run in range(len(runs)):
+        for n in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 0] + runs[run, 1])):
+            if y[n] != 0:
+                at = first + _PIXEL_BYTES * lanes.load_index(record)
+                added = lanes.multiply_add(
+                    _corner_weights(record, squared), lanes.splat(y[n]), lanes.load_halves(at, at + below)
+                )
+                lanes.store_halves(at, at + below, added)
+            record += RECORD_BYTES

@@ -29,7 +29,7 @@ class FactoredBeam:
 
     @property
     def nbytes(self) -> int:
-        return self.factored.records.nbytes
+        return self.factored.nbytes
 
 
 class FactoredMatrix:
@@ -39,7 +39,7 @@ class FactoredMatrix:
         self.beams, self.threads, self.spare_bytes = tuple(beams), threads, spare_bytes
         starts = np.cumsum([0, *(len(beam.cells) for beam in beams)]).tolist()
         self._columns = [slice(*pair) for pair in pairwise(starts)]
-        self.rows, self.beamlets = padded(len(beams[0].factored.records)), starts[-1]
+        self.rows, self.beamlets = padded(beams[0].factored.points), starts[-1]
 
     def dose(self, x: Floats) -> Floats:
         def part(first: int) -> Singles:
@@ -76,6 +76,7 @@ class FactoredMatrix:
         share = len(chosen) / self.rows
         if not 0 < share < LARGEST_WORKING_SHARE or share * sum(b.nbytes for b in self.beams) > self.spare_bytes:
             return None
-        cut = in_threads(lambda beam: replace(beam, factored=beam.factored.only(chosen)), self.beams, self.threads)
+        places = np.where(rows, np.cumsum(rows) - 1, -1)
+        cut = in_threads(lambda b: replace(b, factored=b.factored.only(places, len(chosen))), self.beams, self.threads)
         matrix = FactoredMatrix(cut, self.threads)
         return matrix, np.pad(chosen, (0, matrix.rows - len(chosen)), constant_values=-1)

@@ -26,6 +26,7 @@ from bixel.workers.matrices.factored_matrix import FactoredBeam
 from bixel.workers.resident import Piece, check_visible, read_piece, resources
 
 ENGINE_VERSION = 1  # raise it with any change to the dose, so that stored beams are not taken for new ones
+REACH_MM = 25.0  # beyond its field, at least, a factored beam gives dose. The corrections add the rest
 PASSING_BYTES = 1e9
 
 Computed = tuple[Beam, Piece, Floats]  # with its beamlets' positions
@@ -72,7 +73,7 @@ class BeamSpec:
 
     def key(self, case_id: str) -> str:
         optics = {**asdict(self.optics), "machine": None}  # a machine counts by its content, wherever its file lies
-        more = [*["factored"] * self.factored, *[self.collimator] * bool(self.collimator)]
+        more = [*["factored", REACH_MM] * self.factored, *[self.collimator] * bool(self.collimator)]
         return digest(ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics, *more)
 
 
@@ -130,7 +131,7 @@ def compute_beam(
         return stored
     if computed := _computed(anatomy_of(store, case_id), spec, key, positions_mm):
         beam, piece, positions_mm = computed
-        dose = piece if isinstance(piece, Blocks) else piece.factored.records
+        dose = piece if isinstance(piece, Blocks) else (piece.factored.records, piece.factored.runs)
         write_beam(store, replace(beam, sequence=sequence, scenario=scenario), dose, positions_mm)
     return find_beam(store, key)
 
@@ -161,7 +162,8 @@ def _computed(anatomy: Anatomy, spec: BeamSpec, key: str, positions_mm: Floats |
     if spec.factored:
         numbers, corner = lattice_of(positions_mm, optics.beamlet_mm)
         edges = edges_of(numbers, corner, optics.beamlet_mm)
-        factored = Factored.of(machine, seen, traced(anatomy.image, machine, view, seen, edges), edges, STEERING)
+        depths = traced(anatomy.image, machine, view, seen, edges, max(REACH_MM, optics.cutoff_mm))
+        factored = Factored.of(machine, seen, depths, edges, STEERING)
         piece, scale, planes = (
             FactoredBeam.of(factored, numbers),
             factored.scale,

@@ -108,6 +108,6 @@ def _traced(anatomy: Anatomy, shot: Shot, points: Singles, where: str | bool) ->
     )
     transport = Transport(image, machine, view, edges, seen) if shot.transport else None
     if where:
-        nbytes = (factored.records.nbytes if factored else 0) + (transport.nbytes if transport else 0)
+        nbytes = (factored.nbytes if factored else 0) + (transport.nbytes if transport else 0)
         _TRACED.put((where, shot.place), (factored, transport), nbytes, min(KEPT_BYTES, 0.15 * resources()[1]))
     return factored, transport

@@ -64,6 +64,7 @@ METHOD = Method(
     ),
     fill=_fill,
     check=_check,
+    section=later(__name__, "section.arcs"),
     ignores=lambda _: _IGNORED,
     takes=("arc",),
     makes_directions=True,
@@ -71,6 +72,18 @@ METHOD = Method(
         "vmat": (
             "Two arcs on a head and neck with two dose levels",
             {"case": "phantom:head-neck", "prescription": {"PTV70": 70, "PTV56": 56}},
+        ),
+        "tmi-arcs": (
+            "Total marrow irradiation with eight overlapping arcs (minutes)",
+            {
+                "case": "phantom:marrow",
+                "beams": {"field_mm": [200, 400]},
+                "arc": [
+                    {"start": (181, 179)[n % 2], "stop": (179, 181)[n % 2], "collimator": 90, "couch_z": 112 * n - 392}
+                    for n in range(8)
+                ],
+                "delivery": {"max_seconds": 1080},
+            },
         ),
     },
 )

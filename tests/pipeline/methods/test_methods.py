@@ -55,7 +55,7 @@ def test_the_starter_job_is_cancelled_resumed_reported_and_exported(method, tmp_
     page = (tmp_path / "run" / "report.html").as_uri()
     requests(browser)
     browser.get(page)
-    own = browser.find_elements("css selector", "#search, #angles, #fields, #robustness")
+    own = browser.find_elements("css selector", "#search, #angles, #fields, #robustness, #arcs")
     assert [section.is_displayed() for section in own] == [True] * bool(method_named(method).section)
     assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")
     assert console_errors(browser) == [] and requests(browser) == [page]
