@@ -94,7 +94,7 @@ def _arrays(folder: Path, beam: Beam, *names: str) -> list[NDArray[Any]]:
 
 def read_records(store: Path, beam: Beam, rows: int, last_pixel: int) -> Packed:
     records, runs = _arrays(folder := _folder(store, beam.key), beam, "records", "runs")
-    fits = (records.dtype, records.shape[1:], runs.dtype, runs.shape[1:]) == (np.uint16, (6,), np.int32, (2,))
+    fits = records.dtype == np.uint16 and runs.dtype == np.int32 and records.shape[1:] + runs.shape[1:] == (6, 2)
     fits = fits and runs.min(initial=0) >= 0 and runs.sum(axis=1).max(initial=0) <= rows
     if not fits or runs[:, 1].sum() != len(records) or records.view(np.uint32)[:, 0].max(initial=0) > last_pixel:
         raise InputError(f"{folder} is corrupt: its arrays do not belong together. Make the store again.")

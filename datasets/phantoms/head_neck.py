@@ -7,6 +7,18 @@ from bixel.datasets.phantoms.shapes import AIR, BONE, LUNG, WATER, box, cylinder
 
 DEFAULT_MM = 5.0
 SKIN_MM = 5  # targets stay this far under the skin, where dose has yet to build up
+_WISHES = [
+    ("PTV70", "D95% >= 66.5 Gy"),
+    ("PTV70", "D2% <= 75 Gy"),
+    ("PTV56", "D95% >= 53.2 Gy"),
+    ("SpinalCord", "Dmax <= 45 Gy"),
+    ("Brainstem", "Dmax <= 54 Gy"),
+    ("Parotid_R", "Dmean <= 26 Gy"),
+    ("Mandible", "D2% <= 70 Gy"),
+    ("Larynx", "Dmean <= 45 Gy"),
+]
+GOALS = [{"structure": structure, "require": require} for structure, require in _WISHES]
+PRESCRIBED = {"case": "phantom:head-neck", "prescription": {"PTV70": 70, "PTV56": 56}, "goal": GOALS}  # a job
 
 
 def head_neck(grid_mm: GridSpacing) -> Patient:
@@ -54,16 +66,6 @@ def _defaults() -> dict[str, Any]:
     def spare(structure: str, dose: float, over: float) -> dict[str, Any]:
         return {"structure": structure, "dose": dose, "over": over, "exclude": ["PTV70", "PTV56"]}
 
-    goals = [
-        ("PTV70", "D95% >= 66.5 Gy"),
-        ("PTV70", "D2% <= 75 Gy"),
-        ("PTV56", "D95% >= 53.2 Gy"),
-        ("SpinalCord", "Dmax <= 45 Gy"),
-        ("Brainstem", "Dmax <= 54 Gy"),
-        ("Parotid_R", "Dmean <= 26 Gy"),
-        ("Mandible", "D2% <= 70 Gy"),
-        ("Larynx", "Dmean <= 45 Gy"),
-    ]
     return {
         "objective": [
             {"structure": "PTV70", "dose": 70.0, "under": 1000.0, "over": 600.0},
@@ -76,6 +78,6 @@ def _defaults() -> dict[str, Any]:
             spare("Larynx", 30.0, 20.0),
             spare("Body", 40.0, 200.0),
         ],
-        "goal": [{"structure": structure, "require": require} for structure, require in goals],
+        "goal": GOALS,
         "beams": {"gantry": [40.0 * beam for beam in range(9)]},
     }

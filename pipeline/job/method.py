@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # Each is a folder of `bixel.pipeline.methods`. The first is the default.
 METHOD_NAMES = ("fmo", "add-drop", "angles", "conformal", "robust", "repair", "vmat", "recalculate")
-DEFAULT_DEMO = "tmi"
+DEFAULT_DEMO = "head-neck"
 # Keys that only some methods take.
 OWN_KEYS = {"repair": "a [repair] table", "arc": "[[arc]] tables", "plan": "a `plan`", "machines": "a [machines] table"}
 

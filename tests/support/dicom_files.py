@@ -1,6 +1,10 @@
 """A small, lopsided patient, written as DICOM in the many ways that scanners and planning systems do."""
 
+import shutil
+import subprocess
+
 import numpy as np
+from conftest import missing
 from pydicom import Dataset, FileMetaDataset, uid
 
 PRIVATE = {"PatientName": "Zzyzx^Quux", "PatientID": "ID77123456", "StudyDate": "19870605"}
@@ -121,3 +125,11 @@ def write(folder, datasets, bare=False):
         else:
             dataset.save_as(folder / f"Zzyzx{number}", enforce_file_format=True)
     return folder
+
+
+def assert_valid(folder):
+    if not shutil.which("dciodvfy"):
+        missing("dciodvfy is absent: install dicom3tools")
+    for name, kind in (("rtdose.dcm", "RTDose"), ("rtplan.dcm", "RTPlan")):
+        said = subprocess.run(["dciodvfy", folder / name], capture_output=True, text=True, errors="replace")
+        assert said.returncode == 0 and kind in said.stderr.splitlines() and "Error" not in said.stderr, said.stderr

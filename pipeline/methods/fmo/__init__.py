@@ -2,6 +2,7 @@
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
+from bixel.datasets.phantoms.head_neck import PRESCRIBED
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import PLANNING_KEYS
@@ -27,7 +28,10 @@ METHOD = Method(
     takes=("repair",),
     demos={
         "c-shape": ("Nine beams on a C-shaped target around a core, as in AAPM TG-119", {"case": "phantom:c-shape"}),
-        "head-neck": ("Nine beams on a head and neck with two dose levels", {"case": "phantom:head-neck"}),
+        "head-neck": (
+            "Nine beams on a head and neck with two dose levels, from a prescription and goals",
+            PRESCRIBED,
+        ),
         "lung": ("Nine beams on a small tumour in lung, where a pencil beam errs most", {"case": "phantom:lung"}),
         "tmi-396": (
             "Total marrow irradiation at full size: all 396 beams, on the beam-subset graph (minutes, and gigabytes)",

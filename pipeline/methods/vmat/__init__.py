@@ -5,6 +5,7 @@ from dataclasses import replace
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.mlc import FOR_ARCS, load_mlc
+from bixel.datasets.phantoms.head_neck import PRESCRIBED
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.arc_table import ArcTable, turn_of
 from bixel.pipeline.job.file import Job
@@ -71,7 +72,7 @@ METHOD = Method(
     demos={
         "vmat": (
             "Two arcs on a head and neck with two dose levels",
-            {"case": "phantom:head-neck", "prescription": {"PTV70": 70, "PTV56": 56}},
+            PRESCRIBED,
         ),
         "tmi-arcs": (
             "Total marrow irradiation with eight overlapping arcs (minutes)",

@@ -1,8 +1,6 @@
 """Exported files are read with plain pydicom, and by the standards' own definitions."""
 
 import re
-import shutil
-import subprocess
 import warnings
 import zipfile
 from dataclasses import replace
@@ -10,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pydicom
 import pytest
-from conftest import missing
+from dicom_files import assert_valid
 from matplotlib.path import Path as Polygon
 from plans import command, contents, tiny_case, tiny_job
 from rt_plans import TABLE
@@ -89,14 +87,6 @@ def shot_at(plan, beam, u, v):
         (x1, x2), (y1, y2), (left, right) = state["ASYMX"], state["ASYMY"], np.reshape(state["MLCX"], (2, -1))
         total += step * ((x1 < u) & (u < x2) & (y1 < v) & (v < y2) & (left[pair] < u) & (u < right[pair]))
     return total * meterset * group.NumberOfFractionsPlanned / beam.FinalCumulativeMetersetWeight
-
-
-def assert_valid(folder):
-    if not shutil.which("dciodvfy"):
-        missing("dciodvfy is absent: install dicom3tools")
-    for name, kind in (("rtdose.dcm", "RTDose"), ("rtplan.dcm", "RTPlan")):
-        said = subprocess.run(["dciodvfy", folder / name], capture_output=True, text=True, errors="replace")
-        assert said.returncode == 0 and kind in said.stderr.splitlines() and "Error" not in said.stderr, said.stderr
 
 
 @pytest.mark.parametrize("sequenced", [False, True])
