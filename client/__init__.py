@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bixel.handle import Handle
     from bixel.pipeline.calculate import calculate
     from bixel.pipeline.cohort import Cohort
+    from bixel.pipeline.commissioning.commission import commission
     from bixel.pipeline.delivery.export import export
     from bixel.pipeline.evaluate import evaluate
     from bixel.pipeline.job.file import Job
@@ -29,6 +30,7 @@ __all__ = [
     "Job",
     "Result",
     "calculate",
+    "commission",
     "evaluate",
     "export",
     "import_case",
@@ -47,6 +49,7 @@ _HOMES = {
     "Job": "pipeline.job.file",
     "Result": "pipeline.result",
     "calculate": "pipeline.calculate",
+    "commission": "pipeline.commissioning.commission",
     "evaluate": "pipeline.evaluate",
     "export": "pipeline.delivery.export",
     "import_case": "datasets.sources",

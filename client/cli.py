@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bixel.cache_command import cache
+from bixel.commission_command import commission
 from bixel.datasets.errors import InputError, InputWarning, shortage_reported, suggest
 
 if TYPE_CHECKING:
@@ -255,6 +256,7 @@ def export(
         print(f"{kind}: {path}")
 
 
+app.command()(commission)
 app.command()(cache)
 
 

@@ -63,7 +63,7 @@ class Parameters:
             self.unflattened,
         )
 
-    def text(self) -> str:
+    def text(self, comment: str = "") -> str:
         def written(value: Any) -> str:
             if not isinstance(value, tuple):
                 return str(value).lower()
@@ -72,9 +72,8 @@ class Parameters:
             return f"[{', '.join(map(written, value))}]"
 
         lines = [f"{key} = {written(value)}" for key, value in asdict(self).items() if value not in (None, ())]
-        return "\n".join(
-            ["# A photon beam for Bixel. Not for treatment.", f"{FORMAT_KEY} = {FORMAT_VERSION}", *lines, ""]
-        )
+        comments = ["# A photon beam for Bixel. Not for treatment.", *[f"# {comment}"] * bool(comment)]
+        return "\n".join([*comments, f"{FORMAT_KEY} = {FORMAT_VERSION}", *lines, ""])
 
 
 def _coarse(values: Floats) -> Floats:

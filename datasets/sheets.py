@@ -58,11 +58,11 @@ def declared_delimiter(text: str) -> tuple[str, str]:
     return (declared[1], text[declared.end() :]) if declared else ("", text)
 
 
-def read_sheets(path: Path) -> list[Sheet]:
-    """The sheets that hold anything."""
-    sheets = _workbook(path) if is_workbook(path) else [_delimited(path)]
-    if sum(len(sheet.rows) for sheet in sheets) > MAX_ROWS:
-        raise _too_large(path, f"{MAX_ROWS:,} rows")
+def read_sheets(path: Path, times: int = 1) -> list[Sheet]:
+    """The sheets that hold anything. The file may be so many `times` the limits above."""
+    sheets = _workbook(path, times) if is_workbook(path) else [_delimited(path, times)]
+    if sum(len(sheet.rows) for sheet in sheets) > times * MAX_ROWS:
+        raise _too_large(path, f"{times * MAX_ROWS:,} rows")
     return [sheet for sheet in sheets if sheet.rows]
 
 
@@ -74,11 +74,14 @@ def _tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text).translate(INVISIBLE).strip()
 
 
-def _delimited(path: Path) -> Sheet:
-    delimiter, text = declared_delimiter(read_text(path, MAX_TEXT_BYTES))
+def _delimited(path: Path, times: int) -> Sheet:
+    delimiter, text = declared_delimiter(read_text(path, times * MAX_TEXT_BYTES))
     if not delimiter:
         lines = re.sub(r'"[^"]*"|(?<=\d),(?=\d)', "x", text).split("\n")
         delimiter = max(_DELIMITERS, key=lambda mark: sum(mark in line.strip() for line in lines))
+        # Commas between digits are the delimiter after all, if the other mark is only in a title.
+        if len(re.findall(r"(?m)^[\d.+-]+,[\d.,+-]+$", text)) > 3 * sum(delimiter in line for line in lines) + 1:
+            delimiter = ","
 
     def split(strict: bool) -> list[list[str]]:
         records: list[list[str]] = []
@@ -99,13 +102,13 @@ def _delimited(path: Path) -> Sheet:
     return Sheet("", rows, delimiter=delimiter, ends_open=bool(text.rpartition("\n")[2].strip()))
 
 
-def _workbook(path: Path) -> list[Sheet]:
+def _workbook(path: Path, times: int) -> list[Sheet]:
     from openpyxl import load_workbook
 
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # of features that saving the file would lose
-            _check_size(path)
+            _check_size(path, times)
             values, formulas = (load_workbook(file, data_only=only, keep_links=False) for only in (True, False))
             return [_worksheet(*pair) for pair in zip(values.worksheets, formulas.worksheets, strict=True)]
     except InputError:
@@ -114,18 +117,18 @@ def _workbook(path: Path) -> list[Sheet]:
         raise InputError(f"{path} is damaged or is not an Excel workbook. Save it as .xlsx or as CSV.") from error
 
 
-def _check_size(path: Path) -> None:
+def _check_size(path: Path, times: int) -> None:
     from openpyxl.worksheet.cell_range import CellRange
 
     with zipfile.ZipFile(path) as archive:
-        if sum(part.file_size for part in archive.infolist()) > MAX_WORKBOOK_BYTES:
-            raise _too_large(path, f"{MAX_WORKBOOK_BYTES // 10**6} MB unpacked")
+        if sum(part.file_size for part in archive.infolist()) > times * MAX_WORKBOOK_BYTES:
+            raise _too_large(path, f"{times * MAX_WORKBOOK_BYTES // 10**6} MB unpacked")
         cells = 0
         for xml in (archive.read(name) for name in archive.namelist() if "worksheets/" in name):
             ranges = [CellRange(ref.decode()).size for ref in _RANGE.findall(xml)]  # openpyxl makes each of their cells
             cells += len(re.findall(rb"<(?:\w+:)?c[\s>]", xml)) + sum(size["rows"] * size["columns"] for size in ranges)
-    if cells > MAX_CELLS:
-        raise _too_large(path, f"{MAX_CELLS:,} cells")
+    if cells > times * MAX_CELLS:
+        raise _too_large(path, f"{times * MAX_CELLS:,} cells")
 
 
 def _worksheet(values: Any, formulas: Any) -> Sheet:

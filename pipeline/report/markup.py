@@ -26,7 +26,9 @@ def duration(seconds: float) -> str:
 
 
 _TEMPLATES = Environment(
-    loader=FileSystemLoader([Path(__file__).parent, Path(__file__).parents[1] / "methods"]),
+    loader=FileSystemLoader(
+        [Path(__file__).parent, *(Path(__file__).parents[1] / own for own in ("methods", "commissioning"))]
+    ),
     autoescape=True,
     undefined=StrictUndefined,
     optimized=False,  # each template is compiled to be rendered once or twice

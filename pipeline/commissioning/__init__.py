@@ -1,0 +1,1 @@
+"""`bixel commission`: a machine file, fitted to measurements in water."""

@@ -1,0 +1,330 @@
+"""The same measurements, laid out and saved in the ways that people use."""
+
+import csv
+import io
+import warnings
+
+import depth_doses as published
+import numpy as np
+import pytest
+from openpyxl import Workbook
+
+from bixel.datasets.errors import InputError, InputWarning
+from bixel.pipeline.commissioning.labels import label_of
+from bixel.pipeline.commissioning.reading import files_in, read_measurements
+
+pytestmark = pytest.mark.filterwarnings("error::bixel.datasets.errors.InputWarning")
+
+DEPTHS = published.DEPTHS_MM
+PDD = {side: published.PERCENT_DEPTH_DOSE[side] for side in (30, 100)}
+FACTORS = {30: 0.88, 100: 1.0, 200: 1.067}
+PLACES = np.arange(-80, 81, 2.5)
+PROFILE = {depth: (100 / (1 + np.exp((abs(PLACES) - 50 - depth / 20) / 2))).round(2) for depth in (50, 100)}
+DEEP = [["SSD 100 cm"], ["Depth (mm)", "30 x 30 mm", "100 x 100 mm"], *zip(DEPTHS, *PDD.values(), strict=True)]
+
+
+def rows_of(*columns):
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def cm(values):
+    return [value / 10 for value in values]
+
+
+def write_csv(path, rows, delimiter=",", mark=".", encoding="utf-8"):
+    text = io.StringIO()
+    cells = ([cell if isinstance(cell, str) else f"{cell:g}".replace(".", mark) for cell in row] for row in rows)
+    csv.writer(text, delimiter=delimiter).writerows(cells)
+    path.write_bytes(text.getvalue().encode(encoding))
+    return path
+
+
+def write_book(path, sheets):
+    book = Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append([None, *row])
+    book.save(path.with_suffix(".xlsx"))
+    return path.with_suffix(".xlsx")
+
+
+SAVERS = {
+    "csv": write_csv,
+    "european": lambda path, rows: write_csv(path, rows, ";", ",", "utf-8-sig"),
+    "unicode text": lambda path, rows: write_csv(path, rows, "\t", ".", "utf-16"),
+    "xlsx": lambda path, rows: write_book(path, {"Sheet1": rows}),
+}
+
+
+def read(*paths, ssd=None, depth=None):
+    return read_measurements(files_in(paths), 1000.0, ssd, depth)
+
+
+def check_depth_doses(scans):
+    found = {scan.field_mm: scan for scan in scans if scan.is_depth_dose}
+    assert sorted(found) == [(30, 30), (100, 100)]
+    for side, percent in PDD.items():
+        assert found[side, side].ssd_mm == 1000
+        assert (found[side, side].places_mm, found[side, side].doses) == (pytest.approx(DEPTHS), pytest.approx(percent))
+
+
+def check_profiles(scans, kind="crossline"):
+    found = [scan for scan in scans if not scan.is_depth_dose]
+    assert [(s.kind, s.field_mm, s.ssd_mm, s.depth_mm) for s in found] == [(kind, (100, 100), 1000, d) for d in PROFILE]
+    for scan, doses in zip(found, PROFILE.values(), strict=True):
+        assert (scan.places_mm, scan.doses) == (pytest.approx(PLACES, abs=0.01), pytest.approx(doses))
+
+
+LONG = [[side, 1000, depth, dose] for side in PDD for depth, dose in zip(DEPTHS, PDD[side], strict=True)]
+DEPTH_LAYOUTS = {
+    "wide": DEEP,
+    "clinic": [
+        ["Linac 2; 6X depth doses"],
+        ["SSD", 100, "cm"],
+        ["Wedge", "none"],
+        [],
+        ["", "Field Size (cm²)"],
+        ["Depth (cm)", "3x3", "10x10"],
+        *rows_of(cm(DEPTHS), *PDD.values()),
+        [],
+        ["Checked by AB"],
+    ],
+    "bare sizes": [["100 cm SSD"], ["Depth", 3, 10], *rows_of(cm(DEPTHS), *PDD.values())],
+    "units below": [["SSD=1000"], ["Depth", "FS 3 cm", "FS 10 cm"], ["mm", "%", "%"], *DEEP[2:]],
+    "eclipse": [
+        ["SSD [mm]: 1000"],
+        ["data: OPD"],
+        ["column legend: Field Size [mm]"],
+        ["row legend: Depth [mm]"],
+        ["data legend: Dose [%]"],
+        ["", 30, 100],
+        *DEEP[2:],
+        [350, "", ""],
+    ],
+    "long": [["field_mm", "ssd_mm", "depth_mm", "dose", "rel_unc"], *([*row, 0.01] for row in LONG)],
+    "long, blanks repeat": [
+        ["Field size", "SSD (cm)", "Depth [mm]", "PDD"],
+        *(
+            [f"{s // 10} x {s // 10} cm", 100, d, dose] if d == DEPTHS[0] else ["", "", d, dose]
+            for s, _, d, dose in LONG
+        ),
+    ],
+    "side by side": [
+        ["SSD 100 cm"],
+        ["3x3 cm", "", "", "10x10 cm"],
+        ["Depth (mm)", "Dose", "", "Depth (cm)", "Dose"],
+        *rows_of(DEPTHS, PDD[30], [""] * len(DEPTHS), cm(DEPTHS), PDD[100]),
+    ],
+    "stacked": [
+        ["Field 30 mm, SSD 1000 mm"],
+        ["z (mm)", "Reading"],
+        *rows_of(DEPTHS, PDD[30]),
+        ["Field 100 mm"],
+        *rows_of(DEPTHS, PDD[100])[::-1],
+    ],
+}
+
+
+@pytest.mark.parametrize("save", SAVERS)
+@pytest.mark.parametrize("layout", DEPTH_LAYOUTS)
+def test_depth_doses(tmp_path, layout, save):
+    check_depth_doses(read(SAVERS[save](tmp_path / "a.csv", DEPTH_LAYOUTS[layout]))[0])
+
+
+PROFILE_LAYOUTS = {
+    "by depth": [["Field 10x10 cm"], ["", "Depth (cm)"], ["Off axis (mm)", 5, 10], *rows_of(PLACES, *PROFILE.values())],
+    "whole headings": [["x", "10x10 cm, d = 5 cm", "10x10 cm 10 cm"], *rows_of(cm(PLACES), *PROFILE.values())],
+    "two rows": [
+        ["Field size (mm)", 100, 100],
+        ["Depth (mm)", 50, 100],
+        ["Position (mm)"],
+        *rows_of(PLACES, *PROFILE.values()),
+    ],
+    "eclipse": [
+        ["column legend: Field Size [mm]"],
+        ["row legend: Offaxis distance [mm]"],
+        *(
+            row
+            for d in PROFILE
+            for row in [[f"Curves at depth [mm]: {d}"], ["", 100, 200], *rows_of(PLACES, PROFILE[d])]
+        ),
+    ],
+    "long": [
+        ["field_mm", "depth_mm", "x_mm", "dose"],
+        *([100, d, x, PROFILE[d][at]] for at, x in enumerate(PLACES) for d in PROFILE),
+    ],
+}
+
+
+@pytest.mark.parametrize("save", ["csv", "european", "xlsx"])
+@pytest.mark.parametrize("layout", PROFILE_LAYOUTS)
+def test_profiles(tmp_path, layout, save):
+    files = write_csv(tmp_path / "a.csv", DEEP), SAVERS[save](tmp_path / "b.csv", PROFILE_LAYOUTS[layout])
+    check_profiles(read(*files, ssd=1000)[0])
+
+
+SQUARE = [[3, 0.88, 0.92, 0.93], [10, 0.925, 1, 1.025], [20, 0.94, 1.03, 1.067]]
+FACTOR_LAYOUTS = {
+    "list": [["Depth 5 cm"], ["Field (mm)", "Output factor"], *FACTORS.items()],
+    "sides": [["X (cm)", "Y (cm)", "Depth (cm)", "Scp"], *([s / 10, s / 10, 5, f] for s, f in FACTORS.items())],
+    "across": [["At 50 mm"], ["Field size (cm)", "3x3", "10x10", "20x20"], ["OF", *FACTORS.values()]],
+    "square": [["Output factors at 5cm"], ["Y \\ X", 3, 10, 20], *SQUARE],
+    "eclipse": [["%TYPE OutputFactorTable"], ["%DetectorDepth 50"], ["# Data"], [3, 10, 20, ""], *SQUARE],
+}
+
+
+@pytest.mark.parametrize("save", ["csv", "european", "xlsx"])
+@pytest.mark.parametrize("layout", FACTOR_LAYOUTS)
+def test_output_factors(tmp_path, layout, save):
+    (found,) = read(write_csv(tmp_path / "a.csv", DEEP), SAVERS[save](tmp_path / "b.csv", FACTOR_LAYOUTS[layout]))[1]
+    factors = dict(zip(found.fields_mm, found.doses, strict=True))
+    assert (found.depth_mm, {x: factor for (x, y), factor in factors.items() if x == y}) == (50, FACTORS)
+    assert factors.get((200, 30), 0.93) == 0.93
+
+
+def test_one_table_may_hold_everything(tmp_path):
+    rows = [["Type", "Field (mm)", "SSD", "Depth (mm)", "Position (mm)", "Dose"]]
+    rows += [["PDD", side, ssd, depth, 0, dose] for side, ssd, depth, dose in LONG]
+    rows += [["inline", 100, 1000, d, x, dose] for d in PROFILE for x, dose in zip(PLACES, PROFILE[d], strict=True)]
+    rows += [["output", side, 950, 50, "", factor] for side, factor in FACTORS.items()]
+    scans, (outputs,) = read(write_csv(tmp_path / "all.csv", rows))
+    check_depth_doses(scans)
+    check_profiles(scans, "inline")
+    assert (outputs.depth_mm, list(outputs.doses)) == (50, list(FACTORS.values()))
+
+
+def test_a_workbook_s_titles_count_and_what_is_left_out_is_named(tmp_path):
+    sheets = {"Read me": [["Measured in May"]], "PDD": DEEP, "TMR": DEEP, "30 deg wedge": DEEP}
+    sheets |= {
+        f"Profiles at {d // 10}cm": [["Off Axis [cm]", "Field Size: 10x10 cm2"], *rows_of(cm(PLACES), PROFILE[d])]
+        for d in PROFILE
+    }
+    with pytest.warns(InputWarning) as caught:
+        scans = read(write_book(tmp_path / "a", sheets), ssd=1000)[0]
+    check_depth_doses(scans)
+    check_profiles(scans)
+    assert [str(own.message).split("'")[1] for own in caught] == ["Read me", "TMR", "30 deg wedge"]
+
+
+def test_columns_set_apart_by_spaces_with_the_field_in_the_file_s_name(tmp_path):
+    for side, percent in PDD.items():
+        lines = [
+            "# SSD = 100 cm",
+            "depth (mm)   dose (%)",
+            *(f" {d:5}  {p}" for d, p in zip(DEPTHS, percent, strict=True)),
+        ]
+        (tmp_path / f"pdd_6X_{side}x{side}mm.txt").write_text("\n".join(lines))
+    check_depth_doses(read(tmp_path)[0])
+
+
+def test_a_long_file_is_read(tmp_path):
+    depths = np.linspace(10, 300, 6000)
+    rows = [["Field 100 mm; SSD 1000"], ["depth", "dose"], *rows_of(depths, np.interp(depths, DEPTHS, PDD[100]))]
+    assert len(read(write_csv(tmp_path / "a.csv", rows))[0][0].doses) == 6000
+
+
+def w2cad(keys, points):
+    lines = ["$STOM", "# Comment: <none>", "%VERSION 02", "%BMTY PHO", "%SSD  1000", *keys, f"%PNTS {len(points):03}"]
+    return "\n".join([*lines, *("<" + " ".join(f"{n:+07.2f}" for n in point) + ">" for point in points), "$ENOM ", ""])
+
+
+def w2cad_file(way=(1, 0)):
+    text = "$NUMS 004\n"
+    for side, percent in PDD.items():
+        points = [(0, 0, depth, dose) for depth, dose in zip(DEPTHS, percent, strict=True)]
+        text += w2cad([f"%FLSZ {side:03}*{side:03}", "%TYPE OPD", "%AXIS Z"], points)
+    for depth, doses in PROFILE.items():
+        points = [(way[0] * x, way[1] * x, depth, dose) for x, dose in zip(PLACES, doses, strict=True)]
+        text += w2cad(["%FLSZ 100 * 100  # mm", "%TYPE OPP", f"%DPTH {depth:03}"], points)
+    return text + "$ENOF\n"
+
+
+@pytest.mark.parametrize(
+    ("change", "way", "kind"),
+    [(str, (1, 0), "crossline"), (lambda text: text.replace(".", ",").replace("\n", "\r\n"), (0, -1), "inline")],
+)
+def test_w2cad(tmp_path, change, way, kind):
+    (tmp_path / "6 MV.ASC").write_bytes(change(w2cad_file(way)).encode())
+    scans = read(tmp_path)[0]
+    check_depth_doses(scans)
+    check_profiles(scans, kind)
+
+
+def test_w2cad_diagonals_wedges_and_eclipse_s_own_form(tmp_path):
+    diagonal = [(x, -x, 50, dose) for x, dose in zip(PLACES, PROFILE[50], strict=True)]
+    text = w2cad(["%FLSZ 100*100", "%TYPE DPR", "%AXIS D"], diagonal) + w2cad(["%FLSZ 100*100", "%TYPE WDP"], diagonal)
+    text += w2cad(["%axis legend: Depth", "%field size: 30"], rows_of(DEPTHS, PDD[30]))
+    (path := tmp_path / "a.data").write_text(text)
+    with pytest.warns(InputWarning, match="1 of 3 scans are left out"):
+        deep, across = read(path)[0]
+    assert (deep.field_mm, tuple(deep.doses), across.kind) == ((30, 30), PDD[30], "diagonal")
+    assert across.places_mm == pytest.approx(2**0.5 * PLACES, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("text", "facts"),
+    [
+        ("6X 10x10, SSD 90, d=10cm", {"field": (10, 10, ""), "ssd_mm": 900, "depth": (10, "cm")}),
+        ("100cm SSD 5cm depth", {"ssd_mm": 1000, "depth": (5, "cm")}),
+        ("SSD 1,000 mm; 50 mm × 200 mm", {"ssd_mm": 1000, "field": (50, 200, "mm")}),
+        ("Measured at 6 MV, normalised at 10 cm", {}),
+        ("X06 0 95 100 10 10 Gy/MU", {"kind": "output factors", "ssd_mm": 950}),
+        ("Dose of a 20 mm field 1,5 cm deep", {"field": (20, 20, "mm"), "depth": (1.5, "cm")}),
+    ],
+)
+def test_notes(text, facts):
+    assert label_of(text).facts == facts
+
+
+def test_what_is_assumed_is_said(tmp_path):
+    rows = [["Depth (mm)", "10x10"], *rows_of(DEPTHS, PDD[100])]
+    factors = [["SSD 90 cm"], ["Field (mm)", "Output"], *FACTORS.items()]
+    with pytest.warns(InputWarning) as caught:
+        (scan,), (outputs,) = read(write_csv(tmp_path / "a.csv", rows), write_csv(tmp_path / "b.csv", factors))
+    assert (scan.field_mm, scan.ssd_mm, outputs.depth_mm) == ((100, 100), 1000, 100)
+    for words, own in zip(("taken as cm", "no SSD", "100 mm deep"), caught, strict=True):
+        assert words in str(own.message)
+
+
+def test_dmax_is_taken_from_the_depth_dose(tmp_path):
+    factors = [["Output factors at dmax"], ["Field (mm)", "Output"], *FACTORS.items()]
+    assert read(write_csv(tmp_path / "a.csv", DEEP), write_csv(tmp_path / "b.csv", factors))[1][0].depth_mm == 15
+
+
+def profile(note, doses=PROFILE[100], places=PLACES):
+    return [[note], ["x (mm)", "dose"], *rows_of(places, doses)]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ([["depth_mm", "dose"], *rows_of(DEPTHS, PDD[30])], "no field size"),
+        ([*DEEP[:4], [20, "9B.4", 98.7], *DEEP[5:]], "row 5: '9B.4' is not a number"),
+        ([*DEEP[:4], ["2O", 98.4, 98.7], *DEEP[5:]], "row 5: '2O' is not a number"),
+        ([DEEP[1], *rows_of(cm(DEPTHS), *PDD.values())], "ends 30 mm deep"),
+        ([DEEP[1], *rows_of(DEPTHS, *map(published.PERCENT_DEPTH_DOSE_15MV.get, PDD))], "one energy at a time"),
+        (profile("Field 100 mm"), "has no depth"),
+        (profile("Field 200 mm, depth 100 mm"), "110 mm wide, where 220"),
+        (profile("Field 100 mm, depth 100 mm", places=PLACES + 10), "10 mm off the axis"),
+        (profile("Field 100 mm, depth 100 mm", PROFILE[100] * np.exp(PLACES / 200)), "wedge"),
+        ([["Field (mm)", "Output"], *FACTORS.items()], "--factor-depth-mm"),
+        (w2cad_file()[:-40], "scan 4 has no .ENOM"),
+        (w2cad_file().replace("%FLSZ 030*030", ""), "scan 1 has no field size"),
+        (w2cad_file().replace("+098.30", "+O98.30"), "not a number"),
+        ("BEGIN_SCAN_DATA\n", "PTW"),
+    ],
+    ids=range(14),
+)
+def test_faults_are_named(tmp_path, content, message):
+    path = tmp_path / "b.csv"
+    path.write_text(content) if isinstance(content, str) else write_csv(path, content)
+    with pytest.raises(InputError, match=message):
+        read(write_csv(tmp_path / "a.csv", DEEP), path, ssd=1000)
+
+
+@pytest.mark.parametrize("content", ["", "hello\n", "1,2\n3,4\n", "a,b,c\n1,2,3\n4,5,6\n"])
+def test_a_file_without_beam_data_is_refused(tmp_path, content):
+    (path := tmp_path / "a.csv").write_text(content)
+    with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match="no depth dose"):
+        read(path)
