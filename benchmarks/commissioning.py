@@ -37,8 +37,8 @@ def prediction(folder, scratch, machine):
 
     Doses are in percent of Monte Carlo's, at its maximum or on the axis. Bixel's are averaged over the same bins.
     """
-    step, across, shape = 1.25, 51, (8, 240, 102)
-    origin = step * (0.5 - np.array([4, 0, across]))
+    step, across, shape = 1.25, 60, (24, 240, 120)
+    origin = step * (0.5 - np.array([12, 0, across]))
     water = np.ones(shape)
     case = bixel.Case.from_arrays(
         scratch / "tank.zarr", density=water, spacing_mm=(step,) * 3, origin_mm=origin, grid_mm=step
@@ -46,12 +46,12 @@ def prediction(folder, scratch, machine):
     beams = {"gantry": [0], "isocentre_mm": [0, 100, 0], "beamlet_mm": 10, "machine": str(machine)}
     dose = bixel.calculate(case, beams, [np.ones((5, 5))]) / UNIT
     rows = table(folder, 50, "depth")
-    axis = dose[:, :, across - 4 : across + 4].mean(axis=(0, 2)).reshape(-1, 2).mean(axis=1)
+    axis = dose[8:16, :, across - 4 : across + 4].mean(axis=(0, 2)).reshape(-1, 2).mean(axis=1)
     curves = {"depth dose": (rows["depth_mm"], rows["dose_wide"], axis, FROM_MM)}
     rows = table(folder, 50, "profiles")
     for depth in (100, 160):
         own, layer = rows[rows["depth_mm"] == depth], round(depth / step)
-        ours = dose[2:6, layer - 4 : layer + 4, across : across + len(own)].mean(axis=(0, 1))
+        ours = dose[10:14, layer - 4 : layer + 4, across : across + len(own)].mean(axis=(0, 1))
         curves[f"profile, {depth} mm deep"] = own["x_mm"], own["dose"], ours, 0
     for name, (places, theirs, ours, start) in curves.items():
         near = np.interp(places + np.linspace(-2, 2, 41)[:, None], places, ours)

@@ -24,7 +24,7 @@ def blocks_of(sheet: Sheet, source: str) -> Iterator[Block]:
     rows, at, above = _tidied(sheet), 0, list[Row]()
     headings: dict[int, list[str]] = {}
     while at < len(rows):
-        if not _starts_data(rows[at], rows[at + 1] if at + 1 < len(rows) else None):
+        if not _starts_data(rows[at], rows[at + 1] if at + 1 < len(rows) else None, above):
             above.append(rows[at])
             at += 1
             continue
@@ -44,6 +44,8 @@ def _tidied(sheet: Sheet) -> list[Row]:
     for row in sheet.rows:
         cells = {at: cell for at, cell in row.cells.items() if at not in row.struck}
         if _values(row):
+            if re.fullmatch(r"(?i)(total|sum|mean|average)\W*", _first(row)):
+                continue
             cells = {at: cell for at, cell in cells.items() if not is_missing(cell)}
         if spaced and cells and not label_of(text := next(iter(cells.values()))).facts.keys() - _OF_HEADINGS:
             cells = dict(enumerate(re.split(r"\s+(?![(\[\s]|[mc]m\b|size|factor)", text.lstrip("# "))))
@@ -75,13 +77,16 @@ def _values(row: Row) -> set[int]:
     return numbers and numbers | {at for at, cell in row.cells.items() if at not in numbers and is_sides(cell)}
 
 
-def _starts_data(row: Row, below: Row | None) -> bool:
+def _starts_data(row: Row, below: Row | None, above: list[Row]) -> bool:
     """Numbers may be headings too: after a label, beside an empty corner, or with no corner at all."""
     values, first = _values(row), min(row.cells)
     if len(values) < 2 or below is None:
         return False
     if first not in values:
-        return below.cells.get(first) == row.cells[first]  # a column of labels repeats itself
+        # A column of labels repeats itself, or is headed as one.
+        heading = [label_of(cell).role for cell in above[-1].cells.values()] if above else []
+        headed = "dose" in heading and heading[0] in ("label", "other", None) and len(heading) >= len(row.cells)
+        return below.cells.get(first) == row.cells[first] or headed
     return first <= min(below.cells) and not _lacks_corner(row, below)
 
 

@@ -125,7 +125,7 @@ def _note_gaps(
     """Where there are no data, the fit keeps the values of a usual beam."""
     deep = [scan for scan in scans if scan.is_depth_dose]
     peaks = [scan.doses.max() for scan in deep]
-    if absolute and len(deep) > 1 and max(peaks) < 1.001 * min(peaks):
+    if absolute and len(deep) > 1 and max(peaks) < 1.003 * min(peaks):
         raise InputError("The depth doses all have the same maximum, so they are not absolute. Leave out --absolute.")
     if len({scan.field_mm for scan in deep}) < 2:
         note("Depth doses are of one field only, so their change with the field is that of a usual beam.")

@@ -93,14 +93,15 @@ def _binned(places: Floats, doses: Floats, walls: Floats) -> tuple[Floats, Float
     return np.bincount(bins, places) / np.bincount(bins), np.bincount(bins, doses) / np.bincount(bins)
 
 
-def _of_depth_dose(scan: Scan, unit: float | None) -> _Points:
-    walls, deep = (
-        np.concatenate([np.arange(4, 30, 2), np.arange(30, 60, 5), np.arange(60, 1000, 10)]),
-        scan.places_mm >= SKIN_MM,
-    )
+def _of_depth_dose(scan: Scan, unit: float | None, build_up_mm: float) -> _Points:
+    walls = np.concatenate([np.arange(4, 30, 2), np.arange(30, 60, 5), np.arange(60, 1000, 10)], dtype=np.float64)
+    deep = scan.places_mm >= SKIN_MM
     depths, doses = _binned(scan.places_mm[deep], scan.doses[deep] / (unit or scan.doses.max()), walls)
-    # The build-up is measured less well, and holds electrons from the head, which the model lacks.
+    # The build-up is measured less well.
     tolerances = 0.003 * doses + 0.001 + 0.3 * (doses.max() - doses) * (depths < depths[doses.argmax()])
+    # Wide fields hold electrons from the head, which the model lacks. They must not pull up the maximum of narrower
+    # ones, where the MU are calibrated.
+    tolerances += max(math.sqrt(math.prod(scan.field_mm)) - 100, 0) / 600 * np.exp(-2.5 * depths / build_up_mm)
     return _Points([scan.field_mm], scan.ssd_mm, scan.points(depths), doses, tolerances)
 
 
@@ -191,7 +192,8 @@ def fit(
     """The weights are yet to be calibrated. With `absolute`, the depth doses share one scale."""
     deep = [scan for scan in scans if scan.is_depth_dose]
     unit = max(scan.doses.max() for scan in deep) if absolute else None
-    depth_doses = [_of_depth_dose(scan, unit) for scan in deep]
+    build_up_mm = max(SKIN_MM, *(scan.peak_mm for scan in deep))
+    depth_doses = [_of_depth_dose(scan, unit, build_up_mm) for scan in deep]
     profiles = [_of_profile(scan, sad_mm, survey.rim_mm) for scan in scans if not scan.is_depth_dose]
     curves = [*depth_doses, *profiles, *(_of_outputs(own, sad_mm) for own in outputs)]
     counts, numbers = [len(curve.doses) for curve in curves], np.arange(len(curves))

@@ -54,7 +54,7 @@ _ROLES: dict[Role, str] = {  # the first that fits
     "y": rf"^\W*y\b|{_KINDS['inline']}",
     "position": r"off.?axis|\bpos|distance|offset|\boad\b|lateral|radius|diagonal",
     "field": rf"{_FIELD}\b|square",
-    "label": r"\b(?:type|kind|scan|curve|axis|direction|energy|beam|measurement)\b",
+    "label": r"\b(?:type|kind|scan|curve|axis|direction|energy|beam)\b",
 }
 _UNUSABLE = (
     r"(?<!no )wedged?(?![a-z]|\W*(?:none|no|n/a|open|0)\b|\W*$(?<=[:-]))|\bedw|\btmr\b|\btpr\b(?!\W*20)"
@@ -105,7 +105,7 @@ def label_of(text: str) -> Label:
     if match := (
         take(rf"(?:\bdepths?(?: of)?|\bd ?max|\b[dz]|\bat|@){_AFTER}")
         or take(rf"(){_N}\s*{_U} (?:deep|depth)")
-        or ("field" in facts and take(rf"(){_N}\s*{_U}"))
+        or (take(rf"(){_N}\s*{_U}") if "field" in facts else None)
     ):
         facts["depth"] = _number(match[2]), match[3] or match[1] or ""
     elif take(r"(?:\bdepth\W*)?\b[dz] ?max\b"):

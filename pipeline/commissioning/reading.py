@@ -54,8 +54,7 @@ def read_measurements(
             "'Depth (mm)', and each of the others with its field, such as '100 x 100 mm'."
         )
     _check_one_beam(deep)
-    usual = min(deep, key=lambda scan: abs(math.log(math.prod(scan.field_mm) / 1e4)))
-    peak = float(usual.places_mm[usual.doses >= 0.998 * usual.doses.max()].mean().round(1))
+    peak = min(deep, key=lambda scan: abs(math.log(math.prod(scan.field_mm) / 1e4))).peak_mm
     across = [replace(s, depth_mm=peak) if s.depth_mm == AT_MAXIMUM else s for s in scans if not s.is_depth_dose]
     return [*deep, *(scan.checked(sad_mm) for scan in across)], [
         replace(own, depth_mm=_depth_of(own, sad_mm, factor_depth_mm, peak)).checked() for own in outputs

@@ -55,6 +55,11 @@ class Scan:
         x, y = self.field_mm
         return {"crossline": x, "inline": y}.get(self.kind, float(np.hypot(x, y))) / 2
 
+    @property
+    def peak_mm(self) -> float:
+        """Of a depth dose: the middle of its flat top."""
+        return float(self.places_mm[self.doses >= 0.998 * self.doses.max()].mean().round(1))
+
     def zoom(self, sad_mm: float) -> float:
         """A profile's lengths, over those in the isocentre plane."""
         return (self.ssd_mm + self.depth_mm) / sad_mm
@@ -64,7 +69,7 @@ class Scan:
         if self.is_depth_dose:
             return np.outer(places_mm, (0, 0, 1))
         way = {"crossline": (1, 0), "inline": (0, 1)}.get(self.kind, np.divide(self.field_mm, 2 * self.half_mm))
-        return np.outer(places_mm, (*way, 0)) + np.array([0, 0, self.depth_mm])
+        return np.asarray(np.outer(places_mm, (*way, 0)) + np.array([0, 0, self.depth_mm]))
 
     def checked(self, sad_mm: float) -> Self:
         """Sorted, and a whole profile centred. What cannot be a scan of an open field of this size is refused."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -55,7 +56,7 @@ def read_tables(path: Path) -> Iterator[Scan | Outputs]:
                 note(f"{where}: the table is left out, as the text above it says {unusable!r}.")
                 continue
             for columns in _side_by_side(_columns(block, corner)):
-                yield from _Table(where, block.rows, columns, facts, mark).measurements()
+                yield from _Table(source, block.rows, columns, facts, mark).measurements()
         if sheet.title and not blocks:
             note(f"{source} is left out, as it has no table of numbers.")
 
@@ -105,7 +106,8 @@ class _Table:
     """Columns of doses, with the columns, headings and notes that say where each was measured."""
 
     def __init__(self, source: str, rows: list[Row], columns: list[_Column], facts: Facts, mark: str | None) -> None:
-        self._source, self._rows, self._mark, self._columns = source, rows, mark, columns
+        self._sheet, self._source = source, f"{source}, row {rows[0].number}"
+        self._rows, self._mark, self._columns = rows, mark, columns
         self._named = {column.role: column for column in reversed(columns)}
         self._doses = [column for column in columns if column.role == "dose"]
         first = columns[0]
@@ -172,6 +174,9 @@ class _Table:
         """NaN where there is none, and their unit."""
         cells = [row.cells.get(column.at, "") for row in self._rows]
         parsed = {at: own for at, cell in enumerate(cells) if (own := quantity(cell))[0]}
+        for row, cell in zip(self._rows, cells, strict=True):
+            if cell and column.role and not (quantity(cell)[0] or is_sides(cell)):
+                raise InputError(f"{self._sheet}, row {row.number}: {cell!r} is not a number. Correct or clear it.")
         numbers, values = [number for number, _ in parsed.values()], np.full(len(cells), math.nan)
         if (found := chosen(column_readings(numbers), decimal_mark(numbers), self._mark)) is None:
             at = next(at for at, (number, _) in parsed.items() if is_ambiguous(number))
@@ -214,15 +219,15 @@ class _Table:
             if math.isnan(values[at]) and is_sides(cell := row.cells.get(column.at, "")):
                 x, y, own = label_of(re.sub(r"\s", "", cell)).facts.get("field", (0, 0, ""))
                 sides[at] = x, y, _MM.get(own or column.unit, 0.0)
-        x, y, scale = map(_filled, sides.T)
-        return np.stack([x, y], axis=1), np.stack([scale, scale], axis=1)
+        sides = np.stack([_filled(own) for own in sides.T], axis=1)
+        return sides[:, :2], sides[:, [2, 2]]
 
     def _labels(self) -> list[str]:
         """Each row's words on what was measured."""
         columns, last, found = [own.at for own in self._columns if own.role == "label"], dict[int, str](), []
         for row in self._rows:
             last |= {at: row.cells[at] for at in columns if at in row.cells}
-            found.append("; ".join(last.values()))
+            found.append(unicodedata.normalize("NFKC", ";".join(own.rstrip(".") for own in last.values())).lower())
         return found
 
     def _places(self, facts: Facts, sides: Floats) -> Floats:
@@ -260,8 +265,7 @@ class _Table:
             if label.unusable:
                 note(f"{self._source}: the rows of {text!r} are left out.")
                 continue
-            words = {own.strip().lower() for own in text.split(";")}
-            kind = label.facts.get("kind") or ("inline" if "y" in words else facts.get("kind", ""))
+            kind = label.facts.get("kind") or ("inline" if "y" in text.split(";") else facts.get("kind", ""))
             fields, which, counts = np.unique(sides[rows], axis=0, return_inverse=True, return_counts=True)
             on_axis = not np.nan_to_num(places[rows, :2]).any()
             if on_axis and (self._is_square or "depth" not in self._named or (len(fields) > 1 and counts.max() < 4)):

@@ -58,8 +58,8 @@ def shaded(blocks: Blocks, machine: Machine, seen: Singles, positions_mm: Floats
     across = np.zeros((2, LANES * (len(blocks.indptr) - 1)), dtype=np.float32)
     across[:, : len(seen)] = seen[:, :2].T
     walls = np.hstack([positions_mm - beamlet_mm / 2, positions_mm + beamlet_mm / 2])
-    walls, shares = (walls / _TABLE_MM).astype(np.float32), (table / table.max()).astype(np.float32)
-    _shade(blocks.indptr, blocks.indices, blocks.data, across / np.float32(_TABLE_MM), walls, shares)
+    steps, shares = (walls / _TABLE_MM).astype(np.float32), (table / table.max()).astype(np.float32)
+    _shade(blocks.indptr, blocks.indices, blocks.data, across / np.float32(_TABLE_MM), steps, shares)
     return replace(blocks, scale=blocks.scale * float(table.max()))
 
 

@@ -188,6 +188,7 @@ def test_one_table_may_hold_everything(tmp_path):
     rows += [["PDD", side, ssd, depth, 0, dose] for side, ssd, depth, dose in LONG]
     rows += [["inline", 100, 1000, d, x, dose] for d in PROFILE for x, dose in zip(PLACES, PROFILE[d], strict=True)]
     rows += [["output", side, 950, 50, "", factor] for side, factor in FACTORS.items()]
+    rows[1][0] = "pdd"
     scans, (outputs,) = read(write_csv(tmp_path / "all.csv", rows))
     check_depth_doses(scans)
     check_profiles(scans, "inline")
@@ -301,6 +302,7 @@ def profile(note, doses=PROFILE[100], places=PLACES):
     [
         ([["depth_mm", "dose"], *rows_of(DEPTHS, PDD[30])], "no field size"),
         ([*DEEP[:4], [20, "9B.4", 98.7], *DEEP[5:]], "row 5: '9B.4' is not a number"),
+        ([*DEEP[:2], [10, "#DIV/0!", 98.8], *DEEP[3:]], "row 3: '#DIV/0!' is not a number"),
         ([*DEEP[:4], ["2O", 98.4, 98.7], *DEEP[5:]], "row 5: '2O' is not a number"),
         ([DEEP[1], *rows_of(cm(DEPTHS), *PDD.values())], "ends 30 mm deep"),
         ([DEEP[1], *rows_of(DEPTHS, *map(published.PERCENT_DEPTH_DOSE_15MV.get, PDD))], "one energy at a time"),
@@ -314,7 +316,7 @@ def profile(note, doses=PROFILE[100], places=PLACES):
         (w2cad_file().replace("+098.30", "+O98.30"), "not a number"),
         ("BEGIN_SCAN_DATA\n", "PTW"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_faults_are_named(tmp_path, content, message):
     path = tmp_path / "b.csv"
