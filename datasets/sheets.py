@@ -80,7 +80,8 @@ def _delimited(path: Path, times: int) -> Sheet:
         lines = re.sub(r'"[^"]*"|(?<=\d),(?=\d)', "x", text).split("\n")
         delimiter = max(_DELIMITERS, key=lambda mark: sum(mark in line.strip() for line in lines))
         # Commas between digits are the delimiter after all, if the other mark is only in a title.
-        if len(re.findall(r"(?m)^[\d.+-]+,[\d.,+-]+$", text)) > 3 * sum(delimiter in line for line in lines) + 1:
+        numeric = re.findall(r"(?m)^[\d.+-]+(?: ?x ?[\d.]+)?,[\d.,+-]+$", text)
+        if len(numeric) > max(1, sum(delimiter in line for line in lines)):
             delimiter = ","
 
     def split(strict: bool) -> list[list[str]]:

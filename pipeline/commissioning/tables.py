@@ -268,7 +268,8 @@ class _Table:
             kind = label.facts.get("kind") or ("inline" if "y" in text.split(";") else facts.get("kind", ""))
             fields, which, counts = np.unique(sides[rows], axis=0, return_inverse=True, return_counts=True)
             on_axis = not np.nan_to_num(places[rows, :2]).any()
-            if on_axis and (self._is_square or "depth" not in self._named or (len(fields) > 1 and counts.max() < 4)):
+            named = self._is_square or label.facts.get("kind") == "output factors"
+            if on_axis and (named or "depth" not in self._named or (len(fields) > 1 and counts.max() < 4)):
                 for depth in np.unique(places[rows, 2]):
                     own = rows[np.isclose(places[rows, 2], depth, equal_nan=True)]
                     listing = tuple((x, y) for x, y in sides[own].tolist())

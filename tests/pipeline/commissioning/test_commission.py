@@ -59,7 +59,7 @@ def test_published_fields_that_were_not_given_are_predicted(golden, tank, tmp_pa
         assert (100 * curve / curve.max())[1:] == pytest.approx(published.PERCENT_DEPTH_DOSE[side][1:], abs=1)
     outputs = {side: on_axis(tank, done.machine, side, 950, 50) for side in published.OUTPUT_FACTORS}
     assert {side: dose / outputs[100] for side, dose in outputs.items()} == pytest.approx(
-        published.OUTPUT_FACTORS, abs=0.01
+        published.OUTPUT_FACTORS, rel=0.01
     )
 
 

@@ -330,3 +330,10 @@ def test_a_file_without_beam_data_is_refused(tmp_path, content):
     (path := tmp_path / "a.csv").write_text(content)
     with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match="no depth dose"):
         read(path)
+
+
+def test_a_semicolon_in_a_title_is_not_the_delimiter(tmp_path):
+    text = "Output factors; depth 50 mm\nField (mm),Output factor\n30,0.880\n100,1.000\n50 x 200,0.985\n"
+    (tmp_path / "b.csv").write_text(text)
+    (found,) = read(write_csv(tmp_path / "a.csv", DEEP), tmp_path / "b.csv")[1]
+    assert (found.fields_mm, list(found.doses)) == (((30, 30), (100, 100), (50, 200)), [0.88, 1, 0.985])
