@@ -73,6 +73,9 @@ def _print_checks(verdict: Mapping[str, Any]) -> None:
     if goals := verdict.get("goals"):
         rows = [(g["structure"], g["require"], f"{g['value']:.2f} {g['unit']}", words[g["met"]]) for g in goals]
         print_table(("Structure", "Goal", "Value", "Result"), rows, right=[2])
+        for goal in goals:
+            if "blocked_by" in goal:
+                print(f"In the way of {goal['structure']} {goal['require']}: {goal['blocked_by']}.")
     if limits := verdict.get("limits"):
         rows = [(n["structure"], limit_text(n), f"{n['violation']:.3f} Gy", words[n["met"]]) for n in limits]
         print_table(("Structure", "Limit", "Passed by", "Result"), rows, right=[2])

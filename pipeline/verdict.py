@@ -37,4 +37,6 @@ def verdict_in(summary: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def limit_text(limit: Mapping[str, Any]) -> str:
+    if "require" in limit:
+        return str(limit["require"])
     return f"{'mean ' * ('mean' in limit['kind'])}{'≥' if 'min' in limit['kind'] else '≤'} {limit['dose']:g} Gy"

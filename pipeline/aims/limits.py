@@ -10,6 +10,8 @@ from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Indices
 from bixel.pipeline.aims.edges import edge_of
+from bixel.pipeline.aims.goal_terms import dvh_point, excused_percent, goal_limit
+from bixel.pipeline.aims.goals import Goal, prescribed_goal
 from bixel.pipeline.aims.objectives import structure_rows
 from bixel.pipeline.job.limit_tables import LimitTable
 from bixel.pipeline.job.tables import ObjectiveTable
@@ -17,17 +19,19 @@ from bixel.solvers.limits.limit import Limit
 from bixel.solvers.points import NO_POINTS
 
 MET_GY = 0.01  # a limit counts as met where no voxel passes it by more than this
+INSIDE_GY = 1.05 * MET_GY  # so a `require`, which is to hold exactly, is moved in by this
 _KINDS = {"min": (-1, False), "max": (1, False), "mean_min": (-1, True), "mean_max": (1, True)}
 
 
 @dataclass(frozen=True)
 class NamedLimit:
     structure: str
-    kind: str  # the job's key
+    kind: str  # the job's key; for a `require`, the key that says the same, or "volume_min" or "volume_max"
     limit: Limit
     relax: bool
     exclude: tuple[str, ...] = ()
     owners: Indices | None = field(default=None, compare=False)  # for each point of its edge, the nearest of its voxels
+    goal: Goal | None = None  # of a `require`
 
     @property
     def at_centres(self) -> Limit:
@@ -46,10 +50,16 @@ class NamedLimit:
 
     @property
     def facts(self) -> dict[str, Any]:
-        return {"structure": self.structure, "kind": self.kind, "dose": self.dose}
+        told = {"require": self.goal.requirement.text, "dose": dvh_point(self.goal)[0]} if self.goal else {}
+        return {"structure": self.structure, "kind": self.kind, "dose": self.dose} | told
+
+    @property
+    def text(self) -> str:
+        return f"{self.structure} {self.goal.requirement.text if self.goal else f'{self.kind} = {self.dose:g} Gy'}"
 
 
-def bind_limits(case: Case, tables: Sequence[LimitTable]) -> list[NamedLimit]:
+def bind_limits(case: Case, tables: Sequence[LimitTable], doses: dict[str, float]) -> list[NamedLimit]:
+    """`doses` is the prescription, which a dose in % refers to."""
     bound = []
     for table in tables:
         name = case.structure_name(table.structure)
@@ -58,13 +68,37 @@ def bind_limits(case: Case, tables: Sequence[LimitTable]) -> list[NamedLimit]:
         for kind, (sign, mean) in _KINDS.items():
             if (dose := getattr(table, kind)) is not None and (dose or sign > 0):
                 bound.append(NamedLimit(name, kind, Limit(rows, sign, dose, mean, table.weight), table.relax, exclude))
+        if table.require is not None:
+            goal = prescribed_goal(case, name, table.require, doses)
+            if exclude and goal.volume_cc:
+                whole = case.by_voxels(name)
+                left = len(rows) * (case.voxel_cc or 1) if whole else float(case.samples(name, exclude).weights.sum())
+                goal = replace(goal, volume_cc=left)
+            limit = _required(case, goal, exclude, table.weight, finely=False)
+            measure = "mean_" if limit.mean else "volume_" * bool(excused_percent(goal))
+            kind = measure + ("max" if limit.sign > 0 else "min")
+            if limit.dose > 0:
+                bound.append(NamedLimit(name, kind, limit, table.relax, exclude, goal=goal))
+            elif limit.sign > 0:
+                raise InputError(
+                    f"No plan can keep the limit {table.require!r} on {name!r}: scatter reaches everywhere."
+                )
     return bound
+
+
+def _required(case: Case, goal: Goal, exclude: tuple[str, ...], weight: float, *, finely: bool) -> Limit:
+    limit = goal_limit(case, goal, exclude, finely=finely)
+    weight *= len(limit.rows) if limit.excused else 1  # in a least change, each of its voxels counts
+    return replace(limit, dose=limit.penalty.dose - limit.sign * INSIDE_GY, weight=weight)
 
 
 def with_edge(case: Case, named: NamedLimit) -> NamedLimit:
     from scipy.spatial import KDTree
 
-    if named.limit.mean or not case.grid:
+    if named.goal and named.limit.excused and case.grid:
+        weight = named.limit.weight / len(named.limit.rows)
+        named = replace(named, limit=_required(case, named.goal, named.exclude, weight, finely=True))
+    if named.limit.single or not case.grid:
         return named
     edge, points_mm = edge_of(case, named.structure, named.exclude)
     if not len(edge):
@@ -76,7 +110,7 @@ def with_edge(case: Case, named: NamedLimit) -> NamedLimit:
 def least_doses(limits: Sequence[NamedLimit]) -> dict[str, float]:
     """The structures that must get dose, and the most that is demanded in each."""
     minima = sorted((named for named in limits if named.limit.sign < 0), key=lambda named: named.dose)
-    return {named.structure: named.dose for named in minima}
+    return {named.structure: named.facts["dose"] for named in minima}
 
 
 def checked(named: NamedLimit, excess: Floats) -> dict[str, Any]:
@@ -84,6 +118,7 @@ def checked(named: NamedLimit, excess: Floats) -> dict[str, Any]:
     excess = named.by_voxel(excess)
     worst, broken = max(0.0, float(excess.max())), int((excess > MET_GY).sum())
     value = named.dose + named.limit.sign * float(excess.max())
+    worst = max(0.0, worst - INSIDE_GY * bool(named.goal))
     return {**named.facts, "value": value, "violation": worst, "broken": broken, "rows": len(excess), "met": not broken}
 
 

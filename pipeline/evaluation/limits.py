@@ -7,8 +7,10 @@ import numpy as np
 from bixel.datasets.case import Case
 from bixel.datasets.grid import Floats, Indices
 from bixel.pipeline.aims.edges import edge_of
+from bixel.pipeline.aims.goal_terms import dvh_point
 from bixel.pipeline.aims.limits import NamedLimit
 from bixel.pipeline.aims.objectives import structure_rows
+from bixel.pipeline.evaluation.dvh import dose_at_volume
 from bixel.pipeline.evaluation.evaluation import Evaluation
 
 
@@ -20,13 +22,28 @@ def excess_by_row(evaluation: Evaluation, named: NamedLimit, *, finely: bool = T
         doses, weights = evaluation.doses(named.structure, named.exclude)
         if limit.mean:
             return np.maximum(excess, limit.sign * (np.average(doses, weights=weights) - limit.dose))
+        if limit.single:
+            return np.array([_miss(evaluation, named)])
         excess[len(limit.rows) :] = -np.inf  # a point is a sample, and the samples have the finer dose
         np.maximum.at(
             excess,
             _nearest(case, named.structure, named.exclude, bool(len(limit.edge))),
             limit.sign * (doses.astype(np.float64) - limit.dose),
         )
+        if named.goal:  # a small volume may be worse
+            excess += _miss(evaluation, named) - excess.max()
     return excess
+
+
+def _miss(evaluation: Evaluation, named: NamedLimit) -> float:
+    """Of a limit on a point of the DVH."""
+    assert named.goal
+    percent = dvh_point(named.goal)[1]
+    if named.exclude:
+        return named.limit.sign * (
+            dose_at_volume(evaluation.doses(named.structure, named.exclude)[0], percent) - named.dose
+        )
+    return named.limit.sign * (evaluation.dose_at(named.structure, percent) - named.dose)
 
 
 @lru_cache(maxsize=16)

@@ -15,6 +15,7 @@ class LimitTable(Table):
     max: NonNegative | None = None
     mean_min: NonNegative | None = None
     mean_max: NonNegative | None = None
+    require: str | None = None
     exclude: Several[str] = []
     weight: Positive = 1.0
     relax: bool = True
@@ -22,8 +23,8 @@ class LimitTable(Table):
     @model_validator(mode="after")
     def _bounds_agree(self) -> Self:
         given = {key: getattr(self, key) for key in ("min", "mean_min", "mean_max", "max")}
-        if all(dose is None for dose in given.values()):
-            raise ValueError("needs one of min, max, mean_min and mean_max")
+        if all(dose is None for dose in given.values()) and self.require is None:
+            raise ValueError("needs one of min, max, mean_min and mean_max, or require")
         for low in ("min", "mean_min"):
             for high in ("mean_max", "max"):
                 if given[low] is not None and given[high] is not None and given[low] > given[high]:

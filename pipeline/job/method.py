@@ -42,7 +42,6 @@ class Method:
     needs_matrices: Callable[["Job"], bool] = lambda _: False  # it reads entries, which factored beams lack
     # Of a method that optimises nothing: the job with what its plan adds, the plan's control points, and warnings.
     given: Callable[["Job", "Case"], tuple["Job", tuple["Treatment", ...], list[str]]] | None = None
-    takes_limits: bool = True
     takes: tuple[str, ...] = ()  # of OWN_KEYS
     makes_directions: bool = False  # it computes beams at angles of its own, and looks after their clearance
     steps: str = "Iteration"  # what its history counts

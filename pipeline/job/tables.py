@@ -122,6 +122,8 @@ class StructureTable(Table):
 class GoalTable(Table):
     structure: str
     require: str
+    priority: Annotated[Count, Field(le=1000)] | None = None
+    weight: Annotated[Positive, Field(ge=1e-3, le=1e3)] | None = None
 
 
 Share = Annotated[Number, Field(gt=0, lt=1)]

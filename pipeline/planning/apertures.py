@@ -65,7 +65,15 @@ def shaped(run: Run, plan: Plan) -> Plan:
             arrays["delivered_fluence"] = whole = np.zeros(len(plan.x))
             whole[np.r_[tuple(plan.beams.columns()[n] for n in used)]] = own.x
         facts = plan.facts | own.facts | {"aperture_iterations": own.solver["iterations"]}
-        kept = replace(plan, treatments=own.treatments, memo_arrays=arrays, facts=facts, again=None, hopes=())
+        kept = replace(
+            plan,
+            treatments=own.treatments,
+            memo_arrays=arrays,
+            facts=facts,
+            again=None,
+            hopes=own.hopes,
+            blockers=own.blockers,
+        )
         return kept if own.solver["reason"] != "time_limit" else replace(kept, solver=own.solver)
 
     computed = bool(beams[0].engine)

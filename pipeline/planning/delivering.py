@@ -8,10 +8,12 @@ import numpy as np
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.goal_terms import rank_of
 from bixel.pipeline.aims.limits import MET_GY, NamedLimit
+from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.planning.assessment import Assessment, assess, with_ideal
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
+from bixel.pipeline.planning.study import Study
 
 MOST_ATTEMPTS, MOST_FOR_GOALS = 10, 5
 MOST_LEVELS = 4  # times the default
@@ -109,9 +111,22 @@ def _rounding(seen: Assessment) -> float:
     return _worst([(judged - ideal)[judged >= min(judged.max(), 0) - NEAR_GY] for ideal, judged in pairs])
 
 
+def shortfall(study: Study, seen: Evaluation) -> list[float]:
+    """For choosing among plans. Rank by rank, how many goals are missed; and then by what share of their bounds."""
+    ranks, lines = [rank_of(goal, list(study.prescription)) for goal in study.goals], seen.goals(study.goals)
+    counts, shares = dict.fromkeys(sorted(ranks), 0.0), dict.fromkeys(sorted(ranks), 0.0)
+    for rank, goal, line in zip(ranks, study.goals, lines, strict=True):
+        if not line["met"]:
+            counts[rank] += 1
+            shares[rank] += abs(line["value"] / (goal.requirement.bound or 1.0) - 1)
+    return [*counts.values(), *shares.values()]
+
+
 def _badness(seen: Assessment) -> tuple[float, list[int], bool]:
-    """Limits count first, and then the missed goals of each rank."""
-    worst, ranks = _worst(seen.excess), [rank_of(goal, list(seen.study.prescription)) for goal in seen.study.goals]
-    missed = [rank for rank, goal in zip(ranks, seen.goals, strict=True) if not goal["met"]]
-    counts = [missed.count(rank) for rank in sorted(set(ranks))]
-    return worst * (worst > MET_GY), counts, _worst(seen.ideal_excess) > MET_GY
+    """Limits count first. Of plans that miss the same goals by about as much, the last is the best."""
+    worst = _worst(seen.excess)
+    return (
+        worst * (worst > MET_GY),
+        [round(2 * n) for n in shortfall(seen.study, seen.judged)],
+        _worst(seen.ideal_excess) > MET_GY,
+    )

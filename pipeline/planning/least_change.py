@@ -9,6 +9,7 @@ import numpy as np
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.limits import MET_GY, NamedLimit, checked
 from bixel.pipeline.job.limit_tables import RepairTable
+from bixel.pipeline.planning.blockers import blockers
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.within_limits import Limited
@@ -39,7 +40,8 @@ def _least_change(solve: Limited, table: RepairTable, warnings: list[str]) -> Fl
     solving.objective = replace(objective, smoothness=())
     soft, fixed = ([named.limit.halved() for named in limits if named.relax == relax] for relax in (True, False))
     rows = sum(named.limit.size for named in limits)
-    small = solving.where == "task" and is_small(solving.variables, rows)
+    convex = all(named.limit.convex for named in limits)  # or there is no Newton step
+    small = convex and solving.where == "task" and is_small(solving.variables, rows)
     newton = NewtonRepair(table.form)
     if fixed:
         z = solve.within(soft, fixed, newton if small else None)
@@ -48,7 +50,7 @@ def _least_change(solve: Limited, table: RepairTable, warnings: list[str]) -> Fl
     if not fixed or solve.state.reason == "limits":
         if not small:
             z = solve.minimise(soft + fixed)  # L-BFGS comes near far sooner than conjugate gradients do
-        if small or not (solve.interrupted or solve.state.reason == "zero"):
+        if small or (convex and not (solve.interrupted or solve.state.reason == "zero")):
             z = solve.minimise(soft + fixed, newton)
     solving.objective, solve.multipliers = replace(solving.objective, smoothness=objective.smoothness), None
     return z
@@ -69,7 +71,7 @@ def repaired(solve: Limited, table: RepairTable, *, optimise: bool) -> Plan:
         )
     relaxation = np.zeros(len(z))
     for named, change in zip(limits, changes, strict=True):
-        if not named.limit.mean:
+        if not named.limit.single:
             rows, change = named.limit.rows, named.by_voxel(change)
             relaxation[rows] = np.where(
                 change > np.maximum(MET_GY, abs(relaxation[rows])), named.limit.sign * change, relaxation[rows]
@@ -108,7 +110,7 @@ def _facts(run: Run, changes: Sequence[Floats], z: Floats, limits: Sequence[Name
     case, lines, relaxed = run.study.case, [], [np.empty(0, dtype=np.int64)]
     for named, change in zip(run.study.limits, changes, strict=True):
         lines.append(checked(named, change))
-        if not named.limit.mean and lines[-1]["broken"]:
+        if not named.limit.single and lines[-1]["broken"]:
             relaxed.append(named.limit.rows[named.by_voxel(change) > MET_GY])
             if case.grid:
                 lines[-1]["slices_mm"] = np.unique(case.grid.points_mm(case.order[relaxed[-1]])[:, 2]).round(2).tolist()
@@ -117,7 +119,7 @@ def _facts(run: Run, changes: Sequence[Floats], z: Floats, limits: Sequence[Name
     binding = [named for named in limits if broken and not named.relax and named.limit.excess(z).max() > -MET_GY]
     return {
         "conflict": list(dict.fromkeys(named.structure for named in (*broken, *binding))),
-        "voxels": len(np.unique(np.concatenate(relaxed))) + sum(named.limit.mean for named in broken),
+        "voxels": len(np.unique(np.concatenate(relaxed))) + sum(named.limit.single for named in broken),
         "largest": max(line["violation"] for line in lines),
         "norm": float(np.linalg.norm(np.concatenate(changes))),
         "limits": lines,
@@ -127,4 +129,5 @@ def _facts(run: Run, changes: Sequence[Floats], z: Floats, limits: Sequence[Name
 def _plan(solve: Limited) -> Plan:
     solving, x = solve.solving, solve.state.x
     assert x is not None
-    return replace(solving.plan_of(solve.state), dose=solving.own_dose(x), hopes=solve.steering.hopes)
+    plan, dose = solving.plan_of(solve.state), solving.own_dose(x)
+    return replace(plan, dose=dose, hopes=solve.steering.hopes, blockers=blockers(solve, plan.x, dose))

@@ -32,6 +32,7 @@ class Plan:
     relaxation: Floats | None = None  # the least change of each voxel's limits
     conflict: float = 0.0  # by how much the method knows that it passes the limits, as no plan can keep them
     hopes: tuple[int, ...] = ()  # the goals that the solver takes to be met
+    blockers: dict[int, str] = field(default_factory=dict)  # for each that it gave up, what pulls against it
     again: "Callable[[Tightening], Plan] | None" = None  # solves once more, from this plan
     # For each variant of the plan, and each limit, a further excess by row that counts against it; and that in words.
     hazard: "Callable[[Sequence[Plan]], list[list[Floats]]] | None" = None

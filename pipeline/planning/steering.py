@@ -1,15 +1,15 @@
 """Steering a solve toward a job's goals, rank by rank, with what each assessment tells of the delivered dose."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bixel.datasets.grid import Floats
-from bixel.pipeline.aims.goal_terms import dvh_point, first_shift, goal_bound, rank_of
-from bixel.pipeline.aims.goals import Goal
+from bixel.pipeline.aims.goal_terms import dvh_point, first_shift, goal_bound, rank_of, wants_more
+from bixel.pipeline.aims.goals import Goal, bind_goal
 from bixel.pipeline.aims.limits import MET_GY, NamedLimit
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import excess_by_row
@@ -18,7 +18,7 @@ from bixel.pipeline.planning.study import Study
 from bixel.solvers.limits import ranking
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.limits.ranking import Pursued
-from bixel.solvers.terms import Term
+from bixel.solvers.terms import Term, VoxelTerm
 
 USUAL_ROUNDS, MOST_ROUNDS = 6, 12  # by then a goal outweighs all else by more than the kernels' precision
 # Of the dose level: the room for what the solver does not see, before and after that is measured; and for rounding.
@@ -27,15 +27,17 @@ FORGIVEN = 0.01  # of a goal's dose, at most
 SMOOTH_UNTIL = 16.0  # with weights beyond this the fluence would ring between the voxel centres, so smoothness follows
 LIMIT_WEIGHT = 3000.0
 GUARD, GUARD_WEIGHT = 1.13, 1e7  # no goal after the first priority and the targets' coverage may buy a hotter spot
+FLOOR_PERCENT, FLOOR = 99, 0.9  # nor a colder target: so much of it keeps this share of its dose
+ORGANS_LAST = 8.0  # with priorities, organs are pressed so much harder once the goals are at rest
 DERIVED_WEIGHTS = 2000.0  # about the sum of a derived objective's, which the goals' weights are made to match
 
 
 class Steering:
-    """A user's own objectives are steered only by the goals that delivery loses."""
+    """A user's own objectives are steered only by goals with priorities, and by those that delivery loses."""
 
     def __init__(self, study: Study, earlier: dict[str, Any]) -> None:
         self.study, aims = study, study.aims
-        self.base = tuple(term for place, term in enumerate(aims.terms) if place not in aims.goal_terms)
+        self.ranked = any(goal.priority for goal in study.goals)
         self.level = max(study.prescription.values(), default=0.0) or max(t.penalty.dose for t in aims.terms) or 1.0
         own = sum(term.penalty.under + term.penalty.over for term in aims.terms)
         self.scale = 1.0 if aims.goal_terms else own / DERIVED_WEIGHTS
@@ -47,20 +49,25 @@ class Steering:
             goal.factor = factor
 
     def restart(self) -> None:
-        self.goals = {place: self._pursued(place) for place in range(len(self.study.aims.goal_terms))}
+        aims, goals = self.study.aims, self.study.goals
+        self.base = tuple(term for place, term in enumerate(aims.terms) if place not in aims.goal_terms)
+        self.goals = {n: self._pursued(goal) for n, goal in enumerate(goals) if aims.goal_terms or self.ranked}
+        self._unneeded = [self._pursued(*floor) for floor in _floors(self.study)] if aims.goal_terms else []
+        self._lowers = self.ranked and bool(aims.goal_terms)
         self.limits: list[Pursued] = []
         self.guards: list[Pursued] = []
         self.rounds = 0
 
-    def _pursued(self, place: int) -> Pursued:
-        study, goal = self.study, self.study.goals[place]
+    def _pursued(self, goal: Goal, rank: tuple[float, int] | None = None) -> Pursued:
+        study = self.study
         limit = goal_bound(study.case, goal, finely=not study.on_matrices)
         margin = BLIND_MARGIN if self.blind else MARGIN if self.sampled else LEAST_MARGIN
         return Pursued(
             replace(limit, weight=self.scale * limit.weight),
-            rank_of(goal, list(study.prescription)),
+            rank or rank_of(goal, list(study.prescription)),
             self.level * margin,
             thorough=bool(goal.priority),
+            name=f"{goal.structure} {goal.requirement.text}" + ", Bixel's own floor" * bool(rank),
             shift=first_shift(limit),
         )
 
@@ -72,27 +79,39 @@ class Steering:
         """Hard limits come before every goal."""
         bounds = [replace(limit, weight=self.scale * LIMIT_WEIGHT / limit.size) for limit in limits]
         if len(bounds) != len(self.limits):
-            self.limits = [Pursued(bound, (0,), max(4 * MET_GY, LEAST_MARGIN * self.level), True) for bound in bounds]
+            margin, names = max(4 * MET_GY, LEAST_MARGIN * self.level), [named.text for named in self.study.limits]
+            self.limits = [Pursued(b, (0,), margin, True, f"the limit {n}") for b, n in zip(bounds, names, strict=True)]
         for held, bound in zip(self.limits, bounds, strict=True):
             held.limit = bound
 
     def terms(self) -> tuple[Term, ...]:
         return tuple(goal.term() for goal in (*self.goals.values(), *self.guards))
 
+    @property
+    def pursued(self) -> list[Pursued]:
+        return [*self.limits, *self.goals.values(), *self.guards]
+
     def update(self, z: Floats) -> bool:
         """Returns whether all is at rest."""
         self.rounds += 1
+        self.guards += [floor for floor in self._unneeded if floor.limit.excess(z).max() > 0]
+        self._unneeded = [floor for floor in self._unneeded if not any(floor is guard for guard in self.guards)]
         maxima = [goal.limit.penalty.dose for goal in self.goals.values() if goal.limit.sign > 0]
-        if self.study.aims.goal_terms and not self.guards and z.max() > (hottest := max([GUARD * self.level, *maxima])):
-            rows, weight = np.arange(len(self.study.case.order)), GUARD_WEIGHT / len(z)
-            self.guards = [Pursued(Limit(rows, 1, hottest, weight=weight), (1, 2), 2 * BLIND_MARGIN * self.level)]
-        pursued = [*self.limits, *self.goals.values(), *self.guards]
-        return ranking.update(pursued, z, self.level, self.most, self.rounds)
+        hottest, capped = max([GUARD * self.level, *maxima]), any(guard.limit.sign > 0 for guard in self.guards)
+        if self.study.aims.goal_terms and not capped and z.max() > hottest:
+            limit = Limit(np.arange(len(self.study.case.order)), 1, hottest, weight=GUARD_WEIGHT / len(z))
+            name = f"no dose above {hottest:.3g} Gy, Bixel's own ceiling"
+            self.guards.append(Pursued(limit, (1, 2), 2 * BLIND_MARGIN * self.level, name=name))
+        at_rest = ranking.update(self.pursued, z, self.level, self.most, self.rounds)
+        if at_rest and self._lowers:
+            self.base, self._lowers = tuple(map(_pressed_if_organ, self.base)), False
+            return False
+        return at_rest
 
     def learn(self, seen: Assessment, lost: Sequence[int], z: Floats) -> None:
         """`z` is the assessed plan's dose, as the solver has it."""
         measured, self.blind = not self.blind, False
-        self.goals |= {place: self._pursued(place) for place in lost if place not in self.goals}
+        self.goals |= {place: self._pursued(self.study.goals[place]) for place in lost if place not in self.goals}
         for place, pursued in self.goals.items():
             wanted, margin = pursued.wanted, pursued.margin
             pursued.bias, pursued.stepped_at = _bias(self.study.goals[place], pursued.limit, seen.judged, z), math.inf
@@ -123,6 +142,22 @@ class Steering:
             return {}
         factors = [goal.factor for goal in self.goals.values()]
         return {"goal_weights": factors, "rounds": 1 + round(float(np.log(max(factors)) / np.log(ranking.STEP)))}
+
+
+def _floors(study: Study) -> Iterator[tuple[Goal, tuple[float, int]]]:
+    """For each target whose coldest part no goal speaks of. It follows the target's own coverage."""
+    for name, dose in study.prescription.items():
+        own = [goal for goal in study.goals if goal.structure == name and wants_more(goal)]
+        if not any(dvh_point(goal)[1] >= FLOOR_PERCENT - 1 for goal in own):
+            floor = min([FLOOR * dose, *(FLOOR / 0.95 * dvh_point(goal)[0] for goal in own)])
+            goal = bind_goal(study.case, name, f"D{FLOOR_PERCENT}% >= {floor:.2f} Gy", None)
+            yield goal, (min((goal.priority or 1 for goal in own), default=1), 2)
+
+
+def _pressed_if_organ(term: Term) -> Term:
+    if type(term) is VoxelTerm and not term.penalty.dose:
+        return replace(term, penalty=replace(term.penalty, over=ORGANS_LAST * term.penalty.over))
+    return term
 
 
 def _bias(goal: Goal, limit: Limit, judged: Evaluation, z: Floats) -> float | Floats:

@@ -88,7 +88,8 @@ def check_job(asked: Job, case: Case) -> Study:
     if method.given:
         return _of_given_plan(asked, method, case)
     job = method.fill(_within_reach(asked, method, case), case)
-    prescribed, limits = checked_prescription(case, job.prescription or {}), bind_limits(case, job.limit)
+    prescribed = checked_prescription(case, job.prescription or {})
+    limits = bind_limits(case, job.limit, prescribed)
     own = method.aims(job, limits)
     if own is None and (job.objective or not prescribed):
         own = bind_objectives(case, job.objective or _offered(case, "objective", ObjectiveTable))
@@ -97,7 +98,7 @@ def check_job(asked: Job, case: Case) -> Study:
     derived = own is None or bool(prescribed and own.tables and not wanted and method.derives(job))
     doses = prescribed or wanted
     goal_tables, notes = _goal_tables(job, case, prescribed if derived else {})
-    goals = [prescribed_goal(case, table.structure, table.require, doses) for table in goal_tables]
+    goals = [_goal(case, table, doses) for table in goal_tables]
     has_angles, table = bool(job.beams and job.beams.gantry), job.beams
     if method.makes_directions and table and not has_angles:
         table = table.model_copy(update={"gantry": [0.0]})  # one beam, to carry the optics
@@ -143,12 +144,12 @@ def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
     _within_reach(asked, method, case)
     job, treatments, notes = method.given(asked, case)
     prescribed = checked_prescription(case, job.prescription or {})
-    limits = [with_edge(case, named) for named in bind_limits(case, job.limit)]
+    limits = [with_edge(case, named) for named in bind_limits(case, job.limit, prescribed)]
     tables = job.objective or ([] if prescribed else _offered(case, "objective", ObjectiveTable))
     aims = replace(bind_objectives(case, tables), smoothness=()) if tables else Aims((), (), (), {})
     doses = prescribed or least_doses(limits) | aims.doses
     goal_tables, more = _goal_tables(job, case, prescribed)
-    goals = [prescribed_goal(case, table.structure, table.require, doses) for table in goal_tables]
+    goals = [_goal(case, table, doses) for table in goal_tables]
     if robust := job.robust:
         check_scenarios(case, robust, [])
         robust = robust.model_copy(update={"fractions": robust.fractions or job.delivery.fractions})
@@ -162,8 +163,6 @@ def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
 def _within_reach(job: Job, method: Method, case: Case) -> Job:
     """Refuse what the method cannot do. A job with no aims takes the case's prescription and goals."""
     named = f'method = "{job.method}"'
-    if job.limit and not method.takes_limits:
-        raise InputError(f"{named} takes no [[limit]]. Choose the beams first, and then plan with those.")
     for key, words in OWN_KEYS.items():
         if getattr(job, key) and key not in method.takes:
             others = " or ".join(f'"{name}"' for name in METHOD_NAMES if key in method_named(name).takes)
@@ -179,6 +178,11 @@ def _within_reach(job: Job, method: Method, case: Case) -> Job:
         return job
     goals = job.goal or ([] if job.goals else _offered(case, "goal", GoalTable))
     return job.model_copy(update={"prescription": case.defaults.get("prescription"), "goal": goals})
+
+
+def _goal(case: Case, table: GoalTable, doses: dict[str, float]) -> Goal:
+    goal = prescribed_goal(case, table.structure, table.require, doses)
+    return replace(goal, priority=table.priority, weight=table.weight or 1.0)
 
 
 def _unasked(prescribed: dict[str, float], asked: dict[str, float]) -> list[str]:
@@ -218,7 +222,8 @@ def _delivery(job: Job, case: Case, doses: dict[str, float]) -> dict[str, object
 
 def _solver(job: Job, derived: bool) -> SolverTable:
     table = job.solver
-    if table.rounds and not derived and "rounds" not in method_named(job.method).ignores(job).get("solver", ""):
+    steered = derived or any(goal.priority for goal in job.goal)
+    if table.rounds and not steered and "rounds" not in method_named(job.method).ignores(job).get("solver", ""):
         raise InputError("[solver] rounds tunes objectives that come from a prescription. The job has its own.")
     # Derived weights are a guess, so their optimum is not worth four digits.
     defaults: dict[str, object] = {"tolerance": 3e-3, "rounds": 6} if derived else {"tolerance": 1e-4}

@@ -79,7 +79,7 @@ class Limited:
         steering = self.steering
         if steering.active or not self.solving.exact:
             steering.keep(limits)
-            z = self._steered()
+            z = self.steered(BLIND_ROUNDS if steering.blind and not limits else MOST_GOAL_ROUNDS)
             if self.interrupted or all(limit.excess(z).max() <= MET_GY / 2 for limit in limits):
                 return z
             if not self.solving.exact:
@@ -89,9 +89,9 @@ class Limited:
         terms = steering.base + steering.terms()
         return self.within(terms, limits, patient=patient) if limits else self.minimise(terms)
 
-    def _steered(self) -> Floats:
+    def steered(self, rounds: int) -> Floats:
         solving, steering, rested = self.solving, self.steering, 0
-        for _ in range(BLIND_ROUNDS if steering.blind and not steering.limits else MOST_GOAL_ROUNDS):
+        for _ in range(rounds):
             smoothness = tuple(replace(term, weight=steering.smoothing * term.weight) for term in self._smoothness)
             solving.facts, solving.objective = steering.facts, replace(solving.objective, smoothness=smoothness)
             terms = [*steering.base, *steering.terms(), *(held.term() for held in steering.limits)]

@@ -16,6 +16,7 @@ from bixel.pipeline.aims.goal_terms import pressed
 from bixel.pipeline.aims.limits import checked
 from bixel.pipeline.delivery.calculation import by_rows
 from bixel.pipeline.delivery.treatments import delivery_facts, is_stand_in, treatments_of
+from bixel.pipeline.evaluation.goals import value_of
 from bixel.pipeline.files import FORMAT_VERSION
 from bixel.pipeline.planning import doubts
 from bixel.pipeline.planning.assessment import Assessment, assess, with_ideal
@@ -63,6 +64,26 @@ def _listed(beam: Beam) -> dict[str, Any]:
     return listed | ({key: beam.conformal[key] for key in keys} if beam.conformal else {})
 
 
+def _goals(seen: Assessment) -> list[dict[str, Any]]:
+    lines = [dict(line) for line in seen.goals]
+    for place, (goal, line) in enumerate(zip(seen.study.goals, lines, strict=False)):
+        line |= {"priority": goal.priority} if goal.priority else {}
+        if not line["met"] and place in seen.plan.blockers:
+            line["blocked_by"] = seen.plan.blockers[place]
+    return lines
+
+
+def _limits(seen: Assessment) -> list[dict[str, Any]]:
+    """A `require` has its value as a goal has."""
+    lines = list(map(checked, seen.study.limits, seen.excess))
+    for named, line in zip(seen.study.limits, lines, strict=True):
+        if goal := named.goal:
+            doses = seen.judged.doses(named.structure, named.exclude)[0]
+            line |= {"value": value_of(goal, doses) if named.exclude else seen.judged.value(goal)}
+            line |= {"unit": goal.requirement.unit}
+    return lines
+
+
 def assess_stopped(study: Study, plan: Plan) -> Assessment:
     """A stopped run may have no workers left, so the driver does the least that tells the truth."""
     _store_beams(plan.beams)
@@ -88,7 +109,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         own = list(map(checked, study.limits, seen.hazards[0])) if seen.hazards else facts.get("limits", own)
         facts |= {"limits": own, "worst_violation": max(limit["violation"] for limit in own)}
     reason = (courses is not None and plan.solver["reason"]) or "cancelled"
-    verdict = verdict_of(seen.goals, list(map(checked, study.limits, seen.excess)), seen.delivered, reason)
+    verdict = verdict_of(_goals(seen), _limits(seen), seen.delivered, reason)
     for warning in (*plan.warnings, *doubts.of_plan(seen, verdict)):
         progress.warn(warning)
     summary = {

@@ -34,6 +34,7 @@ class Pursued:
     rank: tuple[float, ...]
     margin: float  # it is aimed at by so much
     thorough: bool = False  # whether it is pursued as far as it goes, and not only while it may be reached
+    name: str = ""
     bias: float | Vector = 0.0  # by how much it is known to fare worse than the solver sees
     factor: float = 1.0
     shift: float | Vector = 0.0  # of the threshold

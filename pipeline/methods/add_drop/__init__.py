@@ -32,7 +32,6 @@ METHOD = Method(
     search=AddDropTable,
     check=with_count,
     ignores=lambda _: {"robust": PLANNING_KEYS},
-    takes_limits=False,
     steps="Solves",
     demos={
         "tmi": (

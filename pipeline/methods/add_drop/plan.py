@@ -18,6 +18,7 @@ from bixel.pipeline.methods.add_drop.table import AddDropTable
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.pursuit import finish_chosen
 from bixel.pipeline.planning.run import Run, deadline_in
+from bixel.pipeline.planning.search_aims import Pressure, is_steered, search_aims, tuned
 from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
 from bixel.solvers.objective import Objective
 from bixel.solvers.search.add_drop import BeamNumbers, Move, Walk, key_of, neighbourhoods
@@ -78,7 +79,8 @@ class _Search:
         self.began, self.deadline = time.monotonic(), deadline_in(self.table.time_limit)
         self.threads = expected_threads(run.pool, run.expected_workers)
         self.window: Window[Any] = Window(run.pool)
-        self.gain = 1.0
+        self.gain, self.aims = 1.0, search_aims(run.study)
+        self.pressure: Pressure = []
         self.offset: Floats | None = None
         self.walks: list[Walk] = []
         self.fluence: list[Floats] = []  # of each walk's set
@@ -96,12 +98,12 @@ class _Search:
     @cached_property
     def shared_objective(self) -> Future:
         """The objective, sent once: each set's own would keep the driver busier than the workers."""
-        return self.run.pool.share("objective", partial(_corrected, self.run.study.aims, self.gain, self.offset))
+        return self.run.pool.share("objective", partial(_corrected, self.aims, self.gain, self.offset))
 
     def solving(self, numbers: Sequence[int]) -> Solving:
         """All sets are compared under one correction for the cut-off: the one of the first start."""
         beams = self.beam_set(numbers)
-        return Solving(self.run, beams, _corrected(self.run.study.aims, self.gain, self.offset, beams))
+        return Solving(self.run, beams, _corrected(self.aims, self.gain, self.offset, beams))
 
     def begin(self) -> None:
         self._solve_starts(self._starts())
@@ -142,6 +144,10 @@ class _Search:
                 assert state.x is not None
                 solving.correct(state.x)
             self.gain, self.offset, state = solving.objective.gain, solving.objective.offset, State(state.x)
+        if not self.walks and not self.pressure and is_steered(self.run.study):
+            self.pressure = tuned(solving, state, self.deadline)
+            self.aims = search_aims(self.run.study, self.pressure)
+            solving = self.solving(numbers)
         state = solving.solve(state, self.settings, self.deadline)
         self._add_walk(numbers, state)
         self.cut_short = state.reason == "time_limit"
@@ -163,7 +169,7 @@ class _Search:
                 raise InputError(f"[search] start names candidate {missing[0]}, which misses the target.")
             starts[0] = list(first), None
         elif first == "strongest":
-            fluence = strongest(self.run, self.candidates, self.count, self.deadline)
+            fluence = strongest(self.run, self.aims, self.candidates, self.count, self.deadline)
             starts[0] = list(fluence), np.concatenate(list(fluence.values()))
         return starts
 
@@ -305,6 +311,7 @@ class _Search:
             "solved": sorted(self.solved),
             "counts": dict(self.counts),
             "gain": self.gain,
+            "pressure": self.pressure,
             "waiting": list(self.waiting),
             "cut_short": self.cut_short,
         }
@@ -332,7 +339,8 @@ class _Search:
         self.fluence = [arrays[f"fluence_{index}"] for index in range(len(self.walks))]
         self.solved, self.counts = {tuple(key) for key in memo["solved"]}, Counter(memo["counts"])
         self.gain, self.offset, self.start = memo["gain"], arrays.get("offset"), plan.facts["search"]["start"]
-        self.history = plan.history[:-1]
+        self.history, self.pressure = plan.history[:-1], memo.get("pressure", [])
+        self.aims = search_aims(self.run.study, self.pressure)
         self.began -= plan.history[-1][1]
         starts: list[tuple[list[int], Floats | None]] = [(numbers, None) for numbers in memo["waiting"]]
         if memo["cut_short"]:  # its value is too high: the walk would leave it for a worse set, and never come back
@@ -342,4 +350,5 @@ class _Search:
         self._solve_starts(starts)
 
     def finish(self, reason: str) -> Plan:
+        self.aims = self.run.study.aims
         return finish_chosen(self.solving(self.walks[self.best].beams), self.plan(reason))

@@ -8,6 +8,7 @@ import numpy as np
 
 from bixel.datasets.beam import Beam
 from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.solving import Solving
 from bixel.solvers.fluence.descent import descend
@@ -20,7 +21,7 @@ HURRIED_ITERATIONS = 12
 SETBACK = 1.5  # a drop that raises the objective by more than this factor has left a hole
 
 
-def strongest(run: Run, candidates: dict[int, Beam], count: int, deadline: float) -> dict[int, Floats]:
+def strongest(run: Run, aims: Aims, candidates: dict[int, Beam], count: int, deadline: float) -> dict[int, Floats]:
     """`count` candidates and their fluence. The weakest few are dropped, the rest are solved again, and so on.
 
     Dropping them all at once would keep neighbours that do the same work, and leave other parts of the target bare.
@@ -29,7 +30,7 @@ def strongest(run: Run, candidates: dict[int, Beam], count: int, deadline: float
 
     def solved(numbers: list[int], x: Floats | None) -> tuple[Solving, State]:
         beams = run.beam_set([candidates[number] for number in numbers])
-        objective = run.study.aims.on(beams)
+        objective = aims.on(beams)
         # Smoothness is a mean over the beamlets. Each is to weigh what it will weigh in the end.
         smoothness = tuple(replace(term, weight=term.weight * len(numbers) / count) for term in objective.smoothness)
         solving = Solving(run, beams, replace(objective, smoothness=smoothness))

@@ -19,10 +19,12 @@ from bixel.pipeline.planning.directions import Directions
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.pursuit import finish_chosen
 from bixel.pipeline.planning.run import Run, deadline_in
+from bixel.pipeline.planning.search_aims import Pressure, is_steered, search_aims, tuned
 from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
 from bixel.solvers.search.box_search import STARTS_A_VARIABLE, BoxSearch
 from bixel.solvers.search.cutting_angle import Ecam
 from bixel.solvers.search.simulated_annealing import COOLED, Annealing
+from bixel.solvers.state import State
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.graph.window import Task, Window, expected_threads
 from bixel.workers.pool import Future
@@ -83,13 +85,18 @@ class _Search:
                 label = beam_label(gantry, couch, 0)
                 run.progress.warn(f"The fixed beam at {label} may collide, or enters through an end of the CT.")
         self.settings = settings_of(job.solver)
+        self.began, self.deadline = time.monotonic(), deadline_in(self.table.time_limit)
+        self.pressure = run.resumed.memo.get("pressure", []) if run.resumed else self._tuned()
         level: SegmentLevel | FluenceLevel = (
             SegmentLevel(study.aims.at, tuple(named.at_centres for named in study.limits), self.table.alpha)
             if self.table.lower_level == "lp"
-            else FluenceLevel(study.aims.at, solver_of(job.solver), replace(self.settings, stop_below=-math.inf))
+            else FluenceLevel(
+                search_aims(study, self.pressure).at,
+                solver_of(job.solver),
+                replace(self.settings, stop_below=-math.inf),
+            )
         )
         self.level = run.pool.share("lower-level", level)
-        self.began, self.deadline = time.monotonic(), deadline_in(self.table.time_limit)
         self.size = window_size(expected_threads(run.pool, run.expected_workers))
         self.window: Window[Beams] = Window(run.pool, spare=1)
         self.points: list[list[float]] = []
@@ -97,6 +104,13 @@ class _Search:
         self.history: list[tuple[int, float, float]] = []
         self.best: Answer | None = None
         self._begin()
+
+    def _tuned(self) -> Pressure:
+        if self.table.lower_level == "lp" or not is_steered(self.run.study):
+            return []
+        specs = [replace(self.first, gantry=gantry, couch=couch) for gantry, couch in self.first_set]
+        beams = self.run.beam_set(list(self.run.useful_beams(specs).values()))
+        return tuned(Solving(self.run, beams, self.run.study.aims.on(beams)), State(), self.deadline)
 
     def _begin(self) -> None:
         self.window.drop(self.window)
@@ -206,7 +220,7 @@ class _Search:
             list(self.history),
             {"name": name, "placement": "task", "reason": reason, "iterations": count, "evaluations": count},
             facts={"angles": facts | {"samples": list(self.samples)}},
-            memo={"points": list(self.points)},
+            memo={"points": list(self.points), "pressure": self.pressure},
         )
 
     def finish(self, reason: str) -> Plan:

@@ -14,7 +14,7 @@ _SEARCH = (
     "# importance = { Cord = 3, rest = 1 }   # left out: 20 for a target, and 1 for an organ and for the rest"
 )
 _IGNORED = {
-    "solver": "name line_search steps rounds first_fluence tolerance max_iterations stop_below placement",
+    "solver": "name line_search steps first_fluence tolerance max_iterations stop_below placement",
     "beams": "collimator beamlet_mm cutoff_mm full_kernels",
     "delivery": "sequence levels mlc segments min_mu min_area_cm2 max_seconds",
     "robust": PLANNING_KEYS,
@@ -38,7 +38,6 @@ METHOD = Method(
     ignores=lambda _: _IGNORED,
     needs_matrices=lambda _: True,
     derives=lambda _: False,
-    takes_limits=False,
     makes_directions=True,
     steps="Solves",
     demos={

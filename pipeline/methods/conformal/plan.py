@@ -8,24 +8,52 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.beam import beam_label
+from bixel.datasets.dose import Dose
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
+from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.evaluation.limits import excess_by_row
 from bixel.pipeline.methods.conformal.field_source import FieldSource
 from bixel.pipeline.methods.conformal.regions import Choice, choose_voxels, regions_of, weight_problem
 from bixel.pipeline.methods.conformal.table import ConformalTable
+from bixel.pipeline.planning.delivering import shortfall
 from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.pursuit import finish_chosen
 from bixel.pipeline.planning.run import Run, deadline_in
+from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.planning.steering import Steering
+from bixel.pipeline.planning.study import Study
 from bixel.solvers.conformal.field_search import Fields, FieldSearch, Name, basic_positions, coarse_sets, shaped, wedged
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.tasks.fields import beam_of, compute_field
 
 GREEDY_FROM = 12  # fields; and at least GREEDY_STEPS above the wanted count
 GREEDY_STEPS = 4
+SEARCHES, STEP = 3, 6.0  # for goals, at most; and what a missed one's importance grows by
+NEAR_GY = 0.1  # a limit that is kept by less may be broken in the true dose
 
 
 def plan_conformal(run: Run) -> Plan:
-    planner = Planner(run)
-    fields = planner.resumed(run.resumed) if run.resumed else None
+    """The paper's plan. If it misses a goal or a limit, other fields are tried, and all are weighed toward the goals."""
+    study, planner = run.study, Planner(run)
+    plan = _searched(planner, run.resumed)
+    missed = _missed(study, plan)
+    if not missed or plan.solver["reason"] == "time_limit":
+        return plan
+    factors, tried = dict[str, float](), [_weighed(run, plan)]
+    while len(tried) < min(SEARCHES, study.job.solver.rounds or SEARCHES) and missed and not planner.late():
+        factors |= {name: STEP * factors.get(name, 1.0) for name in missed}
+        run.progress.note(f"Choosing fields again, with more importance on {', '.join(missed)}.")
+        deadline, planner = planner.deadline, Planner(run, factors=factors)
+        planner.deadline = deadline
+        plan = _searched(planner, None)
+        tried.append(_weighed(run, plan))
+        missed = _missed(study, plan) if _missed(study, tried[-1]) else []
+    return min(tried, key=lambda plan: shortfall(study, _seen(study, plan)))
+
+
+def _searched(planner: "Planner", earlier: Plan | None) -> Plan:
+    fields = planner.resumed(earlier) if earlier else None
     if fields is None:
         fields = planner.managed()
         if planner.table.leaves == "fast":
@@ -34,15 +62,34 @@ def plan_conformal(run: Run) -> Plan:
     return planner.finish(planner.reduced(fields))
 
 
-class Planner:
-    """`like` is a planner of the same case whose voxels and bounds are to be used, so that objectives compare."""
+def _seen(study: Study, plan: Plan) -> Evaluation:
+    assert plan.dose is not None
+    return Evaluation(study.case, Dose(study.case.spread(plan.dose)))
 
-    def __init__(self, run: Run, like: "Planner | None" = None) -> None:
+
+def _missed(study: Study, plan: Plan) -> list[str]:
+    """The structures of the limits that are broken, and of the user's own goals that are missed."""
+    seen, steers = _seen(study, plan), (study.asked.goal or study.asked.goals) and Steering(study, {}).active
+    names = [goal["structure"] for goal in seen.goals(study.goals) if steers and not goal["met"]]
+    return sorted({*names, *(n.structure for n in study.limits if excess_by_row(seen, n).max() > -NEAR_GY)})
+
+
+def _weighed(run: Run, plan: Plan) -> Plan:
+    solving = Solving(run, plan.beams, replace(run.study.aims, smoothness=()).on(plan.beams))
+    return finish_chosen(solving, replace(plan, facts={"conformal": plan.facts["conformal"]}, memo={}))
+
+
+class Planner:
+    """`like` is a planner of the same case whose voxels and bounds are to be used, so that objectives compare.
+    `factors` multiply the regions' importance."""
+
+    def __init__(self, run: Run, like: "Planner | None" = None, factors: dict[str, float] | None = None) -> None:
         study, job = run.study, run.study.job
         assert isinstance(job.search, ConformalTable) and job.beams
         self.run, self.table = run, job.search
         self.began, self.deadline = time.monotonic(), deadline_in(self.table.time_limit)
         regions = regions_of(study.case, study.prescription, self.table)
+        regions = [replace(r, importance=r.importance * (factors or {}).get(r.name, 1.0)) for r in regions]
         choice = like.choice if like else choose_voxels(study.case, regions, self.table.voxels, job.solver.seed)
         self.source = FieldSource(run, self.table, choice)
         wedges, moves = len(self.table.wedges), ("gantry", "couch")[: 1 + self.table.noncoplanar]

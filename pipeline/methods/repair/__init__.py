@@ -25,7 +25,7 @@ def _aims(job: Job, limits: Sequence[NamedLimit]) -> Aims | None:
     """With nothing to optimise, the objective is the size of the change."""
     if job.repair and job.repair.optimise:
         return None
-    labels = tuple(f"{named.structure}: {named.kind} = {named.dose:g} Gy, ½‖r‖²" for named in limits)
+    labels = tuple(f"{named.text.replace(named.structure, named.structure + ':', 1)}, ½‖r‖²" for named in limits)
     return Aims(tuple(named.limit.halved() for named in limits), labels, (), {})
 
 
@@ -37,7 +37,11 @@ def _check(study: Study) -> Study:
 
 def _ignores(job: Job) -> dict[str, str]:
     delivery = "mlc segments min_mu min_area_cm2 max_seconds" * bool(job.repair and job.repair.apertures)
-    return {"solver": "stop_below rounds " + "seed" * (not job.robust), "robust": PLANNING_KEYS, "delivery": delivery}
+    return {
+        "solver": "stop_below " + "rounds " * (not (job.repair and job.repair.optimise)) + "seed" * (not job.robust),
+        "robust": PLANNING_KEYS,
+        "delivery": delivery,
+    }
 
 
 METHOD = Method(
