@@ -4,7 +4,6 @@ import csv
 import io
 import re
 import sys
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -72,8 +71,7 @@ def stored_row(folder: Path, member: Member) -> Row:
 
 def _reading(goal: Mapping[str, Any]) -> Reading:
     asked = parse_requirement(goal["require"])
-    metric = re.split("[<>=≤≥⩽⩾≦≧]", unicodedata.normalize("NFKC", asked.text))[0].strip()
-    structure, metric, unit = map(sys.intern, (goal["structure"], metric, goal["unit"]))
+    structure, metric, unit = map(sys.intern, (goal["structure"], asked.name, goal["unit"]))
     return Reading(structure, metric, unit, ">" in asked.comparison, asked.bound, goal["value"], goal["met"])
 
 

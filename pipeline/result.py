@@ -47,10 +47,11 @@ class Result:
 
     @cached_property
     def evaluation(self) -> Evaluation:
-        return Evaluation(self.case, self.judged or Dose(self.dose), self.summary.get("prescription"))
+        fractions = self.summary.get("fractions") or self.summary.get("delivery", {}).get("fractions")
+        return Evaluation(self.case, self.judged or Dose(self.dose), self.summary.get("prescription"), fractions)
 
     def metric(self, structure: str, metric: str) -> float:
-        """A metric such as "D95%" or "V20Gy" of the dose that the verdict is on: in Gy, or in % for a V."""
+        """A metric such as "D95%", "V20Gy" or "CI" of the dose that the verdict is on. A dose is in Gy, a V in %."""
         return self.evaluation.metric(structure, metric)
 
     def dvh(self) -> "pyarrow.Table":

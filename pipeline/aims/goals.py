@@ -4,10 +4,13 @@ import math
 import operator
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
+from bixel.datasets.grid import Floats
 from bixel.datasets.numerals import is_ambiguous, readings
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
@@ -17,31 +20,72 @@ _NAMED = {"max": 0.0, "maximum": 0.0, "median": 50.0, "min": 100.0, "minimum": 1
 _DOSE_UNITS, _VOLUME_UNITS = ("Gy", "cGy", "%"), ("%", "cc")
 NUMERAL = r"[.,]?[0-9]+(?:[.,][0-9]+)*(?:e[-+]?[0-9]{1,3})?"
 _AMOUNT = rf"({NUMERAL})\s*({'|'.join(map(re.escape, UNITS))})?"
-_PATTERN = re.compile(
-    rf"(?:([dv])[\s_]*{_AMOUNT}|(?:d[\s_]*)?(mean|{'|'.join(_NAMED)})(?:\s*dose)?)\s*([<>]\s*=|[<>])\s*{_AMOUNT}"
+_BOUND = rf"\s*([<>]\s*=|[<>])\s*{_AMOUNT}"
+_PATTERN = re.compile(rf"(?:([dv])[\s_]*{_AMOUNT}|(?:d[\s_]*)?(mean|{'|'.join(_NAMED)})(?:\s*dose)?){_BOUND}")
+_AUTHOR = r"paddick(?:['’]s)?|rtog|icru(?:[\s-]*83)?"
+# An index: whose it is, its name, its isodose with the unit, and again whose it is.
+INDEX = (
+    rf"(?:({_AUTHOR})[\s_]*)?(p?ci|cn|hi|gi|r(?=[\s_]*(?:50|100))|(?:conformity|homogeneity|gradient)\s*index|"
+    rf"conformation\s*number)[\s_]*(?:\(?{_AMOUNT}\)?)?(?:[\s_,-]*\(?({_AUTHOR})\)?)?"
+)
+_INDEX_PATTERN = re.compile(INDEX + _BOUND)
+_ABBREVIATIONS = {"conformity": "ci", "homogeneity": "hi", "gradient": "gi", "conformation": "cn"}
+_INDICES = {
+    "ci": {"": "CI", "rtog": "CI", "padd": "Paddick CI"},
+    "pci": {"": "Paddick CI", "padd": "Paddick CI"},
+    "cn": {"": "Paddick CI"},
+    "hi": {"": "HI", "icru": "HI", "rtog": "RTOG HI"},
+    "gi": {"": "GI", "padd": "GI"},
+    "r": {"": "CI", "rtog": "CI"},  # R50 is the CI of the 50% isodose
+}
+_RATIO = r"[,;\s]*(?:(?:α|a|alpha)\s*/?\s*(?:β|ß|b|beta)\s*[=:]?\s*)?([0-9]{1,2}(?:[.,][0-9]{1,2})?)(?![0-9])(?:\s*gy)?"
+# "EQD2(3)", "EQD2_3", "EQD2 α/β = 3" or "(EQD2, a/b 3 Gy)"; or with no ratio, which is refused.
+EQD2 = re.compile(
+    rf"([(\[]\s*)?eqd\s*2(?:\s*[(\[]{_RATIO}\s*[)\]]|(?:_|(?=[,;\s]*[αa])){_RATIO})?(?(1)\s*[)\]])", re.IGNORECASE
 )
 _MAX_LENGTH = 200
+
+Doses = TypeVar("Doses", float, Floats)
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """`metric` at `at`, compared with `bound`. Dmax, Dmedian and Dmin are held as D0%, D50% and D100%."""
+    """`metric` at `at`, compared with `bound`. Dmax, Dmedian and Dmin are held as D0%, D50% and D100%.
+
+    An index is "CI", "Paddick CI", "GI", "HI" or "RTOG HI". It is `at` an isodose, but for "HI".
+    """
 
     text: str
-    metric: str  # "D", the dose at a volume; "V", the volume at a dose; or "mean"
+    metric: str  # "D", the dose at a volume; "V", the volume at a dose; "mean"; or an index
     at: float  # 0 for the mean
     at_unit: str  # "%" or "cc" for D; "Gy", "cGy" or "%" for V; "" for the mean
     comparison: str  # ">=", "<=", ">" or "<"
     bound: float
-    unit: str  # of the bound
+    unit: str  # of the bound; "" for an index
+    alpha_beta: float | None = None  # in Gy, where its doses are EQD2
+
+    @property
+    def is_index(self) -> bool:
+        return self.metric not in ("D", "V", "mean")
+
+    @property
+    def steers(self) -> bool:
+        """Whether it is a bound on physical dose, which a solver can pursue."""
+        return not (self.is_index or (self.metric == "mean" and self.alpha_beta))
+
+    @property
+    def name(self) -> str:
+        """The metric, as it was written."""
+        name = re.split("[<>=≤≥⩽⩾≦≧]", EQD2.sub(" ", unicodedata.normalize("NFKC", self.text)))[0].strip()
+        return f"{name} EQD2({self.alpha_beta:g})" if self.alpha_beta else name
 
     @property
     def dose_unit(self) -> str:
-        return self.at_unit if self.metric == "V" else self.unit
+        return self.unit if self.metric in ("D", "mean") else self.at_unit
 
     @property
     def volume_unit(self) -> str:
-        return self.unit if self.metric == "V" else self.at_unit
+        return "" if self.is_index else self.unit if self.metric == "V" else self.at_unit
 
     def met_by(self, value: float) -> bool:
         # A change of units rounds, and that must not decide a value which lies on the bound.
@@ -59,13 +103,18 @@ class Goal:
     volume_cc: float | None  # of the whole structure
     priority: int | None = None
     weight: float = 1.0
+    fractions: int | None = None  # for EQD2
 
     def to_gy(self, dose: float) -> float:
-        """A dose in the requirement's unit, in Gy."""
-        unit = self.requirement.dose_unit
-        return dose if unit == "Gy" else round(dose * self.gy_per_hundred() / 100, 12)
+        """A dose in the requirement's unit, as a physical dose in Gy."""
+        gy = dose if self.requirement.dose_unit == "Gy" else round(dose * self.gy_per_hundred() / 100, 12)
+        if (ratio := self.requirement.alpha_beta) and self.fractions:
+            return 2 * gy * (2 + ratio) / (ratio + math.sqrt(ratio**2 + 4 * gy * (2 + ratio) / self.fractions))
+        return gy
 
-    def from_gy(self, dose_gy: float) -> float:
+    def from_gy(self, dose_gy: Doses) -> Doses:
+        if (ratio := self.requirement.alpha_beta) and self.fractions:
+            dose_gy = dose_gy * (dose_gy / self.fractions + ratio) / (2 + ratio)
         return dose_gy if self.requirement.dose_unit == "Gy" else 100 * dose_gy / self.gy_per_hundred()
 
     def to_percent(self, volume: float) -> float:
@@ -80,18 +129,31 @@ def _plain(text: str) -> str:
     plain = unicodedata.normalize("NFKC", text).casefold().strip().removesuffix(".")
     plain = re.sub(r"(?<![0-9.,])([1-9][0-9]?)[ '’]([0-9]{3})(?![0-9])", r"\1\2", plain)  # "4 500 cGy"
     plain = plain.replace("e−", "e-")
+    plain = re.sub(rf"^d[\s_]*max\s*\(\s*({NUMERAL}\s*(?:cc|cm3|ml))\s*\)", r"d\1", plain)  # "DMax (0.1 cc)"
     for spelling, comparison in _SPELLINGS.items():
         plain = plain.replace(spelling, comparison)
     return plain
 
 
 def parse_requirement(text: str) -> Requirement:
-    plain = _plain(text)
-    match = _PATTERN.fullmatch(plain) if len(plain) <= _MAX_LENGTH else None
-    if match is None:
+    plain = _plain(text) if len(text.strip()) <= _MAX_LENGTH else ""
+    if not (marked := EQD2.search(plain)):
+        return _requirement(plain, text)
+    asked = _requirement(_plain(plain.replace(marked[0], " ", 1)), text)
+    if not (ratio := float((marked[2] or marked[3] or "0").replace(",", "."))):
+        raise InputError(f"The goal {text!r} needs the tissue's α/β, above 0. Write EQD2(3) for 3 Gy.")
+    if asked.is_index or asked.dose_unit == "%":
+        raise InputError(f"The goal {text!r} is in EQD2, so it needs a D, a V or a mean, with its dose in Gy or cGy.")
+    return replace(asked, alpha_beta=ratio)
+
+
+def _requirement(plain: str, text: str) -> Requirement:
+    if match := _INDEX_PATTERN.fullmatch(plain):
+        return _index(match, text)
+    if not (match := _PATTERN.fullmatch(plain)):
         raise InputError(
             f"The goal {text[:_MAX_LENGTH]!r} cannot be read. Write a metric, then >=, <=, > or <, then a bound with "
-            "its unit, as in 'D95% >= 47.5 Gy', 'D2cc < 60 Gy', 'V20Gy <= 30%' or 'Dmean <= 26 Gy'."
+            "its unit, as in 'D95% >= 47.5 Gy', 'D2cc < 60 Gy', 'V20Gy <= 30%', 'Dmean <= 26 Gy' or 'CI < 1.2'."
         )
     letter, at, at_unit, named, comparison, bound, unit = match.groups()
     if named == "mean":
@@ -107,6 +169,29 @@ def parse_requirement(text: str) -> Requirement:
     requirement = Requirement(text.strip(), metric, at, at_unit, comparison, limit, UNITS.get(unit, ""))
     _check_units(requirement)
     return requirement
+
+
+def _index(match: re.Match[str], text: str) -> Requirement:
+    before, name, at, at_unit, after, comparison, bound, unit = match.groups()
+    name = next((short for word, short in _ABBREVIATIONS.items() if name.startswith(word)), name)
+    author, goal = (before or after or "")[:4], f"The goal {text!r}"
+    metric, limit = _INDICES[name].get(author), _number(bound, unit, text)
+    if metric is None or (at and "HI" in metric):
+        raise InputError(f"{goal} names no known index. Write CI, Paddick CI, HI, RTOG HI, GI or R50.")
+    if unit and (metric, unit) != ("HI", "%"):
+        raise InputError(f"{goal} bounds an index, which is a ratio. Give the bound no unit.")
+    isodose, isodose_unit = _number(at, at_unit, text) if at else 100.0, UNITS[at_unit or "%"]
+    if isodose_unit == "cc" or isodose < (10 if isodose_unit == "%" else 1e-3):
+        raise InputError(f"{goal} names no usual isodose. Write one as in CI95% or CI57Gy.")
+    if metric == "HI" and not unit and limit >= 1:
+        raise InputError(
+            f"{goal} is ambiguous: HI is (D2% − D98%) / D50%, which is near 0. Write RTOG HI for Dmax over the "
+            "prescription, or give the bound in %."
+        )
+    if metric == "Paddick CI" and limit > 1:
+        raise InputError(f"{goal} is ambiguous: Paddick's index is at most 1. For its inverse, give 1 over the bound.")
+    place = (0.0, "") if metric == "HI" else (isodose, isodose_unit)
+    return Requirement(text.strip(), metric, *place, "".join(comparison.split()), limit, unit or "")
 
 
 def _number(digits: str, unit: str | None, text: str) -> float:
@@ -140,7 +225,9 @@ def _check_units(asked: Requirement) -> None:
         raise InputError(f"{goal} speaks of more than 100% of the structure. Give a volume from 0 to 100%, or in cc.")
 
 
-def bind_goal(case: Case, structure: str, require: str, prescription_gy: float | None) -> Goal:
+def bind_goal(
+    case: Case, structure: str, require: str, prescription_gy: float | None, fractions: int | None = None
+) -> Goal:
     """A goal that is sure to have a value for any dose on `case`."""
     asked = parse_requirement(require)
     name = case.structure_name(structure)
@@ -155,28 +242,49 @@ def bind_goal(case: Case, structure: str, require: str, prescription_gy: float |
         if asked.metric == "D" and asked.at > volume_cc * (1 + 1e-12):
             raise InputError(f"{goal} asks for more than the structure's {volume_cc:.4g} cc. Give a smaller volume.")
     if asked.dose_unit == "%" and not (prescription_gy and prescription_gy > 0):
+        if asked.is_index:
+            raise InputError(f"{goal} refers to the prescription, but no prescription applies. Give one.")
         raise InputError(
             f"{goal} has a dose in % of the prescription, but no prescription applies. Give one, or the dose in Gy."
         )
-    return Goal(name, asked, prescription_gy, volume_cc)
+    if asked.alpha_beta and not fractions:
+        raise InputError(f"{goal} is in EQD2, but the number of fractions is not known. Give `fractions`.")
+    return Goal(name, asked, prescription_gy, volume_cc, fractions=fractions)
 
 
-def prescribed_goal(case: Case, structure: str, require: str, doses: dict[str, float]) -> Goal:
+def prescribed_goal(
+    case: Case, structure: str, require: str, doses: dict[str, float], fractions: int | None = None
+) -> Goal:
     """A dose in % is of the structure's own prescription if it has one, and else of the highest."""
-    return bind_goal(
-        case, structure, require, doses.get(case.structure_name(structure), max(doses.values(), default=None))
-    )
+    prescription_gy = doses.get(case.structure_name(structure), max(doses.values(), default=None))
+    return bind_goal(case, structure, require, prescription_gy, fractions)
 
 
-def metric_goal(case: Case, structure: str, metric: str, doses: dict[str, float]) -> Goal:
-    """A goal whose value is the metric: in Gy, or in % for a V."""
-    bound = " >= 0%" if metric.strip().casefold().startswith("v") else " >= 0 Gy"
-    if not _PATTERN.fullmatch(_plain(metric + bound)):
+def metric_goal(case: Case, structure: str, metric: str, doses: dict[str, float], fractions: int | None) -> Goal:
+    """A goal whose value is the metric: in Gy, in % for a V, or a plain number for an index."""
+    plain = _plain(EQD2.sub(" ", _plain(metric[:_MAX_LENGTH])))
+    bound = " >= 0" + ("" if re.fullmatch(INDEX, plain) else "%" if plain.startswith("v") else " Gy")
+    if not any(pattern.fullmatch(plain + bound.lower()) for pattern in (_PATTERN, _INDEX_PATTERN)):
         raise InputError(
-            f"The metric {metric[:_MAX_LENGTH]!r} cannot be read. Write one such as 'D95%', 'D2cc', 'V20Gy' or 'Dmean'."
+            f"The metric {metric[:_MAX_LENGTH]!r} cannot be read. Write one such as 'D95%', 'D2cc', 'V20Gy', 'Dmean', "
+            "'CI' or 'Dmax EQD2(3)'."
         )
     try:
-        return prescribed_goal(case, structure, metric + bound, doses)
+        return prescribed_goal(case, structure, metric + bound, doses, fractions)
     except InputError as error:
         fault = str(error).replace(bound, "").removesuffix(" Remove the goal.")
         raise InputError(fault.replace("The goal", "The metric")) from None
+
+
+def doubts_of(goals: Sequence[Goal], fractions_given: bool, *, optimises: bool) -> Iterator[str]:
+    def listed(chosen: Iterable[Goal]) -> str:
+        return "; ".join(f"{goal.structure} {goal.requirement.text}" for goal in chosen)
+
+    if optimises and (measured := listed(goal for goal in goals if not goal.requirement.steers)):
+        yield f"These goals are checked in the verdict, but do not steer the plan: {measured}."
+    if not fractions_given and (counts := [goal.fractions for goal in goals if goal.requirement.alpha_beta]):
+        yield f"The job gives no number of fractions, so EQD2 is that of {counts[0]}. Set it under [delivery]."
+    plain = [goal for goal in goals if goal.requirement.metric == "CI" and "rtog" not in goal.requirement.text.lower()]
+    capped = {goal.structure for goal in plain if "<" in goal.requirement.comparison}
+    if floors := listed(goal for goal in plain if goal.structure not in capped):
+        yield f"CI is RTOG's index, which rises as dose spills: {floors}. If Paddick's is meant, write 'Paddick CI'."

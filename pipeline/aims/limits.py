@@ -58,7 +58,9 @@ class NamedLimit:
         return f"{self.structure} {self.goal.requirement.text if self.goal else f'{self.kind} = {self.dose:g} Gy'}"
 
 
-def bind_limits(case: Case, tables: Sequence[LimitTable], doses: dict[str, float]) -> list[NamedLimit]:
+def bind_limits(
+    case: Case, tables: Sequence[LimitTable], doses: dict[str, float], fractions: int | None = None
+) -> list[NamedLimit]:
     """`doses` is the prescription, which a dose in % refers to."""
     bound = []
     for table in tables:
@@ -69,7 +71,9 @@ def bind_limits(case: Case, tables: Sequence[LimitTable], doses: dict[str, float
             if (dose := getattr(table, kind)) is not None and (dose or sign > 0):
                 bound.append(NamedLimit(name, kind, Limit(rows, sign, dose, mean, table.weight), table.relax, exclude))
         if table.require is not None:
-            goal = prescribed_goal(case, name, table.require, doses)
+            goal = prescribed_goal(case, name, table.require, doses, fractions)
+            if not goal.requirement.steers:
+                raise InputError(f"{table.require!r} on {name!r} can be checked, but not held. Make it a [[goal]].")
             if exclude and goal.volume_cc:
                 whole = case.by_voxels(name)
                 left = len(rows) * (case.voxel_cc or 1) if whole else float(case.samples(name, exclude).weights.sum())

@@ -1,9 +1,10 @@
 """Goals from a protocol sheet: finding its columns, and matching its structures to a case's."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bixel.datasets.case import Case
@@ -11,10 +12,28 @@ from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.numerals import decimal_mark
 from bixel.datasets.sheets import Row, Sheet, read_sheets
 from bixel.pipeline.aims.goals import parse_requirement
-from bixel.pipeline.aims.protocol_cells import Heading, Part, heading, numbers_in, part, requirements, settled
+from bixel.pipeline.aims.protocol_cells import (
+    COMPARISON,
+    Heading,
+    Part,
+    Tier,
+    has_bound,
+    heading,
+    is_index,
+    numbers_in,
+    part,
+    requirements,
+    settled,
+    without_bound,
+)
+from bixel.pipeline.aims.protocol_ranks import MOST_RANKS, answer_in, priorities, priority_in, tier_in, weight_in
 from bixel.pipeline.job.tables import GoalTable
 
 _LAYOUT = "Give each row a structure and a goal, as in 'Cord, Dmax < 45 Gy', under the headings Structure and Goal."
+_BLANK = ("-", "–", "—", "n/a")
+_OTHER: dict[Tier, Tier] = {"mandatory": "optimal", "optimal": "mandatory"}
+
+Cells = list[tuple[str, str]]  # each with the unit in its heading
 
 
 @dataclass(frozen=True)
@@ -23,6 +42,10 @@ class _Entry:
     place: str  # the file, worksheet and row, in words
     structure: str  # as the sheet spells it
     require: str
+    tier: Tier = ""
+    priority: float | None = None
+    weight: float | None = None
+    spare: bool = False  # whether a warning will do if it cannot be read, as its row has a goal without it
 
 
 @dataclass(frozen=True)
@@ -31,6 +54,10 @@ class _Columns:
     goal: dict[int, str]  # each with the unit in its heading, or ""
     unread: dict[int, str]  # those to tell the user of, in words
     width: int | None = None  # of the header, if there is one
+    tiers: dict[int, Tier] = field(default_factory=dict)  # those of `goal` that hold one tier's bound
+    variations: frozenset[int] = frozenset()  # and of these, those that may hold a range or a remark
+    priority: int | None = None
+    weight: int | None = None
 
 
 def goals_for_case(path: Path, case: Case) -> tuple[list[GoalTable], list[str]]:
@@ -44,26 +71,32 @@ def goals_for_case(path: Path, case: Case) -> tuple[list[GoalTable], list[str]]:
         if sheet.hidden:
             notes.append(f"{where} is hidden, and is not read.")
         elif found := list(_entries(sheet, where, known, notes)):
-            entries += _parsed(found, sheet)
+            entries += _parsed(found, sheet, notes)
             notes += _cut_short(found[-1], sheet, where, known)
         else:
             notes.append(f"{where} holds no goals.")
     if not entries:
         raise InputError(f"{path} holds no goals. {_LAYOUT}")
     _check_agreement(entries)
+    notes += _swapped(entries)
+    if (highest := max(entry.priority or 0 for entry in entries)) > MOST_RANKS:
+        entries = [replace(entry, priority=None) for entry in entries]
+        notes.append(f"{path}: priorities up to {highest:g} look like an optimiser's, and are not read. Count from 1.")
     goals, left_out = _matched(entries, case, known)
     if not goals:
         raise InputError(f"No goal in {path} is on a structure of this case. Rename its structures. {left_out[0]}")
     return goals, notes + left_out
 
 
-def _parsed(entries: list[_Entry], sheet: Sheet) -> Iterator[_Entry]:
+def _parsed(entries: list[_Entry], sheet: Sheet, notes: list[str]) -> Iterator[_Entry]:
     mark = decimal_mark(number for entry in entries for number in numbers_in(entry.require))
     for entry in entries:
         try:
             yield replace(entry, require=parse_requirement(settled(entry.require, mark, not sheet.delimiter)).text)
         except InputError as error:
-            raise InputError(f"{entry.place}: {error}") from None
+            if not entry.spare:
+                raise InputError(f"{entry.place}: {error}") from None
+            notes.append(f"{entry.place}: the {entry.tier} goal is left out. {error}")
 
 
 def _cut_short(last: _Entry, sheet: Sheet, where: str, known: set[str]) -> list[str]:
@@ -84,7 +117,7 @@ def _key(name: str) -> str:
 
 
 def _entries(sheet: Sheet, where: str, known: set[str], notes: list[str]) -> Iterator[_Entry]:
-    headers = {row.number: columns for row in sheet.rows if (columns := _headed(row, where))}
+    headers = _headers(sheet.rows, where)
     columns = None if headers else _inferred(sheet.rows, known)
     structure, begun = "", False
     unused: dict[int, str] = {}
@@ -102,23 +135,27 @@ def _entries(sheet: Sheet, where: str, known: set[str], notes: list[str]) -> Ite
                 structure, unused[row.number] = name, name
             continue
         name = row.cells.get(columns.structure, "")
-        cells = [(row.cells[column], unit) for column, unit in columns.goal.items() if column in row.cells]
-        cells = [cell for cell in cells if cell[0].casefold() not in ("-", "–", "—", "n/a")]
+        filled = {column: text for column, text in row.cells.items() if text.casefold() not in _BLANK}
+        cells = {column: (filled[column], unit) for column, unit in columns.goal.items() if column in filled}
         structure = name or structure
         if not cells or name.startswith("#"):
             # A section's heading needs no note, but a structure or a number may be meant as a goal.
             if _key(name) in known or any(re.search(r"\d", text) for text in row.cells.values()):
                 unused[row.number] = next(iter(row.cells.values()))
             continue
-        if row.struck & {columns.structure, *columns.goal}:
-            notes.append(f"{place} is struck through, and is not read.")
-            continue
+        if struck := row.struck & {columns.structure, *columns.goal}:
+            whole = not (struck <= columns.tiers.keys() and any(has_bound(cells[c][0]) for c in cells.keys() - struck))
+            notes.append(f"{place} {'is' if whole else 'has a bound that is'} struck through, and is not read.")
+            if whole:
+                continue
+            cells = {column: cell for column, cell in cells.items() if column not in struck}
         try:
             if not structure:
                 raise InputError(f"There is no structure. {_LAYOUT}")
             if sheet.delimiter == ",":
                 _check_commas(row, columns)
-            yield from [_Entry(sheet.title, place, structure, require) for require in requirements(cells)]
+            entry = _ranked(_Entry(sheet.title, place, structure, ""), filled, columns, notes)
+            yield from list(_of_row(entry, cells, columns, notes))
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         if not name and unused.get(last := max(unused, default=0)) == structure:
@@ -126,6 +163,63 @@ def _entries(sheet: Sheet, where: str, known: set[str], notes: list[str]) -> Ite
         unread |= {words: None for column, words in columns.unread.items() if column in row.cells}
     notes += [f"{where}, row {number} ({text!r}) holds no goal." for number, text in unused.items()]
     notes += [f"{where}: column {words} is not read. Head it 'Comment' if that is right." for words in unread]
+
+
+def _ranked(entry: _Entry, cells: dict[int, str], columns: _Columns, notes: list[str]) -> _Entry:
+    """With its row's priority and weight."""
+    if columns.priority in cells:
+        text = cells[columns.priority]
+        entry = replace(entry, tier=tier_in(text), priority=priority_in(text))
+        if not entry.tier and entry.priority is None:
+            notes.append(f"{entry.place}: the priority {text[:40]!r} is not read. Write 1 for the first, then 2.")
+    if columns.weight in cells:
+        entry = replace(entry, weight=weight_in(text := cells[columns.weight]))
+        if entry.weight is None:
+            notes.append(f"{entry.place}: the weight {text[:40]!r} is not read. Write a number from 0.001 to 1000.")
+    return entry
+
+
+def _of_row(entry: _Entry, cells: dict[int, tuple[str, str]], columns: _Columns, notes: list[str]) -> Iterator[_Entry]:
+    """A goal for each tier's bound, and one for a bound in the columns that the tiers share."""
+    shared = [cell for column, cell in cells.items() if column not in columns.tiers]
+    own: dict[Tier, Cells] = {}
+    for column in sorted(cells.keys() & columns.tiers.keys()):
+        text, tier = cells[column][0], columns.tiers[column]
+        if (answer := answer_in(text)) is not None:
+            entry = replace(entry, tier=tier if answer else entry.tier or _OTHER[tier])
+        elif re.search(r"\d", text) or part(text) != Part.OTHER:
+            own.setdefault(tier, []).append(cells[column])
+        else:
+            notes.append(f"{entry.place}: {text[:40]!r} is no bound, so the row has no {tier} goal.")
+    if whole := any(has_bound(text) for text, _ in shared):
+        tiers = set(columns.tiers.values())
+        tier = entry.tier or (_OTHER[tiers.pop()] if len(tiers) == 1 else "")
+        yield from (replace(entry, require=require, tier=tier) for require in requirements(shared))
+    elif shared and not own and len(shared) == len(cells):
+        yield from (replace(entry, require=require) for require in requirements(shared))  # to be refused
+    for tier, bound in own.items():
+        others = [cell for other in own.values() if other is not bound for cell in other]
+        varies = any(columns.tiers[column] == tier for column in columns.variations)
+        spare = whole or (varies and bool(others))
+        try:
+            found = requirements(_completed(bound, shared, others))
+        except InputError as error:
+            if not spare:
+                raise
+            notes.append(f"{entry.place}: the {tier} goal is left out. {error}")
+        else:
+            yield from (replace(entry, require=require, tier=tier, spare=spare) for require in found)
+
+
+def _completed(bound: Cells, shared: Cells, others: Cells) -> Cells:
+    """A tier's cells, with the metric and the comparison that they leave to the shared ones, or to the other tier."""
+    lent = without_bound(shared)
+    for kind in (Part.METRIC, Part.COMPARISON):
+        if any(part(text) == kind or (kind == Part.COMPARISON and re.search(COMPARISON, text)) for text, _ in bound):
+            lent = [cell for cell in lent if part(cell[0]) != kind]
+        elif all(part(text) != kind for text, _ in lent):
+            lent += [cell for cell in without_bound(others) if part(cell[0]) == kind]
+    return [*lent, *bound]
 
 
 def _holds_goal(text: str) -> bool:
@@ -138,14 +232,35 @@ def _is_first_goal(row: Row, columns: _Columns, known: set[str]) -> bool:
     return any(map(_holds_goal, texts)) or (bool(texts) and _key(row.cells.get(columns.structure, "")) in known)
 
 
+def _headers(rows: list[Row], where: str) -> dict[int, _Columns]:
+    """By their row's number. A header may have a second row, which parts a column into the two tiers."""
+    headers, above = {}, None
+    for row in rows:
+        if above and all(map(tier_in, row.cells.values())) and len(row.cells) > 1:
+            unit = heading(above.cells.get(min(row.cells), "")).unit
+            lower = {
+                c: f"{text} ({unit})" if unit and not heading(text).unit else text for c, text in row.cells.items()
+            }
+            columns = _headed(replace(row, cells=above.cells | lower), where)
+        else:
+            columns = _headed(row, where)
+        if columns:
+            headers[row.number] = columns
+        above = row if columns or any(heading(text).role == "structure" for text in row.cells.values()) else None
+    return headers
+
+
 def _headed(row: Row, where: str) -> _Columns | None:
     """The columns, if this row is a header."""
     headings: dict[int, Heading] = {column: heading(text) for column, text in row.cells.items()}
     structures = [column for column, head in headings.items() if head.role == "structure"]
     structures = structures or [column for column, head in headings.items() if head.role == "name"][:1]
-    goal = {column: head.unit for column, head in headings.items() if head.role == "goal"}
+    tiers = {column: tier for column, head in headings.items() if (tier := tier_in(head.text))}
+    goal = {column: head.unit for column, head in headings.items() if head.role == "goal" or column in tiers}
     goal |= {c: head.unit for c, head in headings.items() if _key(head.text) == "target" and c not in structures}
     if not structures or not goal or any(re.search(r"[<>≤≥]=?\s*\d", text) for text in row.cells.values()):
+        return None
+    if {Part.METRIC, Part.NUMBER} <= set(map(part, row.cells.values())):  # such as "Target, D95%, >, 60 Gy, Mandatory"
         return None
     if len(structures) > 1:
         first, second = (row.cells[column] for column in structures[:2])
@@ -153,10 +268,20 @@ def _headed(row: Row, where: str) -> _Columns | None:
             f"{where}, row {row.number}: both {first!r} and {second!r} head a column of structures. Keep one, and put "
             "tables one below the other."
         )
-    read = {*structures, *goal, *(column for column, head in headings.items() if head.role == "comment")}
+    priority, weight = (
+        next((c for c in headings if headings[c].role == role), None) for role in ("priority", "weight")
+    )
+    variations = frozenset(c for c in tiers if not re.search("mandatory|optimal|protocol", _key(headings[c].text)))
+    read = {
+        *structures,
+        *goal,
+        priority,
+        weight,
+        *(column for column, head in headings.items() if head.role == "comment"),
+    }
     width = max(row.cells) + 1
     unread = {c: repr(row.cells[c]) if c in row.cells else str(c + 1) for c in range(width + 50) if c not in read}
-    return _Columns(structures[0], goal, unread, width)
+    return _Columns(structures[0], goal, unread, width, tiers, variations, priority, weight)
 
 
 def _inferred(rows: list[Row], known: set[str]) -> _Columns | None:
@@ -173,7 +298,9 @@ def _inferred(rows: list[Row], known: set[str]) -> _Columns | None:
     matches = {column: sum(_key(text) in known for text in texts[column]) for column in parts}
     named = [column for column in parts if column != metric and (matches[column] or parts[column] == Part.OTHER)]
     structure = max(named, key=lambda column: matches[column], default=metric - 1)
-    whole = all(re.search(r"[<>≤≥].*\d\s*[^\d\s.,]", text) for text in texts[metric])
+    whole = all(
+        re.search(r"[<>≤≥].*\d\s*[^\d\s.,]", text) or (is_index(text) and has_bound(text)) for text in texts[metric]
+    )
     goal = [c for c in parts if c == metric or not (whole or c == structure or parts[c] == Part.OTHER)]
     numbers = [column for column in goal if parts[column] == Part.NUMBER]
     if len(numbers) > 1 and numbers[0] < min(structure, metric) and texts[numbers[0]][:3] == ["1", "2", "3"]:
@@ -197,7 +324,15 @@ def _check_agreement(entries: list[_Entry]) -> None:
     first: dict[object, _Entry] = {}
     for entry in entries:
         asked = parse_requirement(entry.require)
-        metric = (_key(entry.structure), asked.metric, asked.at, asked.at_unit, asked.comparison[0])
+        metric = (
+            _key(entry.structure),
+            asked.metric,
+            asked.at,
+            asked.at_unit,
+            asked.alpha_beta,
+            asked.comparison[0],
+            entry.tier,
+        )
         other = first.setdefault(metric, entry)
         earlier = parse_requirement(other.require)
         if other.sheet != entry.sheet and (earlier.bound, earlier.unit) != (asked.bound, asked.unit):
@@ -207,10 +342,20 @@ def _check_agreement(entries: list[_Entry]) -> None:
             )
 
 
-def _matched(entries: list[_Entry], case: Case, known: set[str]) -> tuple[list[GoalTable], list[str]]:
-    goals: dict[GoalTable, None] = {}
-    notes: dict[str, str] = {}
+def _swapped(entries: list[_Entry]) -> Iterator[str]:
+    optimal = {entry.place: parse_requirement(entry.require) for entry in entries if entry.tier == "optimal"}
     for entry in entries:
+        if entry.tier == "mandatory" and (wish := optimal.get(entry.place)):
+            need = parse_requirement(entry.require)
+            alike = replace(wish, text=need.text, bound=need.bound) == need
+            if alike and wish.bound != need.bound and not need.met_by(wish.bound):
+                yield f"{entry.place}: the mandatory goal {need.text!r} is stricter than the optimal one."
+
+
+def _matched(entries: list[_Entry], case: Case, known: set[str]) -> tuple[list[GoalTable], list[str]]:
+    goals: dict[tuple[str, str], GoalTable] = {}
+    notes: dict[str, str] = {}
+    for entry, priority in zip(entries, priorities([(entry.tier, entry.priority) for entry in entries]), strict=True):
         if entry.structure in notes:
             continue
         if _key(entry.structure) not in known:
@@ -224,7 +369,9 @@ def _matched(entries: list[_Entry], case: Case, known: set[str]) -> tuple[list[G
         except InputError as error:
             raise InputError(f"{entry.place}: {error}") from None
         if len(case.structures[name]):
-            goals[GoalTable(structure=name, require=entry.require)] = None
+            table = GoalTable(structure=name, require=entry.require, priority=priority, weight=entry.weight)
+            twin = goals.get((name, entry.require), table)
+            goals[name, entry.require] = min(twin, table, key=lambda own: own.priority or math.inf)
         else:
             notes[entry.structure] = f"{entry.place}: the structure {name!r} is empty, so its goals are left out."
-    return list(goals), list(notes.values())
+    return list(goals.values()), list(notes.values())

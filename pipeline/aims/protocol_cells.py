@@ -8,11 +8,14 @@ from typing import Literal
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.numerals import Readings, doubt, is_ambiguous, readings
-from bixel.pipeline.aims.goals import NUMERAL, UNITS
+from bixel.pipeline.aims.goals import EQD2, INDEX, NUMERAL, UNITS
 
 MAX_CELL = 1_000  # characters
 
-Role = Literal["structure", "name", "goal", "comment", "unknown"]
+Role = Literal["structure", "name", "goal", "mandatory", "optimal", "priority", "weight", "comment", "unknown"]
+Tier = Literal["mandatory", "optimal", ""]
+
+_OF_GOAL = r"(dose|dvh)?(goal|constraint|objective|limit|value|tolerance|dose|criterion|criteria)?s?"
 
 # The headings of a goal's columns overlap: a "Constraint" may be "Dmax < 45 Gy", "Dmax", "<" or "45". So a heading says
 # only that its column is part of the goal, and each cell's text says which part.
@@ -22,12 +25,18 @@ _HEADINGS: dict[Role, str] = {
     "goal": r"(clinical|planning|dvh|dose|dosevolume|dosimetric|goal|constraint|limit)?"
     r"(goal|require|requirement|constraint|objective|criterion|criteria|aim|metric|parameter|endpoint|statistic|index|"
     r"comparison|comparator|operator|op|relation|sign|condition|inequality|direction|evaluator|"
-    r"value|limit|bound|threshold|tolerance|dose|perprotocol|optimal|mandatory|unit)s?",
-    "comment": r"(comment|note|remark|description|reference|source|priority|no|nr|id|)s?",
+    r"value|limit|bound|threshold|tolerance|dose|unit)s?",
+    "mandatory": rf"{_OF_GOAL}(mandatory|hard|must|required|(variation)?acceptable(variation)?){_OF_GOAL}",
+    "optimal": rf"{_OF_GOAL}(optimal|optimum|soft|should|ideal|desirable|desired|preferred|perprotocol){_OF_GOAL}",
+    "priority": r"(goal|clinical|planning)?(priority|priorities|prio|rank|ranking)(order|level)?",
+    "weight": r"(goal|relative)?(weight|weighting)s?(factor)?",
+    "comment": r"(comment|note|remark|description|reference|source|no|nr|id|)s?",
 }
 _UNIT = "|".join(map(re.escape, UNITS))
 _AMOUNT = re.compile(rf"({NUMERAL})(\s*({_UNIT})?)", re.IGNORECASE)
 _METRIC = re.compile(r"[dv][\s_]*[.,]?\d|(d[\s_]*)?(mean|median|max(imum)?|min(imum)?)\b", re.IGNORECASE)
+_INDEX = re.compile(rf"(?:{INDEX})\s*(?:$|=?[<>≤≥⩽⩾≦≧])", re.IGNORECASE)  # and not a GI tract
+COMPARISON = "[<>≤≥⩽⩾≦≧]"
 _WORDS = {"at most": "<=", "at least": ">=", "less than": "<", "below": "<", "greater than": ">", "more than": ">"}
 _NOT_TOTAL_DOSE = re.compile(r"per\s*f[rx]|/\s*f[rx]|eqd|\bbed\b")
 
@@ -65,9 +74,13 @@ def _plain(text: str) -> str:
     return re.sub("|".join(_WORDS), lambda words: _WORDS[words[0].lower()], plain, flags=re.IGNORECASE | re.ASCII)
 
 
+def is_index(text: str) -> bool:
+    return bool(_INDEX.match(_plain(text[:MAX_CELL])))
+
+
 def part(text: str) -> Part:
-    plain = _plain(text)
-    if _METRIC.match(plain):
+    plain = EQD2.sub(" ", _plain(text[:MAX_CELL])).strip()
+    if _METRIC.match(plain) or is_index(plain):
         return Part.METRIC
     if re.match(r"=?[<>≤≥⩽⩾≦≧]", plain):
         return Part.COMPARISON
@@ -89,11 +102,34 @@ def requirements(cells: list[tuple[str, str]]) -> list[str]:
     return [_joined([(text.removesuffix("."), unit) for text, unit in cells])]
 
 
+def has_bound(text: str) -> bool:
+    return part(text) == Part.NUMBER or bool(re.search(rf"{COMPARISON}.*\d", _plain(text)))
+
+
+def without_bound(cells: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """A goal's metric and its comparison, for another bound to be put after."""
+    kept = [(_plain(text), unit) for text, unit in cells if part(text) != Part.NUMBER]
+    scales = [(mark[0], "") for text, _ in kept for mark in EQD2.finditer(text)]
+    bare = [(re.sub(rf"({COMPARISON}\s*=?).*", r"\1", EQD2.sub(" ", text)), unit) for text, unit in kept]
+    return [piece for text, unit in bare for piece in _apart(text, unit)] + scales
+
+
+def _apart(text: str, unit: str) -> list[tuple[str, str]]:
+    return [(piece.strip(), unit) for piece in re.split(rf"(=?{COMPARISON}\s*=?)", text) if piece.strip()]
+
+
 def _joined(cells: list[tuple[str, str]]) -> str:
-    cells = sorted(((_plain(text), unit) for text, unit in cells), key=lambda cell: part(cell[0]))
+    cells = [(_plain(text), unit) for text, unit in cells]
+    scales = dict.fromkeys(mark[0] for text, _ in cells for mark in EQD2.finditer(text))
+    physical = [(" ".join(EQD2.sub(" ", text).split()), unit) for text, unit in cells]
+    return " ".join([_physical([cell for cell in physical if cell[0]] or cells), *scales])
+
+
+def _physical(cells: list[tuple[str, str]]) -> str:
+    cells = sorted(cells, key=lambda cell: part(cell[0]))
     units = [text.strip("()[]") for text, _ in cells if part(text) == Part.UNIT]
     cells = [cell for cell in cells if part(cell[0]) != Part.UNIT]
-    bounds = [text for text, _ in cells if part(text) == Part.NUMBER or re.search(r"[<>≤≥⩽⩾≦≧].*\d", text)]
+    bounds = [text for text, _ in cells if has_bound(text)]
     if len(bounds) > 1:
         raise InputError(
             f"Both {bounds[0]!r} and {bounds[1]!r} could be the bound. Keep one, and head the other column 'Comment'."
@@ -108,8 +144,8 @@ def _joined(cells: list[tuple[str, str]]) -> str:
     if len(named) > 1:
         raise InputError(f"The bound of {goal!r} is given in both {named[0]} and {named[1]}. Keep one unit.")
     if not own and goal[-1:].isdigit():
-        goal = f"{goal} {named[0] if named else cells[-1][1]}".strip()
-    if cells and part(goal) == Part.METRIC and not re.search("[<>≤≥⩽⩾≦≧]", goal):
+        goal = f"{goal} {named[0] if named else '' if is_index(goal) else cells[-1][1]}".strip()
+    if cells and part(goal) == Part.METRIC and not re.search(COMPARISON, goal):
         lost = " A file that is not saved as UTF-8 may lose its ≥ and ≤." if re.search("[=?]", goal) else ""
         raise InputError(f"The goal {goal!r} has no comparison. Write >=, <=, > or <.{lost}")
     return goal

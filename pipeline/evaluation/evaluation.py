@@ -6,26 +6,32 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bixel.datasets.case import Case
+from bixel.datasets.case import Case, tissue
 from bixel.datasets.dose import Dose
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Grid, Singles
-from bixel.datasets.samples import holds
+from bixel.datasets.samples import holds, samples_of
+from bixel.datasets.shape import Shape
 from bixel.pipeline.aims.goals import Goal, metric_goal
 from bixel.pipeline.evaluation.dvh import Statistics, cumulative_percent, dose_at_volume, dose_levels, doses_at_volumes
 from bixel.pipeline.evaluation.goals import checked_goal, value_of
+from bixel.pipeline.evaluation.indices import index_of
 
 if TYPE_CHECKING:
     import pyarrow
 
 TAIL = 100  # samples: too few to find the hot spot of a structure that has less than four to a voxel
+NEAR = 0.8  # of an isodose: a finer dose may reach it beside a voxel that has this much
 
 
 class Evaluation:
-    """A dose's figures. `prescription`, in Gy for each target, is what a dose in % refers to."""
+    """A dose's figures. `prescription`, in Gy for each target, is what a % refers to. EQD2 needs `fractions`."""
 
-    def __init__(self, case: Case, dose: Dose, prescription: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self, case: Case, dose: Dose, prescription: Mapping[str, float] | None = None, fractions: int | None = None
+    ) -> None:
         self.case, self.dose = case, dose
+        self.fractions: int | None = fractions or case.defaults.get("delivery", {}).get("fractions")
         self._prescription = dict(prescription or case.defaults.get("prescription", {}))
         self._doses: dict[tuple[str, ...], tuple[Floats, Floats]] = {}
 
@@ -33,10 +39,10 @@ class Evaluation:
         return f"Evaluation({self.case!r})"
 
     def metric(self, structure: str, metric: str) -> float:
-        """A goal's metric, such as "D95%", "D0.1cc", "Dmean" or "V20Gy": in Gy, or for a V in % of the structure."""
+        """A goal's metric, such as "D95%", "Dmax EQD2(3)", "V20Gy" or "CI". A dose is in Gy, and a V in %."""
         if not (isinstance(structure, str) and isinstance(metric, str)):
             raise InputError('Give a structure and a metric as text, as in metric("PTV", "D95%").')
-        return self.value(metric_goal(self.case, structure, metric, self._prescription))
+        return self.value(metric_goal(self.case, structure, metric, self._prescription, self.fractions))
 
     def dvh(self) -> "pyarrow.Table":
         """Cumulative DVHs in long form: structure, dose_gy, volume_percent, and volume_cc where there is a grid."""
@@ -92,8 +98,27 @@ class Evaluation:
         """The highest dose in any structure."""
         return max((self.dose_at(name, 0) for name in self._names()), default=0.0)
 
+    def isodose_volume(self, dose_gy: float, *, whole_voxels: bool) -> float:
+        """How much of the patient receives so much or more, in the unit of the weights of `doses`."""
+        from scipy import ndimage
+
+        case, values = self.case, self.dose.values.reshape(self.case.shape)
+        if whole_voxels or case.grid is None:
+            return int(np.count_nonzero(values >= dose_gy)) * (case.voxel_cc or 1.0)
+        patient = case.calculated if case.image else case.calculated | (values > 0)
+        if case.image and case.structures_only:
+            patient = patient | tissue(case.image, case.grid).reshape(case.shape)
+        within = patient & ndimage.minimum_filter(values >= dose_gy, 3)
+        crossed = np.flatnonzero(patient & ~within & ndimage.maximum_filter(values >= NEAR * dose_gy, 3))
+        share = 0.0
+        if len(crossed):
+            share = float(np.mean(self._at(samples_of(Shape.of_voxels(case.grid, crossed)).points_mm) >= dose_gy))
+        return (int(np.count_nonzero(within)) + share * len(crossed)) * case.grid.voxel_cc
+
     def value(self, goal: Goal) -> float:
         """The goal's metric, in the unit of its bound."""
+        if goal.requirement.is_index:
+            return index_of(self, goal)
         if goal.requirement.metric == "D":
             return goal.from_gy(self.dose_at(goal.structure, goal.to_percent(goal.requirement.at)))
         return value_of(goal, self.doses(goal.structure)[0])

@@ -1,5 +1,6 @@
 """Checking a dose against goals."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,6 +9,8 @@ from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.evaluation.dvh import dose_at_volume, volume_at_dose
 
+NO_INDEX = 999.0  # stands in for an index that would divide by 0, as JSON has no infinity
+
 
 def value_of(goal: Goal, doses: Floats) -> float:
     """The metric of the structure's voxel doses, in the unit of the bound."""
@@ -15,13 +18,14 @@ def value_of(goal: Goal, doses: Floats) -> float:
     if asked.metric == "V":
         percent = volume_at_dose(doses, goal.to_gy(asked.at))
         return percent * goal.volume_cc / 100 if goal.volume_cc and asked.unit == "cc" else percent
-    dose_gy = float(doses.mean()) if asked.metric == "mean" else dose_at_volume(doses, goal.to_percent(asked.at))
-    return goal.from_gy(dose_gy)
+    if asked.metric == "D":
+        return goal.from_gy(dose_at_volume(doses, goal.to_percent(asked.at)))
+    return float(goal.from_gy(doses).mean()) if asked.alpha_beta else goal.from_gy(float(doses.mean()))
 
 
 def checked_goal(goal: Goal, value: float) -> dict[str, Any]:
     asked = goal.requirement
-    met = asked.met_by(value)
+    value, met = (NO_INDEX, False) if math.isinf(value) else (value, asked.met_by(value))
     return {"structure": goal.structure, "require": asked.text, "value": value, "unit": asked.unit, "met": met}
 
 

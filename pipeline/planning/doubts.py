@@ -95,7 +95,7 @@ def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
         mean = seen.judged.mean(name)
         if not DELIVERED_SHARE[0] * wanted <= mean <= DELIVERED_SHARE[1] * max(prescription.values()):
             yield f"{name!r} is prescribed {wanted:g} Gy, and its mean dose is {mean:.3g} Gy."
-    pairs = zip(check_goals(study.goals, study.case, seen.judged.dose.values), verdict["goals"], strict=True)
+    pairs = zip(check_goals(study.goals, study.case, seen.judged.dose.values), seen.goals, strict=True)
     edges = [f"{fine['structure']} {fine['require']}" for coarse, fine in pairs if coarse["met"] > fine["met"]]
     if edges and by_objectives:
         yield (

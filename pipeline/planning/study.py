@@ -13,7 +13,7 @@ from bixel.datasets.mlc import load_mlc
 from bixel.datasets.sources import open_case
 from bixel.datasets.treatment import Treatment
 from bixel.pipeline.aims.derived_structures import with_derived
-from bixel.pipeline.aims.goals import Goal, parse_requirement, prescribed_goal
+from bixel.pipeline.aims.goals import Goal, doubts_of, parse_requirement, prescribed_goal
 from bixel.pipeline.aims.limits import NamedLimit, bind_limits, least_doses, with_edge
 from bixel.pipeline.aims.objectives import Aims, bind_objectives
 from bixel.pipeline.aims.prescription import checked_prescription, derive_aims
@@ -42,11 +42,16 @@ class Study:
     candidates: list[Candidate]
     aims: Aims
     limits: list[NamedLimit]
-    goals: list[Goal]
+    goals: list[Goal]  # those that a solver can pursue
     prescription: dict[str, float]  # the job's, or the doses that its objectives ask for
     size: str | None  # of a large job, in words
     warnings: list[str]
     given: tuple[Treatment, ...] = ()  # the plan, where the job names one
+    measured: tuple[Goal, ...] = ()  # goals that are only checked
+
+    @property
+    def every_goal(self) -> list[Goal]:
+        return [*self.goals, *self.measured]
 
     @property
     def full_kernels(self) -> bool:
@@ -61,7 +66,7 @@ class Study:
     @cached_property
     def refinement(self) -> Refinement | None:
         """Where the dose is calculated more finely than on the grid."""
-        judged = [*(goal.structure for goal in self.goals), *(named.structure for named in self.limits)]
+        judged = [*(goal.structure for goal in self.every_goal), *(named.structure for named in self.limits)]
         refinement = Refinement.of(self.case, [*judged, *self.prescription])
         return refinement if len(refinement.nodes) else None
 
@@ -89,7 +94,7 @@ def check_job(asked: Job, case: Case) -> Study:
         return _of_given_plan(asked, method, case)
     job = method.fill(_within_reach(asked, method, case), case)
     prescribed = checked_prescription(case, job.prescription or {})
-    limits = bind_limits(case, job.limit, prescribed)
+    limits = bind_limits(case, job.limit, prescribed, _given_fractions(job, case))
     own = method.aims(job, limits)
     if own is None and (job.objective or not prescribed):
         own = bind_objectives(case, job.objective or _offered(case, "objective", ObjectiveTable))
@@ -98,7 +103,7 @@ def check_job(asked: Job, case: Case) -> Study:
     derived = own is None or bool(prescribed and own.tables and not wanted and method.derives(job))
     doses = prescribed or wanted
     goal_tables, notes = _goal_tables(job, case, prescribed if derived else {})
-    goals = [_goal(case, table, doses) for table in goal_tables]
+    goals, measured = _goals(job, case, goal_tables, doses, notes)
     has_angles, table = bool(job.beams and job.beams.gantry), job.beams
     if method.makes_directions and table and not has_angles:
         table = table.model_copy(update={"gantry": [0.0]})  # one beam, to carry the optics
@@ -135,7 +140,7 @@ def check_job(asked: Job, case: Case) -> Study:
         candidates = factored_if_better(case, candidates)
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)
     study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
-    return method.check(replace(study, warnings=[*case.notes, *notes, *doubts.of_job(study)]))
+    return method.check(replace(study, measured=measured, warnings=[*case.notes, *notes, *doubts.of_job(study)]))
 
 
 def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
@@ -144,19 +149,19 @@ def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
     _within_reach(asked, method, case)
     job, treatments, notes = method.given(asked, case)
     prescribed = checked_prescription(case, job.prescription or {})
-    limits = [with_edge(case, named) for named in bind_limits(case, job.limit, prescribed)]
+    limits = [with_edge(case, named) for named in bind_limits(case, job.limit, prescribed, job.delivery.fractions)]
     tables = job.objective or ([] if prescribed else _offered(case, "objective", ObjectiveTable))
     aims = replace(bind_objectives(case, tables), smoothness=()) if tables else Aims((), (), (), {})
     doses = prescribed or least_doses(limits) | aims.doses
     goal_tables, more = _goal_tables(job, case, prescribed)
-    goals = [_goal(case, table, doses) for table in goal_tables]
+    goals, measured = _goals(job, case, goal_tables, doses, more)
     if robust := job.robust:
         check_scenarios(case, robust, [])
         robust = robust.model_copy(update={"fractions": robust.fractions or job.delivery.fractions})
     filled = {"prescription": prescribed or None, "objective": list(aims.tables), "goal": goal_tables, "goals": None}
     spacing = list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm
     job = job.model_copy(update=filled | {"robust": robust, "grid_mm": spacing})
-    study = Study(asked, job, method, case, [], aims, limits, goals, doses, None, [], treatments)
+    study = Study(asked, job, method, case, [], aims, limits, goals, doses, None, [], treatments, measured)
     return method.check(replace(study, warnings=[*case.notes, *notes, *more, *doubts.of_job(study)]))
 
 
@@ -180,9 +185,16 @@ def _within_reach(job: Job, method: Method, case: Case) -> Job:
     return job.model_copy(update={"prescription": case.defaults.get("prescription"), "goal": goals})
 
 
-def _goal(case: Case, table: GoalTable, doses: dict[str, float]) -> Goal:
-    goal = prescribed_goal(case, table.structure, table.require, doses)
-    return replace(goal, priority=table.priority, weight=table.weight or 1.0)
+def _goals(
+    job: Job, case: Case, tables: list[GoalTable], doses: dict[str, float], notes: list[str]
+) -> tuple[list[Goal], tuple[Goal, ...]]:
+    """Those that can steer, and those that are only measured."""
+    given, goals = _given_fractions(job, case), []
+    for table in tables:
+        goal = prescribed_goal(case, table.structure, table.require, doses, given or usual_fractions(doses))
+        goals.append(replace(goal, priority=table.priority, weight=table.weight or 1.0))
+    notes += doubts_of(goals, bool(given), optimises=not method_named(job.method).given)
+    return [g for g in goals if g.requirement.steers], tuple(g for g in goals if not g.requirement.steers)
 
 
 def _unasked(prescribed: dict[str, float], asked: dict[str, float]) -> list[str]:
@@ -206,15 +218,20 @@ def _goal_tables(job: Job, case: Case, prescribed: dict[str, float]) -> tuple[li
     if job.goals is not None:
         listed, notes = goals_for_case(Path(job.goals), case)
         tables += listed
-    covered = {case.structure_name(t.structure) for t in tables if parse_requirement(t.require).comparison[0] == ">"}
+    asked = [(table.structure, parse_requirement(table.require)) for table in tables]
+    covered = {case.structure_name(name) for name, own in asked if own.steers and own.comparison[0] == ">"}
     tables += [GoalTable(structure=name, require=COVERAGE) for name in prescribed if name not in covered]
     return tables or _offered(case, "goal", GoalTable), notes
 
 
+def _given_fractions(job: Job, case: Case) -> int | None:
+    offered: int | None = case.defaults.get("delivery", {}).get("fractions")
+    return job.delivery.fractions or (job.robust.fractions if job.robust else None) or offered
+
+
 def _delivery(job: Job, case: Case, doses: dict[str, float]) -> dict[str, object]:
     table = job.delivery
-    offered = case.defaults.get("delivery", {}).get("fractions")
-    fractions = table.fractions or (job.robust and job.robust.fractions) or offered or usual_fractions(doses)
+    fractions = _given_fractions(job, case) or usual_fractions(doses)
     # A script that asks for the matrices' own dose, and keeps no run folder, is taken to study just that problem.
     usual = bool(job.output) or table._shapes or not (job.beams and job.beams.full_kernels is False)
     return {"sequence": usual if table.sequence is None else table.sequence, "fractions": fractions}

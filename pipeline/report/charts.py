@@ -78,7 +78,7 @@ def _goal_points(run: Shown) -> list[tuple[str, float, float, bool]]:
             goal = bind_goal(run.result.case, checked["structure"], checked["require"], None)
             asked = goal.requirement
             dose, volume = (asked.at, asked.bound) if asked.metric == "V" else (asked.bound, asked.at)
-            if asked.metric != "mean" and goal.to_percent(volume) <= 100:
+            if asked.metric in ("D", "V") and goal.to_percent(volume) <= 100:
                 points.append((goal.structure, goal.to_gy(dose), goal.to_percent(volume), ">" in asked.comparison))
     return points
 

@@ -24,4 +24,5 @@ def reference_for(result: Result, paths: PathLike | Sequence[PathLike]) -> Resul
 
 def goals_of(result: Result) -> list[Goal]:
     doses, goals = result.summary.get("prescription", {}), result.summary.get("goals", ())
-    return [prescribed_goal(result.case, goal["structure"], goal["require"], doses) for goal in goals]
+    fractions = result.evaluation.fractions
+    return [prescribed_goal(result.case, goal["structure"], goal["require"], doses, fractions) for goal in goals]

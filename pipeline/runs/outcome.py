@@ -43,7 +43,7 @@ def _delivery(seen: Assessment, treatments: tuple[Treatment, ...] | None) -> dic
         return {}
     facts = {"levels": seen.levels or None, "fractions": seen.study.job.delivery.fractions}
     facts_of_beams = delivery_facts(seen.plan.beams.beams, treatments)
-    return {"delivery": facts | facts_of_beams | {"goals": seen.sequenced.goals(seen.study.goals)}}
+    return {"delivery": facts | facts_of_beams | {"goals": seen.sequenced.goals(seen.study.every_goal)}}
 
 
 def _store_beams(beams: BeamSet) -> None:
@@ -65,8 +65,8 @@ def _listed(beam: Beam) -> dict[str, Any]:
 
 
 def _goals(seen: Assessment) -> list[dict[str, Any]]:
-    lines = [dict(line) for line in seen.goals]
-    for place, (goal, line) in enumerate(zip(seen.study.goals, lines, strict=False)):
+    lines = [dict(line) for line in (*seen.goals, *seen.judged.goals(seen.study.measured))]
+    for place, (goal, line) in enumerate(zip(seen.study.every_goal, lines, strict=True)):
         line |= {"priority": goal.priority} if goal.priority else {}
         if not line["met"] and place in seen.plan.blockers:
             line["blocked_by"] = seen.plan.blockers[place]
@@ -121,7 +121,8 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         **facts,
         "stopped": REASONS[reason],
         "solver": {**plan.solver, "reason": reason},
-        "goals": seen.ideal.goals(study.goals),
+        "goals": seen.ideal.goals(study.every_goal),
+        "fractions": study.job.delivery.fractions,
         "prescription": study.prescription,
         "terms": [{"label": label, "value": value} for label, value in terms.items()],
         "warnings": progress.warnings,

@@ -105,7 +105,7 @@ def _doses(course: Course, case: Case, notes: list[str]) -> dict[str, float]:
 def _goals(course: Course, case: Case, doses: dict[str, float], notes: list[str]) -> Iterator[GoalTable]:
     for structure, require in course.goals:
         try:
-            prescribed_goal(case, structure, require, doses)
+            prescribed_goal(case, structure, require, doses, course.fractions)
         except InputError:
             notes.append(f"The run's goal {structure} {require} does not fit this case, and is left out.")
         else:

@@ -81,6 +81,13 @@ def test_goal_on_a_ramp(case, require, value, unit, met):
         ("D20Gy < 30%", "D takes a volume"),
         ("D105% < 30 Gy", "more than 100%"),
         ("V20Gy < 130%", "more than 100%"),
+        ("HI < 1.1", "RTOG HI"),
+        ("Paddick CI < 1.2", "at most 1"),
+        ("CI < 1.2 Gy", "no unit"),
+        ("Paddick HI < 0.1", "no known index"),
+        ("Dmax EQD2 < 50 Gy", "α/β"),
+        ("Dmax EQD2(3) < 50%", "in Gy or cGy"),
+        ("CI EQD2(3) < 1.2", "a D, a V or a mean"),
     ],
 )
 def test_unclear_requirements_are_refused(require, says):

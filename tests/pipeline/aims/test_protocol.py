@@ -211,7 +211,12 @@ def test_what_is_left_out_is_noted(read, text, words):
         ("ROI,Goal\nLung_L,Dmax ? 45 Gy", "may lose its ≥ and ≤"),
         ("ROI,Goal,Unit\nLung_L,Dmax < 45 Gy,cGy", "row 2: .* both Gy and cGy"),
         ("ROI,Goal (Gy or %)\nLung_L,Dmax < 45", "row 2: .* Give the bound in"),
-        ("ROI,Metric,Optimal,Mandatory\nLung_L,Dmax,<45 Gy,<50 Gy", "row 2: Both .* could be the bound"),
+        ("ROI,Metric,Limit,Tolerance\nLung_L,Dmax,<45 Gy,<50 Gy", "row 2: Both .* could be the bound"),
+        ("ROI,Metric,Optimal,Mandatory\nLung_L,Dmax,<45 Gy,<5O Gy", "row 2: .* cannot be read"),
+        ("ROI,Metric,Optimal,Mandatory\nLung_L,Dmax,45 Gy,50 Gy", "row 2: .* no comparison"),
+        ("ROI,Metric,Optimal,Mandatory\nLung_L,Dmax,,", "row 2: .* no comparison"),
+        ("ROI,Metric,Optimal,Mandatory,Optimal,Mandatory\nLung_L,Dmax,<4 Gy,<5 Gy,<6 Gy,<7 Gy", "row 2: Both"),
+        ("ROI,Metric,Limit,Unit\nLung_L,Dmax,<45,Gy EQD2", "row 2: .* α/β"),
         ("ROI,Metric,Limit (Gy per fraction)\nLung_L,Dmax,<2 Gy", "row 2: "),
         ("ROI,Metric,Limit (Gy)\nLung_L,Dmax,<45,5", "row 2: '<45,5' could be one number"),
         ("ROI,Goal,ROI,Goal\n", "row 1: both"),
@@ -247,3 +252,67 @@ def test_a_job_adds_the_goals_of_the_sheet_beside_it(case, tmp_path):
     study = prepare(Job.load(tmp_path / "job.toml"))
     assert [(goal.structure, goal.requirement.bound) for goal in study.goals] == [(g[0], g[4]) for g in GOALS]
     assert "'Heart'" in study.warnings[-1]
+
+
+def ranked(case, folder, text):
+    (folder / "sheet.csv").write_text(text, encoding="utf-8")
+    tables, notes = goals_for_case(folder / "sheet.csv", case)
+    return [(parse_requirement(table.require), table) for table in tables], notes
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Structure,Metric,Optimal,Mandatory\nLung_L,Dmax,<45 Gy,<50 Gy\n,Dmean,-,< 20 Gy\n",
+        "ROI;Metric;Op;Mandatory (Gy);Optimal (Gy)\nLung_L;Dmax;<;50;45,0\nLung_L;Dmean;<;20;\n",
+        "OAR,Optimal constraint,Mandatory constraint\nLung_L,Dmax < 45 Gy,Dmax < 50 Gy\nLung_L,,Dmean < 20 Gy\n",
+        "OAR,Metric,Per Protocol,Variation Acceptable\nLung_L,Dmax,<45 Gy,50 Gy\nLung_L,Dmean,n/a,<20 Gy\n",
+        "Structure,Goal,Optimal\nLung_L,Dmax < 50 Gy,45 Gy\nLung_L,Dmean < 20 Gy,\n",
+        "Structure,Metric,Limit (Gy),\n,,Optimal,Mandatory\nLung_L,Dmax,<45,<50\nLung_L,Dmean,,<20\n",
+        "Structure,Goal,Mandatory?\nLung_L,Dmax < 45 Gy,no\nLung_L,Dmax < 50 Gy,Yes\nLung_L,Dmean < 20 Gy,x\n",
+        "ROI,Goal,Priority\nLung_L,Dmax < 45 Gy,Optimal\nLung_L,Dmax < 50 Gy,mandatory\nLung_L,Dmean < 20 Gy,Hard\n",
+        "Priority,ROI,Goal\nP2,Lung_L,Dmax < 45 Gy\n1.0,Lung_L,Dmax < 50 Gy\n1st,Lung_L,Dmean < 20 Gy\n",
+        "Rank,ROI,Goal\n1,Lung_L,Dmax < 45 Gy\n0,Lung_L,Dmax < 50 Gy\n0,Lung_L,Dmean < 20 Gy\n",
+    ],
+)
+def test_mandatory_goals_come_before_optimal_ones(case, tmp_path, text):
+    goals, notes = ranked(case, tmp_path, text)
+    found = sorted((asked.bound, asked.unit, asked.comparison, asked.metric, t.priority) for asked, t in goals)
+    assert (found, notes) == ([(20, "Gy", "<", "mean", 1), (45, "Gy", "<", "D", 2), (50, "Gy", "<", "D", 1)], [])
+
+
+def test_priorities_order_the_goals_of_each_tier(case, tmp_path):
+    text = (
+        "ROI;Metric;Optimal;Mandatory;Priority;Weight\nLung_L;Dmean;<10 Gy;<20 Gy;5;0,5\nPTV 70;D95%;>68 Gy;>66 Gy;1;\n"
+    )
+    goals = {asked.bound: (table.priority, table.weight) for asked, table in ranked(case, tmp_path, text)[0]}
+    assert goals == {66: (1, None), 20: (2, 0.5), 68: (3, None), 10: (4, 0.5)}
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "words"),
+    [
+        ("Goal,Priority", "Dmax < 45 Gy,see text", "priority 'see text' is not read"),
+        ("Goal,Priority", "Dmax < 45 Gy,150", "an optimiser's"),
+        ("Goal,Weight", "Dmax < 45 Gy,-1", "weight '-1' is not read"),
+        ("Metric,Optimal,Mandatory", "Dmax,ALARA,< 45 Gy", "'ALARA' is no bound"),
+        ("Metric,Per protocol,Variation acceptable", "Dmax,< 45 Gy,45 to 50 Gy", "mandatory goal is left out"),
+    ],
+)
+def test_a_rank_that_cannot_be_read_costs_no_goal(case, tmp_path, columns, cells, words):
+    ((asked, table),), (note,) = ranked(case, tmp_path, f"ROI,{columns}\nLung_L,{cells}\n")
+    assert (asked.bound, table.priority, table.weight) == (45, None, None) and words in note
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "PTV 70,CI < 1.2,1\nPTV 70,Paddick CI > 0.8,2\nLung_L,D2cc < 75 Gy EQD2(3),3\n",
+        "ROI,Metric,Limit (Gy)\nPTV 70,Conformity index,<1.2\n,CI (Paddick),>0.8\nLung_L,EQD2 (α/β = 3) D2cc,<75\n",
+        "ROI;Metric;Op;Value;Unit\nPTV 70;CI;<;1,2;-\nPTV 70;PCI;>;0,8;\nLung_L;D2cc;<;75;Gy EQD2_3\n",
+    ],
+)
+def test_indices_and_eqd2_in_a_sheet(case, tmp_path, text):
+    goals, notes = ranked(case, tmp_path, text)
+    found = [(asked.metric, asked.bound, asked.unit, asked.alpha_beta) for asked, _ in goals]
+    assert (found, notes) == ([("CI", 1.2, "", None), ("Paddick CI", 0.8, "", None), ("D", 75, "Gy", 3)], [])
