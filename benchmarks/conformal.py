@@ -86,7 +86,7 @@ def against_lbfgsb(pool, name):
     options = ({}, {"sample": 0.5}, {"bounded": False})
     with threadpool_limits(1):  # NumPy's and SciPy's BLAS threads would wait for each other, to L-BFGS-B's cost
         ours = [min(timed(wop, doses, voxels, **option)[0] for _ in range(3)) for option in options]
-        theirs = min(timed(lbfgsb_until, doses, voxels, best.value * (1 + 1e-6))[0] for _ in range(2))
+        theirs = min(timed(lbfgsb_until, doses, voxels, best.value * (1 + 1e-6))[0] for _ in range(3))
     times = (f"{1e3 * seconds:.0f} ms" for seconds in (*ours, theirs))
     return [name, " × ".join(f"{size:,}" for size in doses.shape), *times, f"{theirs / ours[0]:.0f}×"]
 

@@ -31,21 +31,21 @@ PROBLEMS = {
     5: (lambda x: math.prod(map(math.sin, x.cumprod().tolist())), 100, (0, 4)),
     6: (griewank, 10, (-50, 50)),
 }
-# The problem, its variables, the evaluations, and the thesis's best value.
+# The problem, its variables, the evaluations, and the thesis's best value and lower bound.
 ROWS = [
-    (1, 2, 250, 1.0),
-    (2, 2, 4000, 0.0),
-    (3, 2, 250, -1.9996),
-    (4, 2, 10_000, -1.0316),
-    (5, 2, 50_000, -0.9999),
-    (6, 2, 100_000, 0.000002),
-    (1, 3, 10_000, 1.0),
-    (2, 3, 4000, 0.004325),
-    (3, 3, 50_000, -2.9990),
-    (5, 3, 50_000, -0.9893),
-    (6, 3, 50_000, 0.0023),
-    (5, 4, 10_000, -0.8597),
-    (6, 4, 60_000, 0.0334),
+    (1, 2, 250, 1.0, 0.95),
+    (2, 2, 4000, 0.0, -0.004999),
+    (3, 2, 250, -1.9996, -2.0492),
+    (4, 2, 10_000, -1.0316, -1.08015),
+    (5, 2, 50_000, -0.9999, -1.2317),
+    (6, 2, 100_000, 0.000002, -1.199989),
+    (1, 3, 10_000, 1.0, 0.9596),
+    (2, 3, 4000, 0.004325, -0.1256),
+    (3, 3, 50_000, -2.9990, -8.665),
+    (5, 3, 50_000, -0.9893, -7.5563),
+    (6, 3, 50_000, 0.0023, -31.5504),
+    (5, 4, 10_000, -0.8597, -33.1997),
+    (6, 4, 60_000, 0.0334, -13.919),
 ]
 
 
@@ -64,7 +64,7 @@ def best_within(budget, f, run):
     return min(values)
 
 
-def compare(problem, n, budget, thesis, seed):
+def compare(problem, n, budget, thesis, its_bound, seed):
     f, constant, sides = PROBLEMS[problem]
     box = [sides] * n
     seconds, ours = timed(ecam, f, box, constant, budget, seed=seed)
@@ -73,7 +73,8 @@ def compare(problem, n, budget, thesis, seed):
     annealed = best_within(budget, f, lambda g: optimize.dual_annealing(g, box, maxiter=budget, seed=seed))
     values = (f"{round(value, 4) + 0.0:.4f}" for value in (thesis, ours.fun, plain.fun, direct, annealed))
     bound = f"{ours.lower_bound:.4g}" + " (estimate)" * (not ours.certified)
-    return seconds, ours.fun <= thesis + 1e-3, [problem, n, f"{budget:,}", *values, bound, f"{seconds:.1f} s"]
+    met = [found.fun <= thesis + 1e-3 for found in (ours, plain)]
+    return seconds, met, [problem, n, f"{budget:,}", *values, f"{its_bound:.4g}", bound, f"{seconds:.1f} s"]
 
 
 def main():
@@ -85,8 +86,10 @@ def main():
     ecam(camel, [(-2, 2)] * 2, max_evaluations=2000, memory_mb=0.01)  # compiles
     seconds, met, rows = zip(*(compare(*row, options.seed) for row in ROWS), strict=True)
     headings = ["problem", "n", "evaluations", "thesis", "ECAM", "no polish", "`direct`", "`dual_annealing`"]
-    print_table([*headings, "ECAM's bound", "time"], rows)
-    print(f"{np.sum(met)} of {len(met)} rows are as good as the thesis's, to 0.001, in {sum(seconds):.0f} s.")
+    print_table([*headings, "thesis's bound", "Bixel's bound", "time"], rows)
+    polished, plain = np.sum(met, axis=0)
+    print(f"Of {len(met)} rows, {polished} are as good as the thesis's, to 0.001, in {sum(seconds):.0f} s.")
+    print(f"Without the polish, which the thesis does not have, {plain} are.")
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ Mode = Literal["new", "overwrite", "resume", "queued"]
 _FREE_KEYS = {"case", "cases", "output", "cluster", "machine", "density_table", "time_limit", "placement"}
 # So may how its plan is delivered and checked, whose defaults differ between versions.
 _FREE_PAIRS = [("beams", "full_kernels"), *(("delivery", key) for key in ("fractions", "sequence", "levels"))]
+_FREE_PAIRS += [("search", "polish")]  # so does this default, and a search can go on from any samples
 PREVIOUS = "overwritten"
 _UNFINISHED = (None, "cancelled", "time_limit")
 

@@ -27,7 +27,7 @@ class Annealing(BoxSearch):
         temperature: float | None = None,
         cooling: float = 0.1,
         *,
-        polish: bool = False,
+        polish: bool = True,
         seed: int = 0,
         chains: Sequence[Sequence[int]] = (),
         resolution: float = 0.0,
@@ -65,12 +65,13 @@ def annealing(
     *,
     temperature: float | None = None,
     cooling: float | None = None,
-    polish: bool = False,
+    polish: bool = True,
     seed: int = 0,
 ) -> OptimizeResult:
     """Minimise f on a box, as `ecam` does but with `lower_bound` −∞.
 
-    `temperature` is T₀, by default the spread of f over the starting points. `cooling` is α.
+    `temperature` is T₀, by default the spread of f over the starting points. `cooling` is α. `polish` gives a third of
+    the evaluations to the same local search as in `ecam`; without it, this is the thesis's annealing.
     """
     cooling = COOLED / max(1, max_evaluations) if cooling is None else cooling
     return minimise(Annealing(bounds, temperature, cooling, polish=polish, seed=seed), f, max_evaluations)

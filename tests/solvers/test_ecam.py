@@ -166,6 +166,14 @@ def test_annealing_finds_the_minimum_and_claims_no_bound():
     assert results[0].fun == results[1].fun != results[2].fun
 
 
+@pytest.mark.parametrize("search", [ecam, annealing])
+def test_both_searches_are_polished_unless_asked_not_to(search):
+    def least(**options):
+        return search(lambda x: np.sum((x - 0.3) ** 2), [(0, 1)] * 3, max_evaluations=450, **options).fun
+
+    assert least() < 1e-8 < least(polish=False)
+
+
 def test_annealing_goes_uphill_as_often_as_its_schedule_says():
     taken = 0
     for seed in range(600):

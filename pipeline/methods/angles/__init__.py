@@ -11,8 +11,9 @@ from bixel.pipeline.methods.angles.table import AnglesTable, filled
 from bixel.pipeline.planning.study import Study
 
 _SEARCH = (
-    '[search]\ncount = 5   # beams\nalgorithm = "ecam"   # or "annealing"\nnoncoplanar = false\n'
-    "max_evaluations = 100   # sets of angles\ntime_limit = 60   # seconds; --resume goes on from there"
+    '[search]\ncount = 5   # beams\nalgorithm = "annealing"   # or "ecam", which also estimates a lower bound\n'
+    "noncoplanar = false\nmax_evaluations = 100   # sets of angles\n"
+    "time_limit = 60   # seconds; --resume goes on from there"
 )
 
 

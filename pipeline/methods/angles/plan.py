@@ -50,7 +50,7 @@ def plan_angles(run: Run) -> Plan:
     return search.finish(reason)
 
 
-def _upper_level(table: AnglesTable, space: AngleSpace, seed: int) -> BoxSearch:
+def upper_level(table: AnglesTable, space: AngleSpace, seed: int) -> BoxSearch:
     common: dict[str, Any] = {
         "polish": table.polish,
         "seed": seed,
@@ -114,7 +114,7 @@ class _Search:
 
     def _begin(self) -> None:
         self.window.drop(self.window)
-        self.upper = _upper_level(self.table, self.space, self.run.study.job.solver.seed)
+        self.upper = upper_level(self.table, self.space, self.run.study.job.solver.seed)
         self.start: Floats | None = self.first_point
         self.waiting: dict[Beams, list[Floats]] = {}  # the points that each set in the window stands for
         self.values: dict[Beams, float] = {}

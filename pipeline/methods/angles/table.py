@@ -94,7 +94,7 @@ def filled(job: Job, _: Case) -> Job:
         "ranges": ranges,
         "couch_ranges": couch_ranges,
         "lower_level": lower_level,
-        "polish": table.algorithm == "ecam" if table.polish is None else table.polish,
+        "polish": table.polish is not False,
         "time_limit": table.time_limit or job.solver.time_limit,
     }
     first = {
