@@ -26,7 +26,8 @@ def main():
         terms.append(
             {"structure": name, **({"dose": doses[name], "under": 1000, "over": 1000} if name in doses else organ)}
         )
-    job = bixel.Job(case=options.case, grid_mm=5, beams={"gantry": list(range(0, 360, 40))}, objective=terms)
+    beams = {"gantry": list(range(0, 360, 40)), "full_kernels": False}  # so that both minimise the same function
+    job = bixel.Job(case=options.case, grid_mm=5, beams=beams, objective=terms)
     with bixel.Client() as client:
         first = client.submit({**job.model_dump(exclude_unset=True), "solver": {"max_iterations": 60}}).result()
         baseline = Baseline(first, job.objective)
