@@ -126,11 +126,15 @@ def checked(named: NamedLimit, excess: Floats) -> dict[str, Any]:
     return {**named.facts, "value": value, "violation": worst, "broken": broken, "rows": len(excess), "met": not broken}
 
 
+def is_linear(table: ObjectiveTable) -> bool:
+    sides = ((table.under, table.under_power), (table.over, table.over_power))
+    return table.type in ("penalty", "mean") and not any(w and (power or table.power) != 1 for w, power in sides)
+
+
 def check_linear(tables: Sequence[ObjectiveTable], what: str) -> None:
     """Refuse an objective that no linear program can hold."""
     for number, table in enumerate(tables, 1):
-        sides = ((table.under, table.under_power), (table.over, table.over_power))
-        if table.type not in ("penalty", "mean") or any(w and (power or table.power) != 1 for w, power in sides):
+        if not is_linear(table):
             raise InputError(
                 f'{what} needs linear costs, and objective {number} is not one. Give each objective type = "penalty" '
                 'or "mean", and power = 1.'

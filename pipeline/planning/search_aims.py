@@ -23,11 +23,18 @@ def is_steered(study: Study) -> bool:
     return bool(study.limits) or Steering(study, {}).active
 
 
+def _all_at_once(steering: Steering) -> None:
+    steering.keep([named.limit for named in steering.study.limits])
+    steering.ranked, steering.guards = False, []
+    for goal in steering.pursued:
+        goal.waiting = False
+
+
 def tuned(solving: Solving, state: State, deadline: float) -> Pressure:
     """It leaves `solving` as it was."""
-    study, solve = solving.run.study, Limited(replace(solving, offers=False), state, deadline)
+    solve = Limited(replace(solving, offers=False), state, deadline)
     solve.solving.corrects = False
-    solve.steering.keep([named.limit for named in study.limits])
+    _all_at_once(solve.steering)
     solve.steered(ROUNDS)
     return [[goal.factor, goal.eased or 0.0] for goal in solve.steering.pursued]
 
@@ -35,8 +42,7 @@ def tuned(solving: Solving, state: State, deadline: float) -> Pressure:
 def search_aims(study: Study, pressure: Pressure = ()) -> Aims:
     if not is_steered(study):
         return study.aims
-    steering = Steering(study, {})
-    steering.keep([named.limit for named in study.limits])
+    _all_at_once(steering := Steering(study, {}))
     for goal, (factor, eased) in zip(steering.pursued, pressure, strict=False):
         goal.factor, goal.shift = min(factor, MOST_FACTOR), goal.shift - eased
     terms = (*steering.base, *(goal.term() for goal in steering.pursued))

@@ -15,7 +15,7 @@ from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import excess_by_row
 from bixel.pipeline.planning.assessment import Assessment
 from bixel.pipeline.planning.study import Study
-from bixel.solvers.limits import ranking
+from bixel.solvers.limits import ranking, turns
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.limits.ranking import Pursued
 from bixel.solvers.terms import Term, VoxelTerm
@@ -28,6 +28,7 @@ SMOOTH_UNTIL = 16.0  # with weights beyond this the fluence would ring between t
 LIMIT_WEIGHT = 3000.0
 GUARD, GUARD_WEIGHT = 1.13, 1e7  # no goal after the first priority and the targets' coverage may buy a hotter spot
 FLOOR_PERCENT, FLOOR = 99, 0.9  # nor a colder target: so much of it keeps this share of its dose
+PRICE = 50.0  # with priorities, a Gy of a goal is worth at most this times the dose level and the greatest factor
 ORGANS_LAST = 8.0  # with priorities, organs are pressed so much harder once the goals are at rest
 DERIVED_WEIGHTS = 2000.0  # about the sum of a derived objective's, which the goals' weights are made to match
 
@@ -53,15 +54,20 @@ class Steering:
         self.base = tuple(term for place, term in enumerate(aims.terms) if place not in aims.goal_terms)
         self.goals = {n: self._pursued(goal) for n, goal in enumerate(goals) if aims.goal_terms or self.ranked}
         self._unneeded = [self._pursued(*floor) for floor in _floors(self.study)] if aims.goal_terms else []
+        self._unneeded += [self._ceiling()] if aims.goal_terms else []
         self._lowers = self.ranked and bool(aims.goal_terms)
         self.limits: list[Pursued] = []
         self.guards: list[Pursued] = []
         self.rounds = 0
+        if self.ranked and self.most > 1:
+            self.guards, self._unneeded = self._unneeded, []
+            for goal in self.pursued:
+                goal.waiting = True
 
     def _pursued(self, goal: Goal, rank: tuple[float, int] | None = None) -> Pursued:
         study = self.study
         limit = goal_bound(study.case, goal, finely=not study.on_matrices)
-        margin = BLIND_MARGIN if self.blind else MARGIN if self.sampled else LEAST_MARGIN
+        margin = BLIND_MARGIN if self.blind else MARGIN if self.sampled else LEAST_MARGIN / (1 + self.ranked)
         return Pursued(
             replace(limit, weight=self.scale * limit.weight),
             rank or rank_of(goal, list(study.prescription)),
@@ -69,7 +75,14 @@ class Steering:
             thorough=bool(goal.priority),
             name=f"{goal.structure} {goal.requirement.text}" + ", Bixel's own floor" * bool(rank),
             shift=first_shift(limit),
+            worth=goal.weight,
         )
+
+    def _ceiling(self) -> Pursued:
+        maxima = [goal.limit.penalty.dose for goal in self.goals.values() if goal.limit.sign > 0]
+        hottest, rows = max([GUARD * self.level, *maxima]), np.arange(len(self.study.case.order))
+        limit, name = Limit(rows, 1, hottest, weight=GUARD_WEIGHT / len(rows)), f"Dmax <= {hottest:.3g} Gy"
+        return Pursued(limit, (1, 2), 2 * BLIND_MARGIN * self.level, name=f"{name}, Bixel's own ceiling")
 
     @property
     def active(self) -> bool:
@@ -85,7 +98,7 @@ class Steering:
             held.limit = bound
 
     def terms(self) -> tuple[Term, ...]:
-        return tuple(goal.term() for goal in (*self.goals.values(), *self.guards))
+        return tuple(goal.term() for goal in (*self.goals.values(), *self.guards) if not goal.waiting)
 
     @property
     def pursued(self) -> list[Pursued]:
@@ -94,15 +107,12 @@ class Steering:
     def update(self, z: Floats) -> bool:
         """Returns whether all is at rest."""
         self.rounds += 1
-        self.guards += [floor for floor in self._unneeded if floor.limit.excess(z).max() > 0]
-        self._unneeded = [floor for floor in self._unneeded if not any(floor is guard for guard in self.guards)]
-        maxima = [goal.limit.penalty.dose for goal in self.goals.values() if goal.limit.sign > 0]
-        hottest, capped = max([GUARD * self.level, *maxima]), any(guard.limit.sign > 0 for guard in self.guards)
-        if self.study.aims.goal_terms and not capped and z.max() > hottest:
-            limit = Limit(np.arange(len(self.study.case.order)), 1, hottest, weight=GUARD_WEIGHT / len(z))
-            name = f"no dose above {hottest:.3g} Gy, Bixel's own ceiling"
-            self.guards.append(Pursued(limit, (1, 2), 2 * BLIND_MARGIN * self.level, name=name))
-        at_rest = ranking.update(self.pursued, z, self.level, self.most, self.rounds)
+        self.guards += [guard for guard in self._unneeded if guard.limit.excess(z).max() > 0]
+        self._unneeded = [guard for guard in self._unneeded if not any(guard is other for other in self.guards)]
+        if self.ranked:
+            at_rest = turns.update(self.pursued, z, self.level, PRICE * self.scale * self.level * self.most)
+        else:
+            at_rest = ranking.update(self.pursued, z, self.level, self.most, self.rounds)
         if at_rest and self._lowers:
             self.base, self._lowers = tuple(map(_pressed_if_organ, self.base)), False
             return False

@@ -131,7 +131,7 @@ def check_job(asked: Job, case: Case) -> Study:
         "goal": goal_tables,
         "goals": None,
         "beams": beams if has_angles or not method.makes_directions else beams.model_copy(update={"gantry": None}),
-        "solver": _solver(job, derived),
+        "solver": _solver(job, derived, any(goal.priority for goal in goals)),
         "robust": robust,
         "delivery": delivery,
         "grid_mm": list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm,
@@ -237,13 +237,18 @@ def _delivery(job: Job, case: Case, doses: dict[str, float]) -> dict[str, object
     return {"sequence": usual if table.sequence is None else table.sequence, "fractions": fractions}
 
 
-def _solver(job: Job, derived: bool) -> SolverTable:
+def _solver(job: Job, derived: bool, ranked: bool) -> SolverTable:
     table = job.solver
-    steered = derived or any(goal.priority for goal in job.goal)
-    if table.rounds and not steered and "rounds" not in method_named(job.method).ignores(job).get("solver", ""):
+    if (
+        table.rounds
+        and not (derived or ranked)
+        and "rounds" not in method_named(job.method).ignores(job).get("solver", "")
+    ):
         raise InputError("[solver] rounds tunes objectives that come from a prescription. The job has its own.")
     # Derived weights are a guess, so their optimum is not worth four digits.
     defaults: dict[str, object] = {"tolerance": 3e-3, "rounds": 6} if derived else {"tolerance": 1e-4}
+    if ranked:
+        defaults["tolerance"] = 1e-4
     if table.name == "projected-gradient":
         defaults |= {
             "tolerance": 1e-2,

@@ -20,6 +20,7 @@ FIRST_ITERATIONS, ROUND_ITERATIONS = 30, 250
 PATIENCE = 4  # rounds over which the worst violation has to fall by STALL
 STALL = 0.7
 GOAL_ITERATIONS, MOST_GOAL_ROUNDS = 32, 80
+FEW_VARIABLES = 500  # with priorities, rounds are longer; and much longer where they cost little
 BLIND_ROUNDS = 5  # after these, an assessment is worth more than going on
 CORRECTED_ROUNDS = (2, 12, 24)
 
@@ -79,7 +80,9 @@ class Limited:
         steering = self.steering
         if steering.active or not self.solving.exact:
             steering.keep(limits)
-            z = self.steered(BLIND_ROUNDS if steering.blind and not limits else MOST_GOAL_ROUNDS)
+            z = self.steered(
+                BLIND_ROUNDS if steering.blind and not limits else MOST_GOAL_ROUNDS * (1 + steering.ranked)
+            )
             if self.interrupted or all(limit.excess(z).max() <= MET_GY / 2 for limit in limits):
                 return z
             if not self.solving.exact:
@@ -91,11 +94,12 @@ class Limited:
 
     def steered(self, rounds: int) -> Floats:
         solving, steering, rested = self.solving, self.steering, 0
+        care = 1 if not steering.ranked else 2 if solving.variables > FEW_VARIABLES else 10
         for _ in range(rounds):
             smoothness = tuple(replace(term, weight=steering.smoothing * term.weight) for term in self._smoothness)
             solving.facts, solving.objective = steering.facts, replace(solving.objective, smoothness=smoothness)
             terms = [*steering.base, *steering.terms(), *(held.term() for held in steering.limits)]
-            z = self.minimise(terms, iterations=GOAL_ITERATIONS * (1 + min(rested, 2)))
+            z = self.minimise(terms, iterations=GOAL_ITERATIONS * max(care, 1 + min(rested, 2)))
             if self.interrupted:
                 return z
             if steering.rounds + 1 in CORRECTED_ROUNDS and solving.corrects:

@@ -38,6 +38,10 @@ class Pursued:
     bias: float | Vector = 0.0  # by how much it is known to fare worse than the solver sees
     factor: float = 1.0
     shift: float | Vector = 0.0  # of the threshold
+    waiting: bool = False  # for its turn, with no weight; see `bixel.solvers.limits.turns`
+    settled: bool = False  # whether its turn is over
+    worth: float = 1.0  # its share of the full price, there
+    spent: int = 0  # and its rounds at that
     eased: float | None = None  # once it is given up: how much of it
     held: bool = False  # whether it has been met, or given up
     miss: float = 0.0
@@ -59,7 +63,16 @@ class Pursued:
 
     def term(self) -> Limit:
         limit = self.limit
-        return replace(limit, dose=limit.dose - limit.sign * self.shift, weight=self.factor * limit.weight)
+        return replace(
+            limit, dose=limit.dose - limit.sign * self.shift, weight=self.factor * limit.weight * (not self.waiting)
+        )
+
+    def move(self, pull: Vector, excess: Vector, level: float) -> None:
+        """Set the threshold so far past the wanted one, and within REACH of the dose."""
+        furthest = REACH * level - excess
+        if self.limit.excused:  # only the points short of the threshold pull, and they may be few
+            furthest = np.maximum(furthest, self.wanted)
+        self.shift = np.minimum(self.wanted + pull, furthest)
 
 
 def update(goals: Sequence[Pursued], z: Vector, level: float, most: float, number: int) -> bool:
@@ -92,10 +105,7 @@ def update(goals: Sequence[Pursued], z: Vector, level: float, most: float, numbe
             elif not _gave_way([g for g in goals if g.order > goal.order and (goal.held or g.short > ABSURD * level)]):
                 goal.eased, goal.held = (goal.eased or 0.0) + miss, True
                 continue
-        furthest = REACH * level - own
-        if goal.limit.excused:  # only the points short of the threshold pull, and they may be few
-            furthest = np.maximum(furthest, goal.wanted)
-        goal.shift = np.minimum(goal.wanted + pull, furthest)
+        goal.move(pull, own, level)
     return at_rest
 
 

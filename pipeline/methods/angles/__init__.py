@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from bixel.datasets.errors import InputError
 from bixel.pipeline.aims.limits import check_linear
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.file import Job
@@ -24,6 +25,8 @@ def _is_linear(job: Job) -> bool:
 def _check(study: Study) -> Study:
     if _is_linear(study.job):
         check_linear(study.aims.tables, "The linear program of an angle search")
+        if not all(named.limit.convex for named in study.limits):
+            raise InputError('A linear program holds no dose-volume limit. Set lower_level = "fmo" under [search].')
     return study
 
 

@@ -6,10 +6,11 @@ from pydantic import Field, field_validator, model_validator
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
+from bixel.pipeline.aims.limits import is_linear
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.reading import Count, NonNegative, Number, Positive, Several, Word
 from bixel.pipeline.job.search_table import Clearance
-from bixel.pipeline.job.tables import BeamsTable
+from bixel.pipeline.job.tables import BeamsTable, ObjectiveTable
 
 SEGMENT_MM = 20.0
 MOST_VARIABLES = 10
@@ -60,7 +61,7 @@ class AnglesTable(Clearance):
         return self
 
 
-def filled(job: Job, _: Case) -> Job:
+def filled(job: Job, case: Case) -> Job:
     """The [search] table with its defaults, and [beams] with the set that is tried first: the free beams' angles."""
     table, beams = job.search or AnglesTable(), job.beams or BeamsTable()
     assert isinstance(table, AnglesTable)
@@ -75,9 +76,12 @@ def filled(job: Job, _: Case) -> Job:
         )
     ranges = _for_each(table.ranges or [[0.0, 360.0]], free, "ranges")
     couch_ranges = _for_each(table.couch_ranges or [[-90.0, 90.0]], free, "couch_ranges") if table.noncoplanar else None
-    lower_level = table.lower_level or ("lp" if job.limit else "fmo")
-    if lower_level == "fmo" and (job.limit or table.alpha):
-        raise InputError('[[limit]] and alpha belong to the linear program. Set lower_level = "lp", or leave them out.')
+    offered = [] if job.prescription else [ObjectiveTable(**own) for own in case.defaults.get("objective", ())]
+    costs, plain = job.objective or offered, not any(limit.require for limit in job.limit)
+    linear = job.limit and plain and costs and all(map(is_linear, costs))
+    lower_level = table.lower_level or ("lp" if linear else "fmo")
+    if lower_level == "fmo" and table.alpha:
+        raise InputError('alpha belongs to the linear program. Set lower_level = "lp", or leave it out.')
     if beams.gantry and (len(beams.gantry) != free or len(beams.couch) not in (1, free)):
         raise InputError(
             f"[beams] gantry is where the {free} free beams start, but it lists {len(beams.gantry)}. Leave it out."

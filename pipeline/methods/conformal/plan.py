@@ -34,7 +34,7 @@ NEAR_GY = 0.1  # a limit that is kept by less may be broken in the true dose
 
 
 def plan_conformal(run: Run) -> Plan:
-    """The paper's plan. If it misses a goal or a limit, other fields are tried, and all are weighed toward the goals."""
+    """The paper's plan. If it misses a goal or a limit, other fields are tried, and each set is weighed anew."""
     study, planner = run.study, Planner(run)
     plan = _searched(planner, run.resumed)
     missed = _missed(study, plan)

@@ -15,6 +15,7 @@ from bixel.pipeline.planning.run import Run
 
 SMALLER = {"max_evaluations": 6, "time_limit": 1, "step": 30, "voxels": 200}
 every_method = pytest.mark.parametrize("method", METHOD_NAMES)
+every_planner = pytest.mark.parametrize("method", [name for name in METHOD_NAMES if not method_named(name).given])
 
 
 def starter(method, folder, capsys):
@@ -59,6 +60,41 @@ def test_the_starter_job_is_cancelled_resumed_reported_and_exported(method, tmp_
     assert [section.is_displayed() for section in own] == [True] * bool(method_named(method).section)
     assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")
     assert console_errors(browser) == [] and requests(browser) == [page]
+
+
+def c_shape(method, folder, capsys, **aims):
+    """The starter's search, with other aims."""
+    search = starter(method, folder, capsys).get("search")
+    job = {"case": "phantom:c-shape", "grid_mm": 8, "method": method, "prescription": {"Target": 50}}
+    job |= {"delivery": {"sequence": True}, "search": search and search | {"time_limit": 30}} | aims
+    if ("beams", "beamlet_mm") not in prepare(bixel.Job.load(job)).ignored:
+        job["beams"] = {"beamlet_mm": 10}
+    return bixel.run(job)
+
+
+@pytest.mark.slow
+@every_planner
+def test_the_delivered_dose_keeps_a_maximum_and_a_dose_volume_limit(method, tmp_path, capsys):
+    limits = [{"structure": "Target", "max": 55}, {"structure": "Core", "require": "V20Gy <= 30%"}]
+    result = c_shape(method, tmp_path, capsys, limit=limits)
+    assert result.summary["verdict"]["dose"] == "delivered"
+    assert all(limit["met"] for limit in result.summary["verdict"]["limits"])
+    bixel.export(result, tmp_path / "dicom")
+    seen = bixel.evaluate(result.case, tmp_path / "dicom" / "rtdose.dcm")
+    print(method, result.metric("Core", "V20Gy"), seen.metric("Core", "V20Gy"), result.metric("Target", "Dmean"))
+    assert result.metric("Core", "V20Gy") <= 30 and result.metric("Target", "Dmax") <= 55.01
+    assert result.metric("Target", "Dmean") > 35
+
+
+@pytest.mark.slow
+@every_planner
+def test_goals_steer(method, tmp_path, capsys):
+    means, limit = [], [{"structure": "Target", "max": 70}]
+    for dose in (12, 45):
+        goal = [{"structure": "Core", "require": f"Dmean <= {dose} Gy"}]
+        means.append(c_shape(method, tmp_path, capsys, goal=goal, limit=limit).metric("Core", "Dmean"))
+    print(method, means)
+    assert means[0] < means[1] - 1
 
 
 @every_method
