@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from bixel.pipeline.evaluate import evaluate
     from bixel.pipeline.job.file import Job
     from bixel.pipeline.result import Result
+    from bixel.pipeline.write_out import objectives
 
 __all__ = [
     "Case",
@@ -34,6 +35,7 @@ __all__ = [
     "evaluate",
     "export",
     "import_case",
+    "objectives",
     "run",
     "submit",
 ]
@@ -53,6 +55,7 @@ _HOMES = {
     "evaluate": "pipeline.evaluate",
     "export": "pipeline.delivery.export",
     "import_case": "datasets.sources",
+    "objectives": "pipeline.write_out",
     "run": "client",
     "submit": "client",
 }

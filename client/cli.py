@@ -128,6 +128,15 @@ def init(
 
 
 @app.command()
+def objectives(job: Annotated[Path, typer.Argument(help="A job file, or a run folder.")]) -> None:
+    """Print the job with its derived objectives written out, to edit."""
+    from bixel.pipeline import write_out
+    from bixel.pipeline.job.file import toml_text
+
+    sys.stdout.buffer.write(toml_text(write_out.objectives(job)).encode())
+
+
+@app.command()
 def run(
     job: JobFile,
     cluster: Cluster = None,

@@ -1,7 +1,7 @@
 """From a job's [[objective]] tables to terms on the rows of a case's matrices."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,6 +12,7 @@ from bixel.datasets.beam import Beam, read_positions
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Indices
+from bixel.pipeline.aims.fall_off import Targets
 from bixel.pipeline.job.tables import ObjectiveTable
 from bixel.solvers.objective import Objective
 from bixel.solvers.terms import MeanTerm, Penalty, Smoothness, Term, VolumeTerm, VoxelTerm
@@ -60,7 +61,10 @@ class Aims:
         return sums
 
 
-def bind_objectives(case: Case, tables: Sequence[ObjectiveTable]) -> Aims:
+def bind_objectives(
+    case: Case, tables: Sequence[ObjectiveTable], prescription: Mapping[str, float] | None = None
+) -> Aims:
+    """With no `prescription`, the targets are the structures that the tables ask dose for."""
     if not any(table.under or table.over for table in tables):
         raise InputError(
             "Neither the job nor the case has an objective on dose. Give a prescription, or an [[objective]] with a "
@@ -68,7 +72,7 @@ def bind_objectives(case: Case, tables: Sequence[ObjectiveTable]) -> Aims:
         )
     spelled = [
         table
-        if table.type == "smoothness"
+        if table.type in ("smoothness", "fall-off", "ceiling")
         else table.model_copy(
             update={
                 "structure": case.structure_name(table.structure),
@@ -79,13 +83,27 @@ def bind_objectives(case: Case, tables: Sequence[ObjectiveTable]) -> Aims:
     ]
     on_dose = [table for table in spelled if table.type != "smoothness"]
     wanted = sorted((table for table in on_dose if table.under and table.dose), key=lambda table: table.dose)
+    doses = {table.structure: table.dose for table in wanted}
+    reach_mm = max(max(table.distances_mm[-1], table.beyond_mm, table.within_mm or 0) for table in on_dose)
+    targets = Targets(case, dict(prescription or doses), reach_mm)
+    terms = [(table.name or label, term) for table in on_dose for label, term in _terms(case, table, targets)]
     return Aims(
-        terms=tuple(_term(case, table) for table in on_dose),
-        term_labels=tuple(map(_label, on_dose)),
+        terms=tuple(term for _, term in terms),
+        term_labels=tuple(label for label, _ in terms),
         smoothness=tuple(table.weight for table in spelled if table.type == "smoothness"),
-        doses={table.structure: table.dose for table in wanted},
+        doses=doses,
         tables=tuple(spelled),
     )
+
+
+def _terms(case: Case, table: ObjectiveTable, targets: Targets) -> Iterable[tuple[str, Term]]:
+    if table.type not in ("fall-off", "lower-target", "ceiling"):
+        return [(_label(table), _term(case, table))]
+    if not targets.doses:
+        raise InputError(f"An objective of the type {table.type!r} needs targets. Give a prescription.")
+    if table.type == "lower-target":
+        return targets.lower_target(table, structure_rows(case, table.structure, table.exclude))
+    return targets.fall_off(table) if table.type == "fall-off" else targets.ceiling(table)
 
 
 def structure_rows(case: Case, structure: str, exclude: Sequence[str]) -> Indices:

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import tomli_w
 from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
@@ -43,6 +43,8 @@ class Job(Table):
     density_table: str | Several[Several[Number]] | None = None
     prescription: Annotated[dict[str, Positive], Field(min_length=1)] | None = None
     goals: str | None = None  # a protocol sheet
+    derive: Word[Literal["all", "goals", "none"]] | None = None  # what is added to the job's own objectives
+    start_from: Annotated[str, Field(min_length=1)] | None = None  # a run folder
     structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
     beams: BeamsTable | None = None
     machines: dict[str, Annotated[str, Field(min_length=1)]] | None = None  # for each energy of a `plan`
@@ -135,7 +137,7 @@ class Job(Table):
         changes: dict[str, Any] = {}
         if self.case and not self.case.startswith(PHANTOM):
             changes["case"] = absolute(self.case)
-        for key in ("goals", "output", "density_table", "plan"):
+        for key in ("goals", "output", "density_table", "plan", "start_from"):
             if isinstance(path := getattr(self, key), str) and path != EXAMPLE_PLAN:
                 changes[key] = absolute(path)
         if self.beams and self.beams.machine and not is_built_in(self.beams.machine):

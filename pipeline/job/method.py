@@ -39,6 +39,7 @@ class Method:
     aims: Callable[["Job", Sequence["NamedLimit"]], "Aims | None"] = lambda *_: None  # in place of the job's
     ignores: Callable[["Job"], Mapping[str, str]] = lambda _: {}  # by table, the keys that do nothing
     derives: Callable[["Job"], bool] = lambda _: True  # whether derived objectives can go under a user's own
+    starts: Callable[["Job"], bool] = lambda _: False  # whether it can start from an earlier run's plan
     needs_matrices: Callable[["Job"], bool] = lambda _: False  # it reads entries, which factored beams lack
     # Of a method that optimises nothing: the job with what its plan adds, the plan's control points, and warnings.
     given: Callable[["Job", "Case"], tuple["Job", tuple["Treatment", ...], list[str]]] | None = None

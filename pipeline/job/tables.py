@@ -11,9 +11,12 @@ from bixel.pipeline.job.reading import MOST_ITEMS, Count, NonNegative, Number, P
 from bixel.solvers.fluence.projected_gradient import Steps
 
 COVERAGE = "D95% >= 95%"  # the goal of a target that has none for its coverage
+# What tissue may get at a distance from a target, in % of that target's dose.
+FALL_OFF_MM, FALL_OFF_PERCENT = (0.0, 4.0, 10.0, 20.0, 35.0), (103.0, 98.0, 82.0, 65.0, 55.0)
 USUAL_GANTRY = list(range(0, 360, 40))
 
 Place = Annotated[Number, Field(ge=-1e6, le=1e6)]  # mm
+Reach = Annotated[NonNegative, Field(le=500)]  # mm
 Power = Annotated[Number, Field(ge=1)]
 
 
@@ -65,11 +68,17 @@ _OBJECTIVE_KEYS = {
     "min-dvh": ({"structure", "dose", "volume", "under"}, {"power", "under_power", "exclude"}),
     "max-dvh": ({"structure", "dose", "volume", "over"}, {"power", "over_power", "exclude"}),
     "smoothness": ({"weight"}, set[str]()),
+    "fall-off": ({"over"}, {"distances_mm", "percents", "beyond_mm", "within_mm"}),
+    "lower-target": ({"structure", "dose", "over"}, {"exclude"}),
+    "ceiling": ({"dose", "over"}, set[str]()),
 }
 
 
 class ObjectiveTable(Table):
-    type: Word[Literal["penalty", "mean", "geud", "min-dvh", "max-dvh", "smoothness"]] = "penalty"
+    type: Word[
+        Literal["penalty", "mean", "geud", "min-dvh", "max-dvh", "smoothness", "fall-off", "lower-target", "ceiling"]
+    ] = "penalty"
+    name: Annotated[str, Field(min_length=1)] | None = None
     structure: str = ""
     dose: NonNegative = 0.0
     under: NonNegative = 0.0
@@ -81,22 +90,30 @@ class ObjectiveTable(Table):
     a: Number = 1.0
     volume: Annotated[Number, Field(ge=0, le=100)] = 0.0
     weight: NonNegative = 0.0
+    distances_mm: Annotated[Several[Reach], Field(min_length=1)] = list(FALL_OFF_MM)
+    percents: Several[Annotated[NonNegative, Field(le=1000)]] = list(FALL_OFF_PERCENT)
+    beyond_mm: Reach = 0.0
+    within_mm: Reach | None = None
 
     @model_validator(mode="after")
     def _keys_fit_type(self) -> Self:
         needed, optional = _OBJECTIVE_KEYS[self.type]
         if absent := needed - self.model_fields_set:
             raise ValueError(f"needs the key {min(absent)!r}")
-        for key in sorted(self.model_fields_set - needed - optional - {"type"}):
+        for key in sorted(self.model_fields_set - needed - optional - {"type", "name"}):
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"has the key {key!r}, which type = {self.type!r} does not use")
         if self.a == 0:
             raise ValueError("has a = 0. The gEUD needs an exponent above or below 0")
+        if len(self.percents) != len(self.distances_mm) or np.any(np.diff(self.distances_mm) <= 0):
+            raise ValueError("needs rising distances_mm, and one of percents for each")
+        if self.within_mm is not None and self.within_mm <= self.beyond_mm:
+            raise ValueError("reaches from beyond_mm out to within_mm, so within_mm must be the larger")
         return self
 
     def written(self) -> dict[str, Any]:
         needed, optional = _OBJECTIVE_KEYS[self.type]
-        return self.model_dump(include=needed | optional | {"type"}, exclude_none=True)
+        return self.model_dump(include=needed | optional | {"type", "name"}, exclude_none=True)
 
 
 class StructureTable(Table):
@@ -162,6 +179,11 @@ class SolverTable(Table):
         return self
 
 
+class NormaliseTable(Table):
+    structure: str
+    require: str  # a goal, or one with "=" for its comparison
+
+
 class DeliveryTable(Table):
     sequence: bool | None = None
     levels: Annotated[Count, Field(le=10_000)] = 30
@@ -171,6 +193,7 @@ class DeliveryTable(Table):
     min_mu: Annotated[NonNegative, Field(le=1000)] | None = None
     min_area_cm2: Annotated[NonNegative, Field(le=1600)] | None = None
     max_seconds: Positive | None = None
+    normalise: NormaliseTable | None = None
 
     @property
     def _shapes(self) -> bool:

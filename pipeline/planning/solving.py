@@ -15,6 +15,7 @@ from bixel.pipeline.job.tables import SolverTable
 from bixel.pipeline.planning.assessment import Assessment
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
+from bixel.pipeline.planning.starting import starting_fluence
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.fluence.projected_gradient import ProjectedGradient, Steps
 from bixel.solvers.objective import Objective
@@ -74,9 +75,16 @@ class Solving:
         return State(None if level is None else np.full(self.beams.beamlets, level))
 
     def resumed(self) -> State:
-        """From the run's checkpoint, if it has one."""
-        earlier = self.run.resumed
-        return State.going_on(earlier.x, earlier.history, earlier.solver["evaluations"]) if earlier else self.fresh()
+        """From the run's checkpoint, if it has one; or else from the job's `start_from`."""
+        if earlier := self.run.resumed:
+            return State.going_on(earlier.x, earlier.history, earlier.solver["evaluations"])
+        x = starting_fluence(self.run, self.beams)
+        return self.fresh() if x is None else self.started(x)
+
+    def started(self, x: Floats) -> State:
+        """From a finished plan. Without its correction, the solver would undo it."""
+        cut = self.correct(x) if self.corrects else self.own_dose(x)
+        return State(x, history=[(0, 0.0, self.objective.value(self.fluence(x), cut))])
 
     def plan_of(self, state: State) -> Plan:
         assert state.x is not None

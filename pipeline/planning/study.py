@@ -15,8 +15,9 @@ from bixel.datasets.treatment import Treatment
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.aims.goals import Goal, doubts_of, parse_requirement, prescribed_goal
 from bixel.pipeline.aims.limits import NamedLimit, bind_limits, least_doses, with_edge
+from bixel.pipeline.aims.normalisation import bind_normalisation
 from bixel.pipeline.aims.objectives import Aims, bind_objectives
-from bixel.pipeline.aims.prescription import checked_prescription, derive_aims
+from bixel.pipeline.aims.prescription import checked_prescription, derive_aims, with_goals
 from bixel.pipeline.aims.protocol import goals_for_case
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.job.file import Job
@@ -27,6 +28,7 @@ from bixel.pipeline.planning import doubts
 from bixel.pipeline.planning.beams import Candidate, choose_beams
 from bixel.pipeline.planning.scenarios import check_scenarios
 from bixel.pipeline.planning.size import check_size, factored_if_better
+from bixel.pipeline.planning.starting import Start, start_of
 from bixel.solvers.fluence.projected_gradient import FIRST_FLUENCE
 from bixel.workers.tasks.beams import BeamSpec
 
@@ -48,6 +50,9 @@ class Study:
     warnings: list[str]
     given: tuple[Treatment, ...] = ()  # the plan, where the job names one
     measured: tuple[Goal, ...] = ()  # goals that are only checked
+    derive: str = "none"  # the job's key, as it applies
+    start: Start | None = None
+    normalisation: Goal | None = None
 
     @property
     def every_goal(self) -> list[Goal]:
@@ -67,6 +72,7 @@ class Study:
     def refinement(self) -> Refinement | None:
         """Where the dose is calculated more finely than on the grid."""
         judged = [*(goal.structure for goal in self.every_goal), *(named.structure for named in self.limits)]
+        judged += [self.normalisation.structure] if self.normalisation else []
         refinement = Refinement.of(self.case, [*judged, *self.prescription])
         return refinement if len(refinement.nodes) else None
 
@@ -97,10 +103,10 @@ def check_job(asked: Job, case: Case) -> Study:
     limits = bind_limits(case, job.limit, prescribed, _given_fractions(job, case))
     own = method.aims(job, limits)
     if own is None and (job.objective or not prescribed):
-        own = bind_objectives(case, job.objective or _offered(case, "objective", ObjectiveTable))
+        own = bind_objectives(case, job.objective or _offered(case, "objective", ObjectiveTable), prescribed)
     wanted = least_doses(limits) | (own.doses if own else {})
-    # Objectives that ask for no dose at all are meant to go on top of those of the prescription.
-    derived = own is None or bool(prescribed and own.tables and not wanted and method.derives(job))
+    derive = _derive(job, method, own, bool(wanted))
+    derived = derive != "none"
     doses = prescribed or wanted
     goal_tables, notes = _goal_tables(job, case, prescribed if derived else {})
     goals, measured = _goals(job, case, goal_tables, doses, notes)
@@ -112,16 +118,19 @@ def check_job(asked: Job, case: Case) -> Study:
     if finely := bool(beams.full_kernels or delivery.sequence):
         limits = [with_edge(case, named) for named in limits]
         own = method.aims(job, limits) or own
-    if own is None or derived:
-        aims = derive_aims(case, doses, goals, smooth=all(isinstance(c, BeamSpec) for c in candidates), finely=finely)
-        if own:
-            aims = aims.plus(own)
+    if own is None or derive == "all":
+        aims = derive_aims(case, doses, smooth=all(isinstance(c, BeamSpec) for c in candidates))
+        aims = aims.plus(own) if own else aims
+        if own and not job.derive:
             notes.append("No [[objective]] asks for dose, so they are added to those derived from the prescription.")
     else:
         aims = own
         notes += _unasked(prescribed, wanted) if method.derives(job) or not doses else []
-        if own.tables and not (has_angles or case.imported or "beams" in case.defaults or method.makes_directions):
+        if own.tables and not (
+            derived or has_angles or case.imported or "beams" in case.defaults or method.makes_directions
+        ):
             notes.append("The job gives no gantry angles under [beams], so it has nine equispaced beams.")
+    aims = with_goals(case, aims, goals, finely=finely) if derived else aims
     if robust := job.robust:
         check_scenarios(case, robust, candidates)
         robust = robust.model_copy(update={"fractions": robust.fractions or delivery.fractions})
@@ -140,7 +149,36 @@ def check_job(asked: Job, case: Case) -> Study:
         candidates = factored_if_better(case, candidates)
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)
     study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
-    return method.check(replace(study, measured=measured, warnings=[*case.notes, *notes, *doubts.of_job(study)]))
+    study = _tuned(replace(study, measured=measured, derive=derive), notes)
+    return method.check(replace(study, warnings=[*case.notes, *notes, *doubts.of_job(study)]))
+
+
+def _derive(job: Job, method: Method, own: Aims | None, asks_for_dose: bool) -> str:
+    if job.derive == "all" and not job.prescription:
+        raise InputError('derive = "all" adds the objectives of a prescription, and the job has none. Give one.')
+    if own is None:
+        if job.derive not in (None, "all"):
+            raise InputError(f'derive = "{job.derive}" needs [[objective]] tables. `bixel objectives` writes them.')
+        return "all"
+    if not (own.tables and method.derives(job)):
+        return "none"
+    # Objectives that ask for no dose at all are meant to go on top of those of the prescription.
+    return job.derive or ("all" if job.prescription and not asks_for_dose else "none")
+
+
+def _tuned(study: Study, notes: list[str]) -> Study:
+    """With the plan to start from, and the goal to normalise to."""
+    job, start, goal = study.job, None, None
+    unused = ["derive"] * (job.derive not in (None, study.derive))
+    if job.start_from and study.method.starts(job):
+        start = start_of(job.start_from, job.output, study.prescription)
+    elif job.start_from:
+        unused.append("start_from")
+    if unused:
+        notes.append(f'With method = "{job.method}", this job ignores {" and ".join(unused)}.')
+    if table := job.delivery.normalise:
+        goal = bind_normalisation(study.case, table, study.goals, study.prescription, job.delivery.fractions)
+    return replace(study, start=start, normalisation=goal)
 
 
 def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
@@ -151,7 +189,7 @@ def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
     prescribed = checked_prescription(case, job.prescription or {})
     limits = [with_edge(case, named) for named in bind_limits(case, job.limit, prescribed, job.delivery.fractions)]
     tables = job.objective or ([] if prescribed else _offered(case, "objective", ObjectiveTable))
-    aims = replace(bind_objectives(case, tables), smoothness=()) if tables else Aims((), (), (), {})
+    aims = replace(bind_objectives(case, tables, prescribed), smoothness=()) if tables else Aims((), (), (), {})
     doses = prescribed or least_doses(limits) | aims.doses
     goal_tables, more = _goal_tables(job, case, prescribed)
     goals, measured = _goals(job, case, goal_tables, doses, more)
@@ -161,7 +199,9 @@ def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
     filled = {"prescription": prescribed or None, "objective": list(aims.tables), "goal": goal_tables, "goals": None}
     spacing = list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm
     job = job.model_copy(update=filled | {"robust": robust, "grid_mm": spacing})
-    study = Study(asked, job, method, case, [], aims, limits, goals, doses, None, [], treatments, measured)
+    study = _tuned(
+        Study(asked, job, method, case, [], aims, limits, goals, doses, None, [], treatments, measured), more
+    )
     return method.check(replace(study, warnings=[*case.notes, *notes, *more, *doubts.of_job(study)]))
 
 

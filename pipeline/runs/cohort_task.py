@@ -18,12 +18,13 @@ from bixel.pipeline.files import JOB, LOG, SUMMARY, read_summary, write_summary,
 from bixel.pipeline.job.file import Job, toml_text
 from bixel.pipeline.planning.courses import simulated_courses
 from bixel.pipeline.planning.delivering import deliver
+from bixel.pipeline.planning.normalising import normalised
 from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.planning.study import check_job, read_case
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.cache import in_use
 from bixel.pipeline.runs.cohort_folder import folder_of, has_plan
-from bixel.pipeline.runs.driver import _unless_stopped, _working, attend
+from bixel.pipeline.runs.driver import _plan, _unless_stopped, _working, attend
 from bixel.pipeline.runs.heartbeat import locked, read_record
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate
 from bixel.schedulers.cluster import Cluster
@@ -80,9 +81,10 @@ def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str,
         no_cluster = nullcontext(Cluster(cast(Any, None)))
         with _working(study, lambda *_: no_cluster, progress, stop, heartbeat, stages) as run:
             run.pool = pool
-            if plan := _unless_stopped(run, study.method.plan) or run.best:
+            if plan := _unless_stopped(run, _plan) or run.best:
                 run.offer(plan, None)
             delivered = _unless_stopped(run, deliver, plan) if plan else None
+            delivered = _unless_stopped(run, normalised, delivered) if delivered else None
             courses = _unless_stopped(run, simulated_courses, delivered) if delivered else None
         if abandoned():
             raise CancelledError("The run was interrupted. It goes on when its cohort does.")

@@ -18,6 +18,7 @@ from bixel.pipeline.planning.apertures import shaped
 from bixel.pipeline.planning.checkpoint import load_checkpoint
 from bixel.pipeline.planning.courses import simulated_courses
 from bixel.pipeline.planning.delivering import deliver
+from bixel.pipeline.planning.normalising import normalised
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Lines, Progress
 from bixel.pipeline.planning.run import Run
@@ -66,6 +67,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
             if plan:
                 run.offer(plan, None)
             delivered = _unless_stopped(run, deliver, plan) if plan else None
+            delivered = _unless_stopped(run, normalised, delivered) if delivered else None
             courses = _unless_stopped(run, simulated_courses, delivered) if delivered else None
         if folder and mode == "queued":
             hand_over(folder, stop, run.reached(), progress)

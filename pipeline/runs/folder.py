@@ -22,7 +22,7 @@ from bixel.workers.tasks.beams import BeamSpec
 Mode = Literal["new", "overwrite", "resume", "queued"]
 
 # Where and for how long a job runs may change when it is resumed. The case and the machine count by their content.
-_FREE_KEYS = {"case", "cases", "output", "cluster", "machine", "density_table", "time_limit", "placement"}
+_FREE_KEYS = {"case", "cases", "output", "cluster", "machine", "density_table", "time_limit", "placement", "start_from"}
 # So may how its plan is delivered and checked, whose defaults differ between versions.
 _FREE_PAIRS = [("beams", "full_kernels"), *(("delivery", key) for key in ("fractions", "sequence", "levels"))]
 _FREE_PAIRS += [("search", "polish")]  # so does this default, and a search can go on from any samples

@@ -11,7 +11,8 @@ from bixel.datasets.case import Case
 from bixel.datasets.distance import distance_from
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Indices
-from bixel.pipeline.aims.prescription import is_organ, row_mask
+from bixel.pipeline.aims.fall_off import row_mask
+from bixel.pipeline.aims.prescription import is_organ
 from bixel.pipeline.methods.conformal.table import ConformalTable
 from bixel.solvers.conformal.wop import Voxels
 

@@ -25,6 +25,7 @@ METHOD = Method(
     starter=starter.usual,
     fill=_fill,
     ignores=_ignores,
+    starts=lambda _: True,
     takes=("repair",),
     demos={
         "c-shape": ("Nine beams on a C-shaped target around a core, as in AAPM TG-119", {"case": "phantom:c-shape"}),

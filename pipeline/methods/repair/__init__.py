@@ -52,6 +52,7 @@ METHOD = Method(
     check=_check,
     ignores=_ignores,
     needs_matrices=lambda job: bool(job.repair and job.repair.apertures),
+    starts=lambda job: not (job.repair and job.repair.apertures),
     takes=("repair",),
     demos={
         "repair": (

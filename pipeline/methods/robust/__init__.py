@@ -43,6 +43,7 @@ METHOD = Method(
     fill=lambda job, _: job.model_copy(update={"robust": job.robust or RobustTable(courses=0)}),
     check=_check,
     ignores=lambda _: {"solver": "name line_search steps first_fluence stop_below"},
+    starts=lambda _: True,
     needs_matrices=lambda _: True,
     derives=lambda _: False,
     demos={

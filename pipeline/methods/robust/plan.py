@@ -19,6 +19,7 @@ from bixel.pipeline.planning.courses import scenario_doses, scenario_sets, targe
 from bixel.pipeline.planning.delivering import Tightening
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run, deadline_in
+from bixel.pipeline.planning.starting import starting_fluence
 from bixel.solvers.chance import descent as chance_descent
 from bixel.solvers.chance.descent import Descent
 from bixel.solvers.chance.model import ChanceModel
@@ -89,7 +90,7 @@ class Robust:
             errors=(0 if table.nominal else table.dose_error) * peaks[0],
         )
         self.asked = self.model  # before any tightening
-        self.start: Descent | Floats | None = run.resumed.x if run.resumed else None
+        self.start: Descent | Floats | None = run.resumed.x if run.resumed else starting_fluence(run, beams)
         self.excess = np.empty(0)
         small = len(stack) * beams.beamlets <= MOST_SLP_ENTRIES
         self.algorithm = table.algorithm if table.algorithm != "auto" else "slp" if small else "multipliers"

@@ -67,6 +67,7 @@ METHOD = Method(
     check=_check,
     section=later(__name__, "section.arcs"),
     ignores=lambda _: _IGNORED,
+    starts=lambda _: True,
     takes=("arc",),
     makes_directions=True,
     demos={

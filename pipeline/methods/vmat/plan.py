@@ -8,6 +8,7 @@ from bixel.pipeline.planning.leaves import LeafSolving, canvases
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.pursuit import pursue_leaves
 from bixel.pipeline.planning.run import Run, deadline_in
+from bixel.pipeline.planning.starting import starting_leaves
 from bixel.solvers.state import State
 from bixel.workers.engine.planes import Precision
 
@@ -26,5 +27,7 @@ def plan_vmat(run: Run) -> Plan:
     state = State(x)
     if earlier and earlier.memo_arrays["leaves"].shape == x.shape:
         state = State.going_on(earlier.memo_arrays["leaves"], earlier.history, earlier.solver["evaluations"])
+    elif (leaves := starting_leaves(run, heads, [own for _, own in solving.descent.parts(x)])) is not None:
+        state = solving.started(leaves)
     facts = earlier.facts if earlier else {}
     return pursue_leaves(solving, state, deadline_in(solving.table.time_limit), facts)
