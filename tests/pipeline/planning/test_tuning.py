@@ -101,11 +101,11 @@ def test_a_converged_plan_is_left_as_it_is(tmp_path):
 
 @pytest.mark.slow
 def test_arcs_start_from_normalised_leaves_whose_time_is_checked_again(tmp_path, starts):
-    first = bixel.run(JOB | ARC | to("Dmean = 150 Gy", max_seconds=30) | {"output": tmp_path / "run"})
+    first = bixel.run(JOB | ARC | to("Dmean = 66 Gy", max_seconds=21) | {"output": tmp_path / "run"})
     bixel.export(first, tmp_path / "dicom")
     seconds = delivery_of(tmp_path / "dicom" / "rtplan.dcm", "millennium-120").seconds
-    assert seconds == pytest.approx(first.summary["delivery"]["seconds"], rel=0.005) and seconds > 30
-    assert any("max_seconds = 30" in text for text in first.summary["warnings"])
+    assert seconds == pytest.approx(first.summary["delivery"]["seconds"], rel=0.005) and seconds > 21
+    assert any("max_seconds = 21" in text for text in first.summary["warnings"])
     bixel.run(
         JOB | ARC | {"start_from": tmp_path / "run", "solver": {"max_iterations": 1}, "delivery": {"max_seconds": 999}}
     )
