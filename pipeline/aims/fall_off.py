@@ -37,7 +37,7 @@ class Targets:
 
     @cached_property
     def inside(self) -> Mask:
-        return np.any([row_mask(self.case, name) for name in self.doses], axis=0)
+        return np.asarray(np.any([row_mask(self.case, name) for name in self.doses], axis=0))
 
     @cached_property
     def distances(self) -> dict[str, Floats]:

@@ -255,7 +255,7 @@ def _headed(row: Row, where: str) -> _Columns | None:
     headings: dict[int, Heading] = {column: heading(text) for column, text in row.cells.items()}
     structures = [column for column, head in headings.items() if head.role == "structure"]
     structures = structures or [column for column, head in headings.items() if head.role == "name"][:1]
-    tiers = {column: tier for column, head in headings.items() if (tier := tier_in(head.text))}
+    tiers: dict[int, Tier] = {column: tier for column, head in headings.items() if (tier := tier_in(head.text))}
     goal = {column: head.unit for column, head in headings.items() if head.role == "goal" or column in tiers}
     goal |= {c: head.unit for c, head in headings.items() if _key(head.text) == "target" and c not in structures}
     if not structures or not goal or any(re.search(r"[<>≤≥]=?\s*\d", text) for text in row.cells.values()):

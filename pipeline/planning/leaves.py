@@ -128,6 +128,17 @@ class LeafSolving(Solving):
     def own_dose(self, x: Floats) -> Floats:
         return self.placed.dose(self.fluence(x))
 
+    def started(self, x: Floats) -> State:
+        """With the weights scaled to suit this job. From too hot a start, the first step would close the beam."""
+        plain = Objective(self.objective.terms)
+        if self.run.study.aims.doses:
+            self.correct(x)
+            z, factors = self.dose(x), np.geomspace(0.25, 4, 139)
+            factor = min(factors, key=lambda factor: plain.of_dose(factor * z)[0])
+            parts = ((track, *track.unpacked(own)) for track, own in self.descent.parts(x))
+            x = self.descent.possible(np.concatenate([t.packed(a, b, factor * w) for t, a, b, w in parts]))
+        return super().started(x)
+
     def treatments(self, x: Floats) -> tuple[Treatment, ...]:
         fractions, parts = self.run.study.job.delivery.fractions or 1, self.descent.parts(x)
         made = (head.treatment(own, fractions) for head, (_, own) in zip(self.heads, parts, strict=True))

@@ -25,7 +25,9 @@ def _check(study: Study) -> Study:
     assert isinstance(study.job.search, ConformalTable)
     regions_of(study.case, study.prescription, study.job.search)
     note = "A conformal plan takes only the targets' doses from [[objective]]. See [search] importance."
-    return replace(study, warnings=study.warnings + [note] * bool(study.asked.objective))
+    return replace(
+        study, aims=replace(study.aims, smoothness=()), warnings=study.warnings + [note] * bool(study.asked.objective)
+    )
 
 
 METHOD = Method(

@@ -110,7 +110,8 @@ def test_arcs_start_from_normalised_leaves_whose_time_is_checked_again(tmp_path,
         JOB | ARC | {"start_from": tmp_path / "run", "solver": {"max_iterations": 1}, "delivery": {"max_seconds": 999}}
     )
     target = first.case.structures["Target"]
-    np.testing.assert_allclose(starts[0][1].ravel()[target], first.dose.ravel()[target], rtol=0.02)
+    ratios = starts[0][1].ravel()[target] / first.dose.ravel()[target]
+    assert np.ptp(ratios) < 0.03 and ratios.mean() == pytest.approx(60 / 66, abs=0.06)
 
 
 @pytest.mark.slow
