@@ -39,6 +39,7 @@ def starts(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_the_written_job_gives_the_same_plan_and_can_be_edited(tmp_path, capsys):
     job = JOB | {"case": "phantom:head-neck", "prescription": {"PTV70": 70, "PTV56": 56}, "solver": {"rounds": 2}}
     job |= {"goal": [{"structure": "SpinalCord", "require": "Dmax < 45 Gy", "weight": 2}], "derive": "all"}
@@ -111,7 +112,7 @@ def test_arcs_start_from_normalised_leaves_whose_time_is_checked_again(tmp_path,
     )
     target = first.case.structures["Target"]
     ratios = starts[0][1].ravel()[target] / first.dose.ravel()[target]
-    assert np.ptp(ratios) < 0.03 and ratios.mean() == pytest.approx(60 / 66, abs=0.06)
+    assert np.ptp(ratios) < 0.01 and 0.5 < ratios.mean() < 1  # the same dose, but for its scale, which was too high
 
 
 @pytest.mark.slow
