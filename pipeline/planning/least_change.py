@@ -130,4 +130,4 @@ def _plan(solve: Limited) -> Plan:
     solving, x = solve.solving, solve.state.x
     assert x is not None
     plan, dose = solving.plan_of(solve.state), solving.own_dose(x)
-    return replace(plan, dose=dose, hopes=solve.steering.hopes, blockers=blockers(solve, plan.x, dose))
+    return replace(plan, dose=dose, hopes=solve.steering.hopes, blockers=blockers(solve, solving.fluence(x), dose))

@@ -24,7 +24,7 @@ _IGNORED = {
 def _check(study: Study) -> Study:
     assert isinstance(study.job.search, ConformalTable)
     regions_of(study.case, study.prescription, study.job.search)
-    note = "A conformal plan takes only the targets' doses from [[objective]]. See [search] importance."
+    note = "A conformal plan chooses its fields by the targets' doses in [[objective]] alone. See [search] importance."
     return replace(
         study, aims=replace(study.aims, smoothness=()), warnings=study.warnings + [note] * bool(study.asked.objective)
     )

@@ -75,7 +75,7 @@ def _missed(study: Study, plan: Plan) -> list[str]:
 
 
 def _weighed(run: Run, plan: Plan) -> Plan:
-    solving = Solving(run, plan.beams, replace(run.study.aims, smoothness=()).on(plan.beams))
+    solving = Solving(run, plan.beams, run.study.aims.on(plan.beams))
     return finish_chosen(solving, replace(plan, facts={"conformal": plan.facts["conformal"]}, memo={}))
 
 
