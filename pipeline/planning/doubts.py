@@ -25,6 +25,7 @@ HIGHEST_GY = 200.0  # above any course's dose, radiosurgery included
 FRACTION_GY = (0.3, 40.0)
 DELIVERED_SHARE = (0.8, 1.3)  # of its prescription: a target's mean dose outside these was not planned for
 HOT, TOLERATED_LOSS = 1.1, 0.03
+COARSE = 1.5  # beamlets across a voxel
 MOST_LISTED = 6
 
 
@@ -101,6 +102,16 @@ def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
         yield (
             f"Met at the voxels' centres, but not over the whole structure: {_listed(edges)}. Objectives see only "
             "the centres. Use a finer grid_mm or a margin around the structure."
+        )
+    if (
+        study.coarseness > COARSE
+        and not verdict["met"]
+        and ("beams", "beamlet_mm") not in study.ignored
+        and study.limits
+    ):
+        yield (
+            "The beamlets are much narrower than the voxels, so the solver cannot see all that they do, and the limits "
+            "cost more than they need. Lower grid_mm, or raise beamlet_mm."
         )
     if broken := [limit for limit in verdict["limits"] if not limit["met"]]:
         names, worst = dict.fromkeys(limit["structure"] for limit in broken), max(b["violation"] for b in broken)

@@ -25,6 +25,7 @@ USUAL_ROUNDS, MOST_ROUNDS = 6, 12  # by then a goal outweighs all else by more t
 BLIND_MARGIN, MARGIN, LEAST_MARGIN = 0.005, 0.003, 0.0004
 FORGIVEN = 0.01  # of a goal's dose, at most
 SMOOTH_UNTIL = 16.0  # with weights beyond this the fluence would ring between the voxel centres, so smoothness follows
+COARSE_POWER = 6  # as it does where beamlets are narrower than voxels
 LIMIT_WEIGHT = 3000.0
 GUARD, GUARD_WEIGHT = 1.13, 1e7  # no goal after the first priority and the targets' coverage may buy a hotter spot
 FLOOR_PERCENT, FLOOR = 99, 0.9  # nor a colder target: so much of it keeps this share of its dose
@@ -139,7 +140,11 @@ class Steering:
     @property
     def smoothing(self) -> float:
         most = max((goal.factor for goal in self.goals.values()), default=1.0)
-        return 1.0 if self.study.on_matrices else math.sqrt(max(1.0, most / SMOOTH_UNTIL))
+        return (
+            1.0
+            if self.study.on_matrices
+            else math.sqrt(max(1.0, most / SMOOTH_UNTIL)) * self.study.coarseness**COARSE_POWER
+        )
 
     @property
     def hopes(self) -> tuple[int, ...]:

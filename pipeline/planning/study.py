@@ -68,6 +68,12 @@ class Study:
         """Whether the job asks for the matrices' problem as it stands, with no regard to the true dose."""
         return not self.full_kernels and not (self.job.delivery.sequence and self.case.grid)
 
+    @property
+    def coarseness(self) -> float:
+        """How many beamlets lie across a voxel, and at least 1."""
+        beamlet_mm = self.job.beams and self.job.beams.beamlet_mm
+        return max(1.0, max(self.case.grid.spacing_mm) / beamlet_mm) if self.case.grid and beamlet_mm else 1.0
+
     @cached_property
     def refinement(self) -> Refinement | None:
         """Where the dose is calculated more finely than on the grid."""

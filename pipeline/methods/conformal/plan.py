@@ -87,6 +87,8 @@ class Planner:
         study, job = run.study, run.study.job
         assert isinstance(job.search, ConformalTable) and job.beams
         self.run, self.table = run, job.search
+        if factors and self.table.mlc and not study.was_set("search", "leaves"):  # open fields can spare little
+            self.table = self.table.model_copy(update={"leaves": "organs"})
         self.began, self.deadline = time.monotonic(), deadline_in(self.table.time_limit)
         regions = regions_of(study.case, study.prescription, self.table)
         regions = [replace(r, importance=r.importance * (factors or {}).get(r.name, 1.0)) for r in regions]
