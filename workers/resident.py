@@ -10,7 +10,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import itemgetter
 from pathlib import Path
@@ -179,13 +179,23 @@ def resources() -> tuple[int, int]:
 
 def matrix_of(wanted: BeamSet, threads: int | None = None) -> Operator:
     """The beams as a matrix in this process: resident where they fit, and else read again for each pass."""
+    return matrices_of([wanted], threads)[0]
+
+
+def matrices_of(sets: Sequence[BeamSet], threads: int | None = None) -> list[Operator]:
+    """The same for sets that are used together, so that none drives another out."""
     available, limit = resources()
-    threads = threads or available
-    held = RESIDENT.hold(wanted, threads, limit)
-    resident = [blocks for blocks in held if blocks is not None]
-    if len(resident) == len(held):
-        return side_by_side(resident, threads, spare_bytes=room(limit))
-    return StreamedMatrix(wanted, held, threads)
+    threads, every = threads or available, tuple(beam for wanted in sets for beam in wanted.beams)
+    pieces, matrices = iter(RESIDENT.hold(replace(sets[0], beams=every), threads, limit)), []
+    spare_bytes = room(limit) / len(sets)
+    for wanted in sets:
+        held = [next(pieces) for _ in wanted.beams]
+        resident = [blocks for blocks in held if blocks is not None]
+        whole = len(resident) == len(held)
+        matrices.append(
+            side_by_side(resident, threads, spare_bytes) if whole else StreamedMatrix(wanted, held, threads)
+        )
+    return matrices
 
 
 class StreamedMatrix:

@@ -6,7 +6,8 @@ from pydantic import Field, model_validator
 
 from bixel.pipeline.job.reading import Count, NonNegative, Number, Positive, Several, Table, Word
 
-PLANNING_KEYS = "violation algorithm nominal"  # of [robust]: simulated courses do not read them
+PLANNING_KEYS = "optimise violation algorithm nominal"  # of [robust]: simulated courses do not read them
+Optimise = Literal["expected", "worst", "chance"]
 
 
 class LimitTable(Table):
@@ -44,7 +45,7 @@ class ScenarioTable(Table):
         Annotated[Several[Annotated[Number, Field(ge=-100, le=100)]], Field(min_length=3, max_length=3)] | None
     ) = None
     name: str | None = None
-    probability: Annotated[NonNegative, Field(le=1)]
+    probability: Annotated[NonNegative, Field(le=1)] | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -55,6 +56,7 @@ class ScenarioTable(Table):
 
 class RobustTable(Table):
     scenarios: Annotated[Several[ScenarioTable], Field(max_length=1000)] = []
+    optimise: Word[Optimise] | None = None
     fractions: Annotated[Count, Field(le=1000)] | None = None
     violation: Annotated[Number, Field(gt=0, lt=0.5)] = 0.05
     dose_error: Annotated[NonNegative, Field(lt=1)] = 0.0
@@ -64,14 +66,22 @@ class RobustTable(Table):
 
     @model_validator(mode="after")
     def _probabilities_fit(self) -> Self:
-        if (total := sum(scenario.probability for scenario in self.scenarios)) > 1 + 1e-9:
+        if (total := sum(scenario.probability or 0 for scenario in self.scenarios)) > 1 + 1e-9:
             raise ValueError(
                 f"has probabilities that add up to {total:g}. They may not pass 1; the unshifted case takes the rest"
             )
+        if self.optimise and not (self.scenarios or (self.optimise == "chance" and self.dose_error)):
+            raise ValueError(f'has optimise = "{self.optimise}" and no scenarios. List some, each with its shift_mm')
         return self
 
     @property
     def probabilities(self) -> list[float]:
-        """The unshifted case's, and then the scenarios'."""
-        given = [scenario.probability for scenario in self.scenarios]
-        return [max(0.0, 1 - sum(given)), *(p / max(1.0, sum(given)) for p in given)]
+        """The unshifted case's, and then the scenarios'. Those that have none share what is left equally with it."""
+        given = [None, *(scenario.probability for scenario in self.scenarios)]
+        total = sum(p or 0 for p in given)
+        return [max(0.0, 1 - total) / given.count(None) if p is None else p / max(1.0, total) for p in given]
+
+
+def unread_keys(table: RobustTable | None) -> str:
+    """Of [robust], for a method that takes `optimise`."""
+    return "algorithm nominal" + " violation" * (not table or table.optimise != "chance")

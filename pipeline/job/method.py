@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bixel.pipeline.aims.limits import NamedLimit
     from bixel.pipeline.aims.objectives import Aims
     from bixel.pipeline.job.file import Job
+    from bixel.pipeline.job.limit_tables import Optimise
     from bixel.pipeline.job.search_table import SearchTable
     from bixel.pipeline.job.starter import Starter
     from bixel.pipeline.planning.plan import Plan
@@ -43,6 +44,7 @@ class Method:
     needs_matrices: Callable[["Job"], bool] = lambda _: False  # it reads entries, which factored beams lack
     # Of a method that optimises nothing: the job with what its plan adds, the plan's control points, and warnings.
     given: Callable[["Job", "Case"], tuple["Job", tuple["Treatment", ...], list[str]]] | None = None
+    optimises: Callable[["Job"], "Optimise | None"] = lambda _: None  # how the scenarios steer its solves, if they do
     takes: tuple[str, ...] = ()  # of OWN_KEYS
     makes_directions: bool = False  # it computes beams at angles of its own, and looks after their clearance
     steps: str = "Iteration"  # what its history counts

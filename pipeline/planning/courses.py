@@ -1,4 +1,4 @@
-"""Simulated courses of treatment for any plan: Table 4.2 of Ólafsson and Wright (2006), and bands of DVHs."""
+"""A plan in each scenario, and in simulated courses: Table 4.2 of Ólafsson and Wright (2006), and bands of DVHs."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.beam import Beam
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.goal_terms import pressed
 from bixel.pipeline.aims.limits import MET_GY
-from bixel.pipeline.delivery.calculation import are_computed, row_doses, shots_of
+from bixel.pipeline.delivery.calculation import Plans, are_computed, row_doses, shots_of
 from bixel.pipeline.delivery.fluence import COARSE_DEGREES, shots_through
 from bixel.pipeline.delivery.treatments import is_stand_in
+from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.planning.assessment import Assessment
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.scenarios import named_beams
+from bixel.pipeline.planning.scenarios import in_scenarios, named_beams, target_rows
+from bixel.pipeline.planning.study import Study
+from bixel.solvers.limits.limit import Limit
+from bixel.solvers.objective import Objective
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.courses import Course, Simulated, simulate
@@ -49,53 +54,93 @@ def scenario_sets(run: Run, beams: BeamSet) -> list[BeamSet]:
     return [beams, *map(run.beam_set, others)]
 
 
-def scenario_doses(run: Run, plans: Sequence[Plan]) -> Floats:
-    """Plans × scenarios × rows, by the engine that the job plans with. The first scenario is the nominal one.
+def scenario_doses(run: Run, plans: Sequence[Plan], *, truly: bool = False) -> Floats:
+    """Plans × scenarios × rows, by the engine that the job plans with, or `truly` by the best one.
 
-    The plans have the same beams.
+    The first scenario is the nominal one. The plans have the same beams.
     """
-    study, pool, table, beams = run.study, run.pool, run.study.job.robust, plans[0].beams
-    assert table is not None
+    study, pool, beams = run.study, run.pool, plans[0].beams
     if all(plan.treatments and plan.treatments[0].machine for plan in plans):
         shots = [shots_through(plan.treatments or (), COARSE_DEGREES) for plan in plans]
-    elif are_computed(beams.beams) and (study.full_kernels or beams.beams[0].conformal):
+    elif are_computed(beams.beams) and (truly or study.full_kernels or beams.beams[0].conformal):
         shots = [shots_of(beams, plan.x) for plan in plans]
     else:
         sets, xs = scenario_sets(run, beams), [plan.memo_arrays.get("delivered_fluence", plan.x) for plan in plans]
         return np.array([pool.results(pool.submit("plan-dose", dose_task, one, x) for one in sets) for x in xs])
-    shifts = [[0.0] * 3, *(scenario.shift_mm or [0.0] * 3 for scenario in table.scenarios)]
+    return np.stack([row_doses(study.case, shots, pool), *shifted_doses(run, shots)], axis=1)
+
+
+def shifted_doses(run: Run, shots: Plans) -> list[Floats]:
+    """For each scenario but the nominal one, plans × rows by the best engine."""
+    assert run.study.job.robust is not None
+    shifts = [scenario.shift_mm or [0.0] * 3 for scenario in run.study.job.robust.scenarios]
     moved = ([[shot.shifted(shift) for shot in own] for own in shots] for shift in shifts)
-    return np.stack([row_doses(study.case, own, pool) for own in moved], axis=1)
+    return [row_doses(run.study.case, own, run.pool) for own in moved]
 
 
-def target_rows(run: Run) -> Indices:
-    case = run.study.case
-    names = list(run.study.prescription) or case.targets
-    return case.rows(np.concatenate([case.order[:0], *(case.structures[name] for name in names)]))
+def beamlet_errors(run: Run, beams: BeamSet) -> Floats:
+    """σ of each beamlet. Empty where the job has no `dose_error`, or the beams only stand for control points."""
+    table, pool = run.study.job.robust, run.pool
+    if not (table and table.dose_error) or is_stand_in(beams.beams[0]):
+        return np.empty(0)
+    peaks = pool.result(pool.submit("peaks", costs_and_peaks, beams, np.zeros(beams.rows), target_rows(run.study)))[1]
+    return np.asarray(table.dose_error * peaks)
+
+
+def stacked_dose(doses: Floats, errors: Floats, x: Floats) -> Floats:
+    """From scenarios × rows."""
+    return np.concatenate([doses.ravel(), errors * x[: len(errors)]])
 
 
 def simulated_courses(run: Run, seen: Assessment) -> dict[str, Any]:
-    """Keys for the summary. The courses are those of the delivered plan."""
+    """Keys for the summary: how the delivered plan fares in each scenario, and in random courses."""
     table, study = run.study.job.robust, run.study
-    if table is None or not table.courses:
+    steered = bool(study.optimise) and "terms" not in seen.plan.facts  # or the method has valued its plan itself
+    if table is None or not (table.courses or steered):
         return {}
     plan, pool, seed = seen.plan, run.pool, study.job.solver.seed
     if seen.segments and seen.delivered:
         plan = replace(plan, x=np.concatenate([beam.fluence for beam in seen.segments]))
     with run.stage("courses"):
-        doses = scenario_doses(run, [plan])[0]
-        peaks = 0 * plan.x
-        if table.dose_error and is_stand_in(plan.beams.beams[0]):
+        errors = beamlet_errors(run, plan.beams)
+        if table.dose_error and not len(errors):
             run.progress.warn("dose_error is an error of beamlets, which this plan lacks. Its courses have none.")
-        elif table.dose_error:
-            peaks = pool.result(pool.submit("peaks", costs_and_peaks, plan.beams, 0 * doses[0], target_rows(run)))[1]
-        names, course = _course(run, np.array(doses), float(np.linalg.norm(table.dose_error * peaks * plan.x)))
+        together = steered and plan is not seen.plan and study.full_kernels  # they then share the tracing of rays
+        both = scenario_doses(run, [seen.plan, plan] if together else [plan], truly=seen.delivered)
+        doses, facts = both[-1], _by_scenario(study, both[-1])
+        if steered:
+            ideal = both[0] if study.full_kernels or not seen.delivered else scenario_doses(run, [seen.plan])[0]
+            facts["terms"] = _terms(study, seen.plan, stacked_dose(ideal, errors, seen.plan.x))
+        if not table.courses:
+            return facts
+        names, course = _course(run, doses, float(np.linalg.norm(errors * plan.x[: len(errors)])))
         shared, numbers = pool.share("course", course), range(table.courses)
         parts: list[Simulated] = pool.results(
             pool.submit("courses", simulate, shared, seed, numbers[first : first + COURSES_A_TASK], MET_GY)
             for first in numbers[::COURSES_A_TASK]
         )
-    return {"courses": _summary(run, names, course, parts)}
+    return facts | {"courses": _summary(run, names, course, parts)}
+
+
+def _terms(study: Study, plan: Plan, z: Floats) -> dict[str, float]:
+    """Of the objective that the scenarios steer."""
+    aims = pressed(study.aims, plan.facts)
+    aims = replace(aims, smoothness=()) if is_stand_in(plan.beams.beams[0]) else aims
+    return aims.labelled(in_scenarios(study, aims.on(plan.beams)).values(plan.x, z))
+
+
+def _by_scenario(study: Study, doses: Floats) -> dict[str, Any]:
+    table, case = study.job.robust, study.case
+    if not (table and table.scenarios):
+        return {}
+    costs = Objective(tuple(term for term in study.aims.terms if not isinstance(term, Limit)))
+    kinds = [{}, *(own.model_dump(exclude_none=True) for own in table.scenarios)]
+    lines = [
+        kind
+        | {"probability": p, "objective": costs.of_dose(z)[0], "goals": check_goals(study.goals, case, case.spread(z))}
+        for kind, p, z in zip(kinds, table.probabilities, doses, strict=True)
+    ]
+    return {"scenarios": {"optimise": study.optimise, "each": lines}}
 
 
 def _course(run: Run, doses: Floats, error_gy: float) -> tuple[list[str], Course]:
@@ -107,14 +152,16 @@ def _course(run: Run, doses: Floats, error_gy: float) -> tuple[list[str], Course
             voxels = random.choice(voxels, MOST_VOXELS, replace=False)
         if len(voxels):
             rows[name] = case.rows(voxels)
-    used = np.unique(np.concatenate([*rows.values(), *(named.limit.rows for named in study.limits)]))
+    used = np.unique(np.concatenate([*rows.values(), *(named.at_centres.rows_read for named in study.limits)]))
+    places = np.full(doses.shape[1], -1)
+    places[used] = np.arange(len(used))
     return list(rows), Course(
         doses[:, used],
         np.array(table.probabilities),
         table.fractions,
         error_gy / table.fractions**0.5,
-        tuple(np.searchsorted(used, own) for own in rows.values()),
-        tuple(replace(named.at_centres, rows=np.searchsorted(used, named.limit.rows)) for named in study.limits),
+        tuple(places[own] for own in rows.values()),
+        tuple(named.at_centres.renumbered(places) for named in study.limits),
         np.linspace(0, 1.1 * float((table.probabilities @ doses[:, used]).max()) or 1, LEVELS),
     )
 

@@ -13,9 +13,11 @@ from bixel.datasets.shot import Shot
 from bixel.pipeline.delivery.calculation import by_rows, row_doses, shots_of
 from bixel.pipeline.job.tables import SolverTable
 from bixel.pipeline.planning.assessment import Assessment
+from bixel.pipeline.planning.motion import Motion
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.starting import starting_fluence
+from bixel.solvers.chance.scenario_objective import View
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.fluence.projected_gradient import ProjectedGradient, Steps
 from bixel.solvers.objective import Objective
@@ -23,7 +25,7 @@ from bixel.solvers.state import Settings, State
 from bixel.solvers.terms import Term
 from bixel.workers.graph import placement
 from bixel.workers.graph.spread_solve import OnGraph
-from bixel.workers.resident import BeamSet
+from bixel.workers.resident import BeamSet, matrix_of
 
 FIRST_CORRECTION, CORRECTION_GROWTH = 8, 5  # iterations; the next come each time that they have grown so
 MOST_CORRECTIONS = 16
@@ -46,7 +48,10 @@ def settings_of(table: SolverTable) -> Settings:
 
 @dataclass
 class Solving:
-    """One set of beams, placed on the workers. `objective` follows the corrections toward the best engine."""
+    """One set of beams, placed on the workers. `objective` follows the corrections toward the best engine.
+
+    Where scenarios steer, a dose is stacked: the unshifted case's rows come first, so a goal reads it like any other.
+    """
 
     run: Run
     beams: BeamSet
@@ -58,14 +63,18 @@ class Solving:
     def __post_init__(self) -> None:
         self.solver, self.corrects = solver_of(self.run.study.job.solver), self.run.study.full_kernels
         self.table, self.variables = self.run.study.job.solver, self.beams.beamlets
+        self.motion = Motion(self.run, self.beams, beamlets=self.exact) if self.run.study.optimise else None
         self.where: str = self.table.placement
         if self.where == "auto":
-            workers = self.run.pool.workers()
+            workers, nbytes = self.run.pool.workers(), (self.motion or self.beams).nbytes
             count = max(len(workers), self.run.expected_workers)
-            self.where = placement.choose(self.beams.nbytes, len(self.beams.beams), workers[0], count)
-        self.placed: placement.Placement = placement.InTask(self.run.pool, self.beams)
+            self.where = placement.choose(nbytes, len(self.beams.beams), workers[0], count)
+        self.placed = self._placed(self.motion.make if self.motion else matrix_of)
+
+    def _placed(self, make: placement.Make) -> placement.Placement:
         if self.where == "graph":
-            self.placed = OnGraph(self.run.pool, self.beams, self._told)
+            return OnGraph(self.run.pool, self.beams, self._told, make)
+        return placement.InTask(self.run.pool, self.beams, make)
 
     def _told(self, iterations: int, value: float) -> None:
         self.run.progress.step("Solve", iterations, objective=value)
@@ -90,7 +99,8 @@ class Solving:
         assert state.x is not None
         counts = {"reason": state.reason, "iterations": state.iterations, "evaluations": state.evaluations}
         solver = {"name": self.table.name, "placement": self.where, **counts}
-        return Plan(self.beams, self.fluence(state.x), state.history, solver, dict(self.facts))
+        plan = Plan(self.beams, self.fluence(state.x), state.history, solver, dict(self.facts))
+        return self.motion.judged(plan) if self.motion else plan
 
     def fluence(self, x: Floats) -> Floats:
         """The beamlets' fluence for the solver's variables."""
@@ -121,27 +131,44 @@ class Solving:
     ) -> State:
         """Minimise `objective` as it stands, and report each time that the solver hands back."""
         state = replace(state, reason=None)
+        placed, self._posed, solver = self._problem(state, solver)
         while state.reason is None:
             with self.run.stage("solve"):
                 limit = deadline - time.monotonic()
-                state = self.placed.advance(solver or self.solver, self.objective, state, settings, limit)
+                state = placed.advance(solver, self._posed, state, settings, limit)
             if state.reason is None and time.monotonic() >= deadline:
                 state.reason = "time_limit"
             report(replace(state, reason=None))
         return state
+
+    def _problem(
+        self, state: State, solver: placement.Solver | None
+    ) -> tuple[placement.Placement, Objective, placement.Solver]:
+        """A solver that the caller picks may read the matrix as linear rows, so it gets no scenarios."""
+        objective = self.objective
+        if not self.motion:
+            return self.placed, objective, solver or self.solver
+        z = self.dose(state.x) if state.x is not None and self.run.study.aims.goal_terms else None
+        posed = self.motion.posed(objective, z)
+        if solver and set(posed.views) == {View.UNSHIFTED}:
+            offset = None if objective.offset is None else objective.offset[: self.beams.rows]
+            return self._placed(matrix_of), replace(objective, offset=offset), solver
+        return self.placed, posed, self.solver
 
     def correct(self, x: Floats) -> Floats:
         """Make `objective` exact at x. Returns the matrix's own dose by rows."""
         cut = self.own_dose(x)
         with self.run.stage("forward"):
             study, shots = self.run.study, self.shots(x)
-            self._correct(cut, row_doses(study.case, [shots], self.run.pool, study.refinement)[0])
+            full = row_doses(study.case, [shots], self.run.pool, study.refinement)[0]
+            self._correct(cut, self.motion.calculated(shots, full, cut) if self.motion else full)
         return cut
 
     def correct_by(self, seen: Assessment) -> None:
         if self.corrects:
-            assert seen.plan.dose is not None
-            self._correct(seen.plan.dose, by_rows(self.run.study.case, seen.ideal.dose.values))
+            cut, full = seen.plan.dose, by_rows(self.run.study.case, seen.ideal.dose.values)
+            assert cut is not None
+            self._correct(cut, self.motion.guessed(full, self.objective.corrected(cut)) if self.motion else full)
 
     def _correct(self, cut: Floats, full: Floats) -> None:
         """The objective of gain·z + offset is exact for the plan that gave both doses, and good near it.
@@ -167,10 +194,11 @@ class Solving:
             assert state.x is not None
             paused = state.reason == "max_iterations" and pause < settings.max_iterations
             cut = self.correct(state.x)
-            value, count = self.objective.value(state.x, cut), count + 1
+            true = replace(self._posed, gain=self.objective.gain, offset=self.objective.offset)
+            value, count = true.value(state.x, cut), count + 1
             self.run.progress.note(f"By the true dose the objective is {value:.6g}, not {state.value:.6g}.")
             # A plan that meets every objective leaves only rounding, which no correction can agree on.
-            scale = max(value, 1e-8 * self.objective.value(0 * state.x, 0 * cut))
+            scale = max(value, 1e-8 * true.value(0 * state.x, 0 * cut))
             agreed = abs(value - state.value) <= max(AGREEMENT, settings.tolerance) * scale
             reason = state.reason
             if reason == "stop_below":

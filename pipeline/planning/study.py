@@ -21,12 +21,13 @@ from bixel.pipeline.aims.prescription import checked_prescription, derive_aims, 
 from bixel.pipeline.aims.protocol import goals_for_case
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.job.file import Job
+from bixel.pipeline.job.limit_tables import Optimise
 from bixel.pipeline.job.method import METHOD_NAMES, OWN_KEYS, Method, method_named
 from bixel.pipeline.job.reading import Table
 from bixel.pipeline.job.tables import COVERAGE, GoalTable, ObjectiveTable, SolverTable, StepsTable
 from bixel.pipeline.planning import doubts
 from bixel.pipeline.planning.beams import Candidate, choose_beams
-from bixel.pipeline.planning.scenarios import check_scenarios
+from bixel.pipeline.planning.scenarios import by_chance, check_scenarios, room_for_shifts
 from bixel.pipeline.planning.size import check_size, factored_if_better
 from bixel.pipeline.planning.starting import Start, start_of
 from bixel.solvers.fluence.projected_gradient import FIRST_FLUENCE
@@ -74,6 +75,12 @@ class Study:
         beamlet_mm = self.job.beams and self.job.beams.beamlet_mm
         return max(1.0, max(self.case.grid.spacing_mm) / beamlet_mm) if self.case.grid and beamlet_mm else 1.0
 
+    @property
+    def optimise(self) -> Optimise | None:
+        """How the scenarios steer the solves. None where they do not, or nothing is uncertain."""
+        table = self.job.robust
+        return self.method.optimises(self.job) if table and (table.scenarios or table.dose_error) else None
+
     @cached_property
     def refinement(self) -> Refinement | None:
         """Where the dose is calculated more finely than on the grid."""
@@ -119,7 +126,10 @@ def check_job(asked: Job, case: Case) -> Study:
     has_angles, table = bool(job.beams and job.beams.gantry), job.beams
     if method.makes_directions and table and not has_angles:
         table = table.model_copy(update={"gantry": [0.0]})  # one beam, to carry the optics
-    candidates, beams = choose_beams(case, table, list(wanted | doses if derived else wanted) or list(case.targets))
+    aimed_at = list(wanted | doses if derived else wanted) or list(case.targets)
+    candidates, beams = choose_beams(case, table, aimed_at)
+    if table := room_for_shifts(job, method, beams, () if derived or not own else own.tables):
+        candidates, beams = choose_beams(case, table, aimed_at)
     delivery = job.delivery.model_copy(update=_delivery(job, case, doses))
     if finely := bool(beams.full_kernels or delivery.sequence):
         limits = [with_edge(case, named) for named in limits]
@@ -155,7 +165,7 @@ def check_job(asked: Job, case: Case) -> Study:
         candidates = factored_if_better(case, candidates)
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)
     study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
-    study = _tuned(replace(study, measured=measured, derive=derive), notes)
+    study = _tuned(replace(study, limits=by_chance(study), measured=measured, derive=derive), notes)
     return method.check(replace(study, warnings=[*case.notes, *notes, *doubts.of_job(study)]))
 
 

@@ -10,6 +10,7 @@ from bixel.pipeline.report.fluence import fluence_maps
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.planes import dose_planes
 from bixel.pipeline.report.repair import repair
+from bixel.pipeline.report.scenarios import scenarios
 from bixel.pipeline.report.styles import Shown, runs_of
 from bixel.pipeline.result import Result
 
@@ -30,6 +31,7 @@ SECTIONS: tuple[Callable[[Sequence[Shown]], str], ...] = (
     sections.goals,
     sections.limits,
     repair,
+    scenarios,
     courses,
     sections.structure_statistics,
     sections.delivery,

@@ -35,7 +35,7 @@ def goals(runs: Sequence[Shown]) -> str:
     for column, run in enumerate(runs):
         for goal in run.verdict["goals"]:
             cells = rows.setdefault((goal["structure"], goal["require"]), [None] * len(runs))
-            cells[column] = _shown(goal)
+            cells[column] = shown_goal(goal)
     return render("goals.html", runs, rows=rows) if rows else ""
 
 
@@ -44,12 +44,12 @@ def delivery(runs: Sequence[Shown]) -> str:
     for run in runs:
         if facts := run.result.summary.get("delivery"):
             pairs = zip(run.result.summary["goals"], facts["goals"], strict=True)
-            both = [(_shown(ideal), _shown(sequenced)) for ideal, sequenced in pairs]
+            both = [(shown_goal(ideal), shown_goal(sequenced)) for ideal, sequenced in pairs]
             plans.append((run, facts, [] if is_stand_in(run.result.beams[0]) else both))  # it has no ideal fluence
     return render("delivery.html", runs, plans=plans) if plans else ""
 
 
-def _shown(goal: dict[str, Any]) -> dict[str, Any]:
+def shown_goal(goal: dict[str, Any]) -> dict[str, Any]:
     return {**goal, "shown": _goal_value(goal)}
 
 

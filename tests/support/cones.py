@@ -35,11 +35,12 @@ def least_excess(matrix, right, weights=None, hard=None, tolerance=1e-11):
 
 
 def chance_program(
-    matrices, probabilities, terms, limits, fractions, violation, errors, tolerance=1e-9, seconds=np.inf
+    matrices, probabilities, terms, limits, fractions, violation, errors, tolerance=1e-9, seconds=np.inf, squared=False
 ):
     """Program 2.7 of Ólafsson and Wright as a cone program. Returns x and the optimum.
 
     A term is (rows, dose, under, over), and is an organ's if it has no `under`. A limit is (rows, min, max).
+    With `squared`, the costs have the power 2.
     """
     n, p = matrices[0].shape[1], np.array(probabilities)
     mean = sum(share * matrix for share, matrix in zip(p, matrices, strict=True))
@@ -47,9 +48,9 @@ def chance_program(
     uncertain = [rows for rows, dose, under, _ in terms if dose and not under] + [rows for rows, *_ in limits]
     voxels = np.unique(np.concatenate(uncertain))
     hinges = [
-        (r, dose, sign, w, not under)
+        (r, dose, sign, w, dose and not under)
         for r, dose, under, over in terms
-        if dose
+        if dose or squared
         for sign, w in ((-1, under), (1, over))
         if w
     ]
@@ -59,7 +60,7 @@ def chance_program(
     unit, first = sparse.eye_array(size, format="csr"), n + 1 + len(voxels)
     cost, lines, right = np.zeros(size), [-unit[:n], -unit[first:]], [np.zeros(n + slacks)]
     for rows, dose, _, over in terms:
-        cost[:n] += 0 if dose else over * mean[rows].mean(axis=0)
+        cost[:n] += 0 if dose or squared else over * mean[rows].mean(axis=0)
 
     def side(rows, sign, robust):
         deviations = kappa * unit[n + 1 + np.searchsorted(voxels, rows)] if robust else 0
@@ -84,7 +85,9 @@ def chance_program(
     cones += [clarabel.SecondOrderConeT(len(parts))] * len(voxels)
     right = np.concatenate(right)
     right = np.pad(right, (0, matrix.shape[0] - len(right)))
-    x, value = solve(sparse.csc_matrix((size, size)), cost, matrix, right, cones, tolerance, seconds)
+    x, value = solve(
+        sparse.diags_array(2 * squared * cost), cost * (not squared), matrix, right, cones, tolerance, seconds
+    )
     return x[:n], value
 
 
@@ -108,3 +111,27 @@ def scenario_matrices(result, job):
         *([shifted_beam(case.path, case.id, beam, shift) for beam in result.beams] for shift in shifts),
     ]
     return [sparse.hstack([case.matrix(beam) for beam in beams], "csr") for beams in sets]
+
+
+def scenario_program(matrices, probabilities, terms, maximum):
+    """The least expected sum of quadratic terms (rows, dose, under, over); with no `probabilities`, the least worst.
+
+    `maximum` is (rows, dose), for the first matrix alone.
+    """
+    sides = [(r, dose, sign, w) for r, dose, *weights in terms for sign, w in zip((-1, 1), weights, strict=True) if w]
+    weights = np.concatenate([np.full(len(rows), weight / len(rows)) for rows, _, _, weight in sides])
+    n, count, m = matrices[0].shape[1], len(matrices), len(weights)
+    unit = sparse.eye_array(n + count * m + 1, format="csr")  # x, each scenario's excesses, and the worst's root
+    excesses = [unit[n + k * m : n + (k + 1) * m] for k in range(count)]
+    hinges = [sparse.vstack([sign * a[rows] for rows, _, sign, _ in sides]) @ unit[:n] for a in matrices]
+    bounds = np.concatenate([np.full(len(rows), sign * dose) for rows, dose, sign, _ in sides])
+    lines = [-unit, *(hinge - own for hinge, own in zip(hinges, excesses, strict=True))]
+    lines.append(matrices[0][maximum[0]] @ unit[:n])
+    right = np.r_[np.zeros(unit.shape[0]), np.tile(bounds, count), np.full(len(maximum[0]), maximum[1])]
+    cones, diagonal = [clarabel.NonnegativeConeT(len(right))], np.r_[np.zeros(n + count * m), 2.0]
+    if probabilities:
+        diagonal[n:-1] = 2 * np.outer(probabilities, weights).ravel()
+    else:
+        lines += [-sparse.vstack([unit[[-1]], sparse.diags_array(weights**0.5) @ own]) for own in excesses]
+        cones, right = cones + [clarabel.SecondOrderConeT(m + 1)] * count, np.pad(right, (0, count * (m + 1)))
+    return solve(sparse.diags_array(diagonal), 0 * diagonal, sparse.vstack(lines), right, cones, 1e-8)[1]

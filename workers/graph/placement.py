@@ -19,6 +19,7 @@ from bixel.workers.pool import Pool, Stopped, WorkerInfo
 from bixel.workers.resident import BeamSet, matrix_of
 
 Solver = Callable[[Operator, Objective, State, Settings, Pace], State]
+Make = Callable[[BeamSet], Operator]  # gives a worker its matrix
 
 # With less for each thread, an iteration on a working set takes no longer than the workers' messages would.
 BYTES_PER_THREAD = 250e6
@@ -42,43 +43,45 @@ class Placement(Protocol):
 
 
 def solve_task(
-    beams: BeamSet, solver: Solver, objective: Objective, state: State, settings: Settings, limit: float
+    beams: BeamSet, solver: Solver, objective: Objective, state: State, settings: Settings, limit: float, make: Make
 ) -> tuple[State, str]:
     halt = halter(limit)
-    matrix = matrix_of(beams)
+    matrix = make(beams)
     return solver(matrix, objective, state, settings, pace_of(state, halt)), get_worker().address
 
 
-def dose_task(beams: BeamSet, x: Floats) -> Floats:
-    return matrix_of(beams).dose(x)
+def dose_task(beams: BeamSet, x: Floats, make: Make = matrix_of) -> Floats:
+    return make(beams).dose(x)
 
 
-def gradient_task(beams: BeamSet, y: Floats, squared: bool) -> Floats:
-    return matrix_of(beams).gradient(y, squared)
+def gradient_task(beams: BeamSet, y: Floats, squared: bool, make: Make) -> Floats:
+    return make(beams).gradient(y, squared)
 
 
 class InTask:
-    def __init__(self, pool: Pool, beams: BeamSet) -> None:
-        self._pool, self._beams = pool, beams
+    def __init__(self, pool: Pool, beams: BeamSet, make: Make = matrix_of) -> None:
+        self._pool, self._beams, self._make = pool, beams, make
         self._home: str | None = None  # the worker that holds the beams
 
     def advance(self, solver: Solver, objective: Objective, state: State, settings: Settings, limit: float) -> State:
         if self._pool.stop.is_set():
             raise Stopped
         future = self._pool.submit(
-            "solve", solve_task, self._beams, solver, objective, state, settings, limit, on=self._home
+            "solve", solve_task, self._beams, solver, objective, state, settings, limit, self._make, on=self._home
         )
         answer: tuple[State, str] = self._pool.result(future, patience=2 * PAUSE_SECONDS)
         self._home = answer[1]
         return answer[0]
 
     def dose(self, x: Floats) -> Floats:
-        dose: Floats = self._pool.result(self._pool.submit("plan-dose", dose_task, self._beams, x, on=self._home))
+        dose: Floats = self._pool.result(
+            self._pool.submit("plan-dose", dose_task, self._beams, x, self._make, on=self._home)
+        )
         return dose
 
     def gradient(self, y: Floats, squared: bool) -> Floats:
         slopes: Floats = self._pool.result(
-            self._pool.submit("gradient", gradient_task, self._beams, y, squared, on=self._home)
+            self._pool.submit("gradient", gradient_task, self._beams, y, squared, self._make, on=self._home)
         )
         return slopes
 

@@ -1,14 +1,14 @@
-"""The scenarios' matrices of a robust plan, cut down to the rows that its program reads, and the tasks on them."""
+"""The scenarios' matrices: whole, or cut down to the rows that a chance program reads; and the tasks on them."""
 
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bixel.datasets.beam import read_blocks
-from bixel.datasets.blocks import LANES
+from bixel.datasets.blocks import LANES, Blocks
 from bixel.datasets.grid import Floats, Indices
 from bixel.solvers.chance.descent import Descent, begin, one_round
 from bixel.solvers.chance.model import ChanceModel
@@ -16,11 +16,33 @@ from bixel.solvers.operator import Operator
 from bixel.solvers.state import Pace
 from bixel.workers.graph.halting import halter
 from bixel.workers.matrices.block_matrix import BlockMatrix
-from bixel.workers.matrices.stacked_matrix import StackedMatrix
-from bixel.workers.resident import BeamSet, check_visible, resources
+from bixel.workers.matrices.stacked_matrix import Diagonal, StackedMatrix
+from bixel.workers.resident import BeamSet, check_visible, matrices_of, resources
+from bixel.workers.tasks.beams import matrix_of_factored
 from bixel.workers.threads import in_threads
 
 KEPT_RUNS = 2
+
+
+def _numbers(every: BeamSet, subset: BeamSet) -> list[int]:
+    """Where some beams lie among all."""
+    number_of = {beam.key: number for number, beam in enumerate(every.beams)}
+    return list(range(len(every.beams))) if subset == every else [number_of[beam.key] for beam in subset.beams]
+
+
+@dataclass(frozen=True, eq=False)
+class InScenarios:
+    """A placement's `Make`: some of the unshifted beams, with the same in each scenario and their errors below."""
+
+    scenarios: tuple[BeamSet, ...]
+    errors: Floats  # σ of each beamlet, or empty
+
+    def __call__(self, subset: BeamSet) -> Operator:
+        numbers, spans = _numbers(self.scenarios[0], subset), self.scenarios[0].columns()
+        matrices = matrices_of([replace(own, beams=tuple(own.beams[n] for n in numbers)) for own in self.scenarios])
+        if len(self.errors):
+            matrices.append(Diagonal(self.errors, np.r_[tuple(spans[number] for number in numbers)]))
+        return StackedMatrix(matrices, 1)  # each matrix has all the threads in its turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +84,8 @@ def costs_and_peaks(beams: BeamSet, costs: Floats, targets: Indices) -> tuple[Fl
     in_target[targets] = True
     blocks, found = np.unique(targets // LANES), []
     for beam in beams.beams:
-        whole = read_blocks(beams.store, beam, beams.rows)
+        whole = matrix_of_factored(beams.store, beam) if beam.factored else read_blocks(beams.store, beam, beams.rows)
+        assert isinstance(whole, Blocks)
         part, peaks = whole.only(blocks), np.zeros(beam.beamlets)
         lanes = np.repeat(in_target.reshape(-1, LANES)[blocks], np.diff(part.indptr), axis=0)
         np.maximum.at(peaks, part.indices, part.scale * (part.data * lanes).max(axis=1))
@@ -73,9 +96,7 @@ def costs_and_peaks(beams: BeamSet, costs: Floats, targets: Indices) -> tuple[Fl
 
 def stacked(cut: Cut, subset: BeamSet | None = None) -> StackedMatrix:
     """All scenarios of the nominal beams in `subset`, or of all."""
-    beams, threads = cut.scenarios[0].beams, resources()[0]
-    number_of = {beam.key: number for number, beam in enumerate(beams)}
-    numbers = [number_of[beam.key] for beam in (subset.beams if subset else beams)]
+    numbers, threads = _numbers(cut.scenarios[0], subset or cut.scenarios[0]), resources()[0]
     matrices = in_threads(lambda k: cut_matrix(cut, k, tuple(numbers)), range(len(cut.scenarios)), threads)
     small = sum(beam.nbytes for matrix in matrices for beam in matrix.beams) < 4e6  # waking a thread would cost more
     return StackedMatrix(matrices, 1 if small else threads)

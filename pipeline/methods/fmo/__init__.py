@@ -5,7 +5,7 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.phantoms.head_neck import PRESCRIBED
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.job.limit_tables import PLANNING_KEYS
+from bixel.pipeline.job.limit_tables import unread_keys
 from bixel.pipeline.job.method import Method, later
 
 
@@ -17,7 +17,7 @@ def _fill(job: Job, _: Case) -> Job:
 
 def _ignores(job: Job) -> dict[str, str]:
     solver = "seed " * (not job.robust) + "stop_below" * bool(job.limit and job.objective)
-    return {"solver": solver, "repair": "optimise " + "form slack" * (not job.limit), "robust": PLANNING_KEYS}
+    return {"solver": solver, "repair": "optimise " + "form slack" * (not job.limit), "robust": unread_keys(job.robust)}
 
 
 METHOD = Method(
@@ -26,6 +26,7 @@ METHOD = Method(
     fill=_fill,
     ignores=_ignores,
     starts=lambda _: True,
+    optimises=lambda job: job.robust.optimise if job.robust else None,
     takes=("repair",),
     demos={
         "c-shape": ("Nine beams on a C-shaped target around a core, as in AAPM TG-119", {"case": "phantom:c-shape"}),

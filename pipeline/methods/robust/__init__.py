@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.pipeline.aims.limits import check_linear, least_doses
+from bixel.pipeline.aims.limits import is_linear, least_doses
 from bixel.pipeline.job import starter
-from bixel.pipeline.job.file import toml_value
+from bixel.pipeline.job.file import Job, toml_value
 from bixel.pipeline.job.limit_tables import RobustTable
 from bixel.pipeline.job.method import Method, later
 from bixel.pipeline.planning.study import Study
@@ -25,14 +25,40 @@ def _starter(case: Case) -> starter.Starter:
     fractions = case.defaults.get("delivery", {}).get("fractions", 30)
     robust = f"[robust]\nfractions = {fractions}\nviolation = 0.05   # the chance that a voxel may break a limit\n"
     robust += f"scenarios = [\n{scenarios}]"
-    aims = [*limits.aims, "# Costs are linear.", *(starter.table("objective", cost) for cost in costs)]
+    aims = [
+        *limits.aims,
+        "# Linear costs, as in the paper. A prescription alone would serve too.",
+        *(starter.table("objective", cost) for cost in costs),
+    ]
     return replace(limits, aims=aims, more=[robust])
 
 
+def is_papers(study: Study) -> bool:
+    """Whether the job is the paper's program 2.7, which has solvers of its own."""
+    steered = study.aims.goal_terms or any(goal.priority for goal in study.goals)
+    return _has_linear_costs(study.job) and not steered and all(named.limit.convex for named in study.limits)
+
+
+def _has_linear_costs(job: Job) -> bool:
+    return bool(job.objective) and all(map(is_linear, job.objective))
+
+
+def _ignores(job: Job) -> dict[str, str]:
+    linear = _has_linear_costs(job)
+    solver = "name line_search steps first_fluence stop_below" if linear else "stop_below" * bool(job.limit)
+    return {"solver": solver, "robust": "optimise" + " algorithm" * (not linear)}
+
+
 def _check(study: Study) -> Study:
-    check_linear(study.aims.tables, 'method = "robust"')
     if not study.aims.doses and not least_doses(study.limits):
-        raise InputError("Nothing asks for any dose. Give a target a [[limit]] with min, or an `under` weight.")
+        raise InputError(
+            "Nothing asks for any dose. Give a prescription, or a target a [[limit]] with min or an `under` weight."
+        )
+    if _has_linear_costs(study.job) and study.was_set("robust", "algorithm") and not is_papers(study):
+        assert study.job.robust
+        if study.job.robust.algorithm != "auto":
+            note = "[robust] algorithm is ignored: it takes no derived objectives, priorities or dose-volume limits."
+            return replace(study, warnings=[*study.warnings, note])
     return study
 
 
@@ -42,10 +68,10 @@ METHOD = Method(
     section="robust/section.html",
     fill=lambda job, _: job.model_copy(update={"robust": job.robust or RobustTable(courses=0)}),
     check=_check,
-    ignores=lambda _: {"solver": "name line_search steps first_fluence stop_below"},
+    ignores=_ignores,
+    optimises=lambda job: None if job.robust and job.robust.nominal else "chance",
+    needs_matrices=lambda job: _has_linear_costs(job) or not (job.objective or job.prescription),
     starts=lambda _: True,
-    needs_matrices=lambda _: True,
-    derives=lambda _: False,
     demos={
         "robust": (
             "Limits that hold although the patient moves: the nasopharynx of Ólafsson and Wright (2006), with 17 beams",

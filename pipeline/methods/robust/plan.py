@@ -1,5 +1,8 @@
 """Robust planning after Ólafsson and Wright (2006): limits that hold with a given chance, although the patient moves
-and the dose is uncertain. With `nominal`, or with no uncertainty, it is their linear program 2.2."""
+and the dose is uncertain. With `nominal`, or with no uncertainty, it is their linear program 2.2.
+
+Their program has linear costs and convex limits. Any other is solved like every method's, with the scenarios steering.
+"""
 
 import time
 import uuid
@@ -15,10 +18,14 @@ import numpy as np
 from bixel.datasets.blocks import LANES
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.limits import MET_GY, checked
-from bixel.pipeline.planning.courses import scenario_doses, scenario_sets, target_rows
+from bixel.pipeline.methods.robust import is_papers
+from bixel.pipeline.planning.courses import scenario_doses, scenario_sets
 from bixel.pipeline.planning.delivering import Tightening
 from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.pursuit import pursue
 from bixel.pipeline.planning.run import Run, deadline_in
+from bixel.pipeline.planning.scenarios import target_rows
+from bixel.pipeline.planning.solving import Solving
 from bixel.pipeline.planning.starting import starting_fluence
 from bixel.solvers.chance import descent as chance_descent
 from bixel.solvers.chance.descent import Descent
@@ -41,6 +48,10 @@ MOST_ROUNDS = 400
 
 def plan_robust(run: Run) -> Plan:
     beams = run.beam_set(list(run.useful_beams(run.study.candidates).values()))
+    if not is_papers(run.study):
+        solving = Solving(run, beams, run.study.aims.on(beams))
+        run.progress.note(f"Solving for {beams.beamlets:,} beamlets, placement: {solving.where}.")
+        return pursue(solving, solving.resumed(), deadline_in(solving.table.time_limit))
     robust = Robust(run, beams)
     run.progress.note(
         f"Solving for {beams.beamlets:,} beamlets in {len(robust.cut.scenarios)} scenarios, by {robust.algorithm}."
@@ -61,7 +72,7 @@ class Robust:
         self.began -= self.history[-1][1] if self.history else 0
 
         terms = [linear_costs(Objective((term,)), beams.rows) for term in study.aims.terms]
-        costs, targets = np.sum([cost for cost, _ in terms], axis=0), target_rows(run)
+        costs, targets = np.sum([cost for cost, _ in terms], axis=0), target_rows(study)
         by_cost, peaks = zip(
             *pool.results(pool.submit("peaks", costs_and_peaks, s, costs, targets) for s in sets), strict=True
         )

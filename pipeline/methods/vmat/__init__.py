@@ -9,7 +9,7 @@ from bixel.datasets.phantoms.head_neck import PRESCRIBED
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.arc_table import ArcTable, turn_of
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.job.limit_tables import PLANNING_KEYS
+from bixel.pipeline.job.limit_tables import unread_keys
 from bixel.pipeline.job.method import Method, later
 from bixel.pipeline.methods.vmat.arcs import doubts_of
 from bixel.pipeline.planning.study import Study
@@ -23,7 +23,6 @@ _IGNORED = {
     "solver": "name line_search steps first_fluence",
     "beams": "gantry couch collimator combine beamlet_mm cutoff_mm full_kernels",
     "delivery": "sequence levels segments min_mu min_area_cm2",
-    "robust": PLANNING_KEYS,
 }
 
 
@@ -66,7 +65,8 @@ METHOD = Method(
     fill=_fill,
     check=_check,
     section=later(__name__, "section.arcs"),
-    ignores=lambda _: _IGNORED,
+    ignores=lambda job: _IGNORED | {"robust": unread_keys(job.robust)},
+    optimises=lambda job: job.robust.optimise if job.robust else None,
     starts=lambda _: True,
     takes=("arc",),
     makes_directions=True,

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cones import chance_program_of, scenario_matrices
+from cones import chance_program_of, scenario_matrices, scenario_program
 from plans import command, write_job
 from scipy import sparse
 
@@ -75,6 +75,48 @@ def test_named_scenarios_reach_clarabels_optimum(client, tmp_path, seed, algorit
     result = client.submit(job).result()
     assert result.objective == pytest.approx(chance_program_of(result, job, matrices)[1], rel=1e-3)
     assert result.summary["worst_violation"] < 0.01 and result.summary["solver"]["reason"] == "converged"
+
+
+SQUARES = [cost | {"power": 2} for cost in COSTS[:2]] + [COSTS[2] | {"over": 0.01, "power": 2}]
+NAMED = [{"name": "left", "probability": 0.3}, {"name": "right", "probability": 0.25}]
+
+
+@pytest.mark.parametrize("placement", ["task", pytest.param("graph", marks=pytest.mark.slow)])
+def test_quadratic_costs_reach_clarabels_optimum(client, tmp_path, placement):
+    case, matrices = line_case(tmp_path / "case.zarr", 1)
+    job = changed(scenarios=NAMED) | {"case": case, "grid_mm": None, "beams": None, "objective": SQUARES}
+    job |= {"limit": [{"structure": "Target", "min": 57, "max": 66}], "solver": {"placement": placement}}
+    result = client.submit(job).result()
+    assert result.objective == pytest.approx(chance_program_of(result, job, matrices, squared=True)[1], rel=2e-3)
+    assert result.summary["verdict"]["met"] and result.summary["limits"][0]["value"] < 57.02  # the minimum binds
+
+
+@pytest.mark.parametrize("placement", ["task", pytest.param("graph", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("optimise", ["expected", "worst"])
+def test_scenarios_steer_fmo_to_clarabels_optimum(client, tmp_path, optimise, placement):
+    case, matrices = line_case(tmp_path / "case.zarr", 2)
+    job = {"case": case, "objective": SQUARES, "limit": [{"structure": "Target", "max": 60.5}]}
+    job |= {"robust": {"scenarios": NAMED, "optimise": optimise, "courses": 0}, "solver": {"placement": placement}}
+    result, voxels, p = client.submit(job).result(), case.structures, [0.45, 0.3, 0.25]
+    terms = [(voxels[t["structure"]], t["dose"], t.get("under", 0), t["over"]) for t in SQUARES]
+    doses = [matrix @ np.concatenate(result.fluence) for matrix in matrices]
+    each = [
+        sum(np.mean(np.where(z[r] < dose, under, over) * (z[r] - dose) ** 2) for r, dose, under, over in terms)
+        for z in doses
+    ]
+    best = scenario_program(matrices, p if optimise == "expected" else None, terms, (voxels["Target"], 60.5))
+    assert result.objective == pytest.approx(np.dot(p, each) if optimise == "expected" else max(each), rel=1e-4)
+    assert result.objective == pytest.approx(best, rel=5e-3)
+    assert [own["objective"] for own in result.summary["scenarios"]["each"]] == pytest.approx(each, rel=1e-4)
+    assert doses[0][voxels["Target"]].max() == pytest.approx(60.5, abs=0.01)
+
+
+@pytest.mark.parametrize("optimise", ["worst", "chance"])
+def test_limits_that_conflict_get_their_least_change_among_scenarios(client, tmp_path, optimise):
+    limits = [{"structure": "Target", "min": 55}, {"structure": "Body", "max": 50, "relax": False}]
+    job = {"case": line_case(tmp_path / "case.zarr", 0)[0], "objective": SQUARES, "limit": limits}
+    summary = client.submit(job | {"robust": {"scenarios": NAMED, "optimise": optimise}}).result().summary
+    assert [limit["met"] for limit in summary["limits"]] == [False, True] and 5 <= summary["worst_violation"] < 7
 
 
 @pytest.fixture(scope="module")
@@ -161,8 +203,9 @@ def test_any_plan_can_be_simulated(client, tmp_path, capsys, method):
         (changed(violation=0.5), "violation must be less than 0.5"),
         (changed(violation=0), "violation must be greater than 0"),
         (changed(scenarios=[{"name": "left", "probability": 0.1}]), "no scenario 'left'"),
+        (changed(scenarios=[], optimise="worst"), "no scenarios"),
         (changed(scenarios=[{"probability": 0.1}]), "either shift_mm"),
-        (JOB | {"objective": []}, "power = 1"),
+        (JOB | {"objective": COSTS[1:], "limit": []}, "Nothing asks for any dose"),
     ],
 )
 def test_bad_jobs_are_refused(job, words):
