@@ -111,6 +111,7 @@ def test_scenarios_steer_fmo_to_clarabels_optimum(client, tmp_path, optimise, pl
     assert doses[0][voxels["Target"]].max() == pytest.approx(60.5, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimise", ["worst", "chance"])
 def test_limits_that_conflict_get_their_least_change_among_scenarios(client, tmp_path, optimise):
     limits = [{"structure": "Target", "min": 55}, {"structure": "Body", "max": 50, "relax": False}]

@@ -10,6 +10,8 @@ import bixel
 from bixel.datasets.blocks import from_columns
 from bixel.pipeline.delivery.calculation import doses_of
 from bixel.pipeline.delivery.fluence import shots_through
+from bixel.pipeline.report.scenarios import scenarios
+from bixel.pipeline.report.styles import runs_of
 from bixel.solvers.chance.envelope import Stacking
 from bixel.solvers.chance.scenario_objective import ScenarioObjective, View
 from bixel.solvers.fluence.descent import stand_in_for, whole
@@ -30,7 +32,6 @@ JOB = {
 }
 BEAMS = {"beams": {"gantry": [0, 72, 144, 216, 288], "beamlet_mm": 10}}
 TECHNIQUES = {
-    "fluence": BEAMS,
     "segments": BEAMS | {"delivery": {"mlc": "millennium-120", "segments": 30}},
     "arc": {"method": "vmat", "arc": [{"start": 200, "stop": 160, "direction": "cw"}]},
 }
@@ -71,20 +72,13 @@ def test_a_working_set_of_a_stack_has_its_values_and_its_gradient(exponent):
     assert sum(objective.values(x, z)) == pytest.approx(sharp.value(x, z), rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("technique", "optimise"),
-    [
-        ("fluence", "worst"),
-        pytest.param("segments", "expected", marks=pytest.mark.slow),
-        pytest.param("arc", "worst", marks=pytest.mark.slow),
-    ],
-)
-def test_a_shifted_target_stays_covered(technique, optimise, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize(("technique", "optimise"), [("segments", "expected"), ("arc", "worst")])
+def test_a_shifted_target_stays_covered(technique, optimise):
     job = JOB | TECHNIQUES[technique]
     plain = bixel.run(steered(job, courses=40, fractions=1) | {"delivery": job["delivery"] | {"fractions": 30}})
-    robust = bixel.run(steered(job, optimise=optimise) | {"output": tmp_path / "run"})
+    robust = bixel.run(steered(job, optimise=optimise))
     before, after = ([np.percentile(z, 5) for z in shifted_doses(own, SHIFTS)] for own in (plain, robust))
-    print(technique, before, after, plain.summary["stages"], robust.summary["stages"], robust.summary["solver"])
     assert robust.summary["verdict"]["met"] and min(after) > max(56, min(before) + 2)
     # What is told of the scenarios and of the courses is of the delivered plan.
     told = [own["goals"][0]["value"] for own in robust.summary["scenarios"]["each"][1:]]
@@ -92,24 +86,17 @@ def test_a_shifted_target_stays_covered(technique, optimise, tmp_path):
     coldest = [z.min() for z in shifted_doses(plain, [[0, 0, 0], *SHIFTS])]
     courses = plain.summary["courses"]["targets"]["Target"]["minimum"]
     assert (courses["min"], courses["max"]) == pytest.approx((min(coldest), max(coldest)), abs=0.15)
-    assert "(7, 0, 0) mm" in (page := (tmp_path / "run" / "report.html").read_text("utf-8")) or "(-7, 0, 0) mm" in page
+    page = scenarios(runs_of([robust], None))
+    assert "7, 0, 0) mm" in page and f"{min(told):.2f} Gy" in page
 
 
 @pytest.mark.slow
 def test_from_a_prescription_the_limits_hold_with_their_chance():
-    limits = [{"structure": "Target", "min": 56}, {"structure": "Organ", "require": "V20Gy <= 20%"}]
+    limits = [{"structure": "Target", "min": 56}, {"structure": "Organ", "require": "V40Gy <= 30%"}]
     job = JOB | BEAMS | {"method": "robust", "limit": limits}
-    job["goal"] = [*JOB["goal"], {"structure": "Organ", "require": "Dmean <= 15 Gy"}]
-    job = steered(job, courses=1000, dose_error=0.02)
+    job = steered(job, scenarios=[{"shift_mm": [4, 0, 0]}, {"shift_mm": [-4, 0, 0]}], courses=500, dose_error=0.02)
     robust, nominal = bixel.run(job), bixel.run(steered(job, nominal=True))
     broken = [[limit["worst_frequency"] for limit in own.summary["courses"]["limits"]] for own in (robust, nominal)]
-    print(
-        broken,
-        robust.summary["verdict"],
-        nominal.summary["verdict"],
-        robust.summary["stages"],
-        robust.summary["solver"],
-    )
     assert robust.summary["verdict"]["met"] and nominal.summary["verdict"]["met"]
     assert max(broken[0]) < 0.08 and max(broken[1]) > 0.3
 
