@@ -183,6 +183,6 @@ def _reference_dose(machine: Machine) -> float:
 
 def checked_machine(name: str, key: str) -> Machine:
     machine = load_machine(name)
-    if machine.key != key and Path(name).is_file():  # a built-in one is computed, and its last bits vary with the CPU
+    if machine.key != key and not is_built_in(name):  # a built-in one is computed, and its last bits vary with the CPU
         raise InputError(f"The machine {name} differs from the one that the beams were computed with.")
     return machine

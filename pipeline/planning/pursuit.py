@@ -46,6 +46,8 @@ def _going_on(plan: Plan, solve: Limited, planned: Callable[[Limited], Plan]) ->
         solving, x = solve.solving, solve.state.x
         assert x is not None
         solving.correct_by(tightening.seen)
+        if solve.calmed(tightening.seen):
+            return _going_on(planned(solve), solve, planned)
         z = solving.dose(x)
         solve.limits = tightening.limits([named.limit.excess(z) for named in solving.run.study.limits])
         solve.steering.learn(tightening.seen, tightening.lost, z)

@@ -46,6 +46,7 @@ class Steering:
         self.most = ranking.STEP ** (min(study.job.solver.rounds or USUAL_ROUNDS, MOST_ROUNDS) - 1)
         self.sampled = not study.on_matrices and bool(study.case.grid)
         self.blind = self.sampled  # until an assessment is learnt from
+        self.calm = study.coarseness**COARSE_POWER  # a factor on the smoothness
         self.restart()
         for goal, factor in zip(self.goals.values(), earlier.get("goal_weights", ()), strict=False):
             goal.factor = factor
@@ -140,11 +141,7 @@ class Steering:
     @property
     def smoothing(self) -> float:
         most = max((goal.factor for goal in self.goals.values()), default=1.0)
-        return (
-            1.0
-            if self.study.on_matrices
-            else math.sqrt(max(1.0, most / SMOOTH_UNTIL)) * self.study.coarseness**COARSE_POWER
-        )
+        return 1.0 if self.study.on_matrices else math.sqrt(max(1.0, most / SMOOTH_UNTIL)) * self.calm
 
     @property
     def hopes(self) -> tuple[int, ...]:

@@ -4,8 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from bixel.datasets.dose import Dose
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.limits import MET_GY
+from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.planning.assessment import Assessment
 from bixel.pipeline.planning.solving import Solving, settings_of
 from bixel.pipeline.planning.steering import Steering
 from bixel.solvers.limits.limit import Limit
@@ -22,6 +25,7 @@ STALL = 0.7
 GOAL_ITERATIONS, MOST_GOAL_ROUNDS = 32, 80
 FEW_VARIABLES = 500  # with priorities, rounds are longer; and much longer where they cost little
 BLIND_ROUNDS = 5  # after these, an assessment is worth more than going on
+RINGING, CALMER = 0.07, 50.0  # of the dose level; and what smoothness then grows by
 CORRECTED_ROUNDS = (2, 12, 24)
 
 
@@ -55,6 +59,19 @@ class Limited:
             assert self.state.x is not None
             if solving.corrects:
                 solving.correct(self.state.x)
+
+    def calmed(self, seen: Assessment) -> bool:
+        """Where the true dose rings between the voxel centres, no margin helps. Start again, with more smoothness."""
+        steering, true = self.steering, seen.ideal
+        if not (self._smoothness and true.dose.refinement) or steering.calm >= CALMER**2:
+            return False
+        smooth = Evaluation(true.case, Dose(true.dose.values))
+        places = [(name, percent) for name in seen.study.prescription for percent in (0, 95)]
+        if all(abs(true.dose_at(*at) - smooth.dose_at(*at)) <= RINGING * steering.level for at in places):
+            return False
+        steering.calm, steering.blind, self.limits = CALMER * steering.calm, True, seen.study.limits
+        steering.restart()
+        return True
 
     @property
     def interrupted(self) -> bool:

@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from bixel.datasets.arrays import digest
+from bixel.datasets.beam import read_beam, stored_keys
 from bixel.datasets.errors import InputError
+from bixel.datasets.machines import is_built_in
 from bixel.datasets.text import read_text
 from bixel.pipeline.files import BATCH, CHECKPOINT, JOB, LOG, REPORT, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.planning.study import Study
@@ -60,12 +62,29 @@ def check_free(folder: Path | None, mode: Mode, cohort: bool = False) -> None:
         raise InputError(f"{folder} holds a run already ({status}). Choose another output, or add --overwrite.")
 
 
-def inputs_key(study: Study) -> str:
+def inputs_key(study: Study, machine_key: str | None = None) -> str:
     """A hash of the case and the beams, which can change while the job file stays the same."""
     case_id = study.case.id
-    keys = [replace(c, factored=False).key(case_id) if isinstance(c, BeamSpec) else c.key for c in study.candidates]
+
+    def key_of(spec: BeamSpec) -> str:
+        optics = replace(spec.optics, machine_key=machine_key or spec.optics.machine_key)
+        return replace(spec, optics=optics, factored=False).key(case_id)
+
+    keys = [key_of(c) if isinstance(c, BeamSpec) else c.key for c in study.candidates]
     given = (part for one in study.given for part in (one.attributes | {"machine": None}, *one.arrays.values()))
     return digest(case_id, keys, *given)
+
+
+def _has_inputs(study: Study, key: str | None) -> bool:
+    """A built-in machine is computed, so its own key varies with the CPU. The store's beams tell what it was."""
+    if key == inputs_key(study):
+        return True
+    first = next(iter(study.candidates), None)
+    if not isinstance(first, BeamSpec) or not is_built_in(first.optics.machine):
+        return False
+    beams = (read_beam(study.case.path, own) for own in stored_keys(study.case.path))
+    earlier = {(beam.engine or beam.conformal or {}).get("machine_key") for beam in beams}
+    return any(key == inputs_key(study, machine_key) for machine_key in earlier)
 
 
 def claim(folder: Path, study: Study, mode: Mode, status: str) -> Literal["claimed", "finished"]:
@@ -74,7 +93,7 @@ def claim(folder: Path, study: Study, mode: Mode, status: str) -> Literal["claim
     earlier = read_summary(folder) if (folder / SUMMARY).exists() else {}
     going_on = mode in ("resume", "queued") and bool(earlier)
     if going_on:
-        _check_same_study(folder, study, earlier.get("inputs") == summary["inputs"])
+        _check_same_study(folder, study, _has_inputs(study, earlier.get("inputs")))
         if earlier["status"] == "done" and is_final(earlier):
             return "finished"
         # An earlier plan stays readable until a better one takes its place.
