@@ -25,7 +25,7 @@ STALL = 0.7
 GOAL_ITERATIONS, MOST_GOAL_ROUNDS = 32, 80
 FEW_VARIABLES = 500  # with priorities, rounds are longer; and much longer where they cost little
 BLIND_ROUNDS = 5  # after these, an assessment is worth more than going on
-RINGING, CALMER = 0.07, 50.0  # of the dose level; and what smoothness then grows by
+RINGING, CALMER = 0.12, 50.0  # of the dose level; and what smoothness then grows by
 CORRECTED_ROUNDS = (2, 12, 24)
 
 

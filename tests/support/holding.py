@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bixel.pipeline.planning.run import Run
-from bixel.workers.graph import placement
+from bixel.workers.graph import placement, spread_solve
 
 ITERATIONS = 3
 
@@ -36,7 +36,7 @@ def _wait(released=lambda: False):
 
 
 def install(assign=setattr):
-    pace, offer = placement._pace, Run.offer
+    pace, offer = placement.pace_of, Run.offer
 
     def short_pace(state, *rest):
         if _where() == "solver" and state.iterations >= ITERATIONS:
@@ -50,7 +50,8 @@ def install(assign=setattr):
             run.save()
             _wait(run.pool.stop.is_set)
 
-    assign(placement, "_pace", short_pace)
+    assign(placement, "pace_of", short_pace)
+    assign(spread_solve, "pace_of", short_pace)
     assign(Run, "offer", held_offer)
 
 

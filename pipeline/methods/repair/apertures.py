@@ -63,7 +63,7 @@ class ApertureSolving(Solving):
     def __post_init__(self) -> None:
         run, table = self.run, self.run.study.job.repair
         assert table and table.apertures
-        self.table, self.where = run.study.job.solver, "task"
+        self.table, self.where, self.motion = run.study.job.solver, "task", None
         self.solver, self.corrects = solver_of(self.table), False
         with run.stage("apertures"):
             ranked = [

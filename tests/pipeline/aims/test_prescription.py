@@ -23,7 +23,8 @@ JOB = {
     "grid_mm": 8,
     "prescription": {"target": 50},
     "beams": {"gantry": [0, 52, 104, 156, 208, 260, 312], "beamlet_mm": 10},
-    "goal": [{"structure": "Core", "require": "Dmean <= 15 Gy"}],
+    "goal": [{"structure": "Core", "require": "Dmean <= 15 Gy"}]
+    + [{"structure": "Target", "require": text} for text in ("D95% >= 95%", "D99% >= 75%")],
     "delivery": {"sequence": False},
 }
 
@@ -77,7 +78,7 @@ def doses(result, name):
 
 def test_tuning_meets_a_goal_that_the_first_round_misses(tuned):
     first = bixel.run(JOB | {"solver": {"rounds": 1}})
-    assert doses(first, "Core").mean() > 15 >= doses(tuned, "Core").mean()
+    assert first.metric("Core", "Dmean") > 15 >= tuned.metric("Core", "Dmean")
     assert tuned.summary["goal_weights"][0] > 1
     assert np.percentile(doses(tuned, "Target"), 5) >= 47.5
     assert tuned.dose.max() < 1.15 * 50

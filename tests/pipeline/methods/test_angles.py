@@ -78,7 +78,7 @@ def test_fmo_as_the_lower_level_stores_only_the_chosen_beams(client, tmp_path, m
         dose.dose_matrix,
     )
     monkeypatch.setattr(dose, "dose_matrix", lambda *given: computed.append(given[2].axes.tobytes()) or matrix(*given))
-    job = {"case": case, "beams": {"beamlet_mm": 10}}
+    job = {"case": case, "beams": {"beamlet_mm": 10}, "goal": [{"structure": "Organ", "require": "Dmax < 99 Gy"}]}
     search = {"count": 3, "max_evaluations": 30, "resolution": 30}
     result = client.submit(job | {"method": "angles", "search": search}).result()
     assert len(case.beams) <= 3 and len(computed) <= 2 * 12 + 3  # two threads may meet on one angle
@@ -144,7 +144,7 @@ def test_annealing_that_began_with_no_polish_resumes_with_it(tmp_path, capsys):
         ({"lipschitz": 0}, "lipschitz must be greater than 0"),
         ({"count": 6}, "2 ranges for 5 free beams"),
         ({"radius": 2}, "unknown key 'radius'"),
-        ({"lower_level": "fmo"}, "belong to the linear program"),
+        ({"lower_level": "fmo"}, "belongs to the linear program"),
     ],
 )
 def test_bad_searches_are_refused(search, words):
@@ -176,4 +176,4 @@ def test_a_case_without_a_ct_and_a_quadratic_cost_are_refused(tmp_path):
     with pytest.raises(InputError, match="no CT"):
         prepare(bixel.Job(**tiny_job(tiny_case(tmp_path / "case.zarr").path, method="angles", search={"count": 2})))
     with pytest.raises(InputError, match="power = 1"):
-        prepare(bixel.Job(**problem() | {"objective": []}))
+        prepare(bixel.Job(**problem(lower_level="lp") | {"objective": []}))

@@ -113,7 +113,7 @@ def test_a_demo_runs(name, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("method", "table", "keys"),
     [
-        ("conformal", "solver", {"name": "lbfgs", "rounds": 2, "max_iterations": 5}),
+        ("conformal", "solver", {"name": "lbfgs", "max_iterations": 5}),
         ("conformal", "beams", {"beamlet_mm": 3}),
         ("robust", "solver", {"name": "projected-gradient"}),
         ("fmo", "solver", {"seed": 3}),

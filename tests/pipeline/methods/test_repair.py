@@ -184,7 +184,7 @@ def test_apertures_and_the_run_folder(tmp_path, capsys):
         ({"limit": [{"structure": "Target"}]}, "needs one of"),
         ({"method": "repair"}, "nothing to repair"),
         ({"method": "repair", "limit": [{"structure": "Target", "min": 0}]}, "nothing to repair"),
-        ({"method": "add-drop", "limit": KEPT}, "takes no"),
+        ({"limit": [{"structure": "Target", "require": "V20Gy <= lots"}]}, "cannot be read"),
     ],
 )
 def test_bad_limits_are_refused(changes, words):

@@ -41,7 +41,8 @@ def test_limits_hold_in_the_dose_of_the_exported_control_points(tmp_path):
     assert all(limit["met"] for limit in verdict["limits"]) and verdict["dose"] == "delivered"
     plan, exported = bixel.export(result, tmp_path)
     dose = rebuilt_dose(result, plan)
-    assert abs(dose - result.sequenced_dose).max() < 0.1 < abs(dose - result.dose).max()
+    # A map with another border has other pixels, which shows in the penumbra.
+    assert abs(dose - result.sequenced_dose).max() < 0.005 * 60 < abs(dose - result.dose).max()
     for seen in (bixel.evaluate(result.case, dose), bixel.evaluate(result.case, exported)):
         voxels = seen.dose.values.ravel()[result.case.structures["Target"]]
         assert voxels.min() > 51.9 and voxels.max() < 68.1
