@@ -56,17 +56,6 @@ class Limit(Travelling):
         each = self.each_excess(z)
         return -np.partition(-each, self.excused)[self.excused : self.excused + 1] if self.excused else each
 
-    def chosen(self, z: Vector) -> "Limit":
-        """A convex limit that implies this one on the voxels: it holds on all but those that fare worst at z.
-
-        This is the exact pass of Fu, Ungun, Xing and Boyd (2019).
-        """
-        if self.convex:
-            return self
-        count = len(self.rows) - self.excused * len(self.rows) // self.among
-        rows = np.sort(self.rows[np.argsort(self.sign * z[self.rows], kind="stable")[:count]])
-        return Limit(rows, self.sign, self.penalty.dose, weight=self.weight / len(self.rows))
-
     def halved(self) -> Self:
         """As a term, this one is its part of ½·Σ weight·r²."""
         return replace(self, weight=self.weight / 2)

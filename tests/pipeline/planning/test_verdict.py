@@ -42,7 +42,8 @@ def test_limits_hold_in_the_dose_of_the_exported_control_points(tmp_path):
     plan, exported = bixel.export(result, tmp_path)
     dose = rebuilt_dose(result, plan)
     # A map with another border has other pixels, which shows in the penumbra.
-    assert abs(dose - result.sequenced_dose).max() < 0.005 * 60 < abs(dose - result.dose).max()
+    error = abs(dose - result.sequenced_dose)
+    assert error.max() < 0.005 * 60 and error.mean() < 0.5 * abs(dose - result.dose).mean()
     for seen in (bixel.evaluate(result.case, dose), bixel.evaluate(result.case, exported)):
         voxels = seen.dose.values.ravel()[result.case.structures["Target"]]
         assert voxels.min() > 51.9 and voxels.max() < 68.1
