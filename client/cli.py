@@ -249,20 +249,22 @@ def report(
 @app.command()
 def export(
     run: RunFolder,
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write rtdose.dcm and rtplan.dcm.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")],
+    formats: Annotated[
+        list[str] | None, typer.Option("--format", help="dicom (the default), nifti or csv. Repeat it for several.")
+    ] = None,
     ideal: Annotated[bool, typer.Option("--ideal", help="The ideal fluence's dose, not the RT Plan's.")] = False,
     sequenced: Annotated[bool, typer.Option("--sequenced", help="The RT Plan's dose, or else an error.")] = False,
+    no_anatomy: Annotated[bool, typer.Option("--no-anatomy", help="Write no CT and no structure set.")] = False,
     patient_id: Annotated[str, typer.Option(help="The CT's patient ID, which viewers match on.")] = "",
     patient_name: Annotated[str, typer.Option(help="The CT's patient name, as Family^Given.")] = "",
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a run's plan as DICOM RT Dose and RT Plan, unapproved and for research."""
-    from bixel.pipeline.delivery.export import DOSE_FILE, export
+    """Write a run's plan as DICOM, unapproved and for research; its dose as NIfTI; or its DVHs as CSV."""
+    from bixel.pipeline.delivery.export import Request, listing, write_files
 
-    patient: dict[str, Any] = {"patient_id": patient_id, "patient_name": patient_name}
-    for path in export(run, folder, ideal=ideal, sequenced=sequenced or None, overwrite=overwrite, **patient):
-        kind = f"RT Dose{' (ideal)' * ideal}{' (sequenced)' * sequenced}" if path.name == DOSE_FILE else "RT Plan"
-        print(f"{kind}: {path}")
+    asked = Request(formats or ["dicom"], ideal, sequenced or None, not no_anatomy, patient_id, patient_name, overwrite)
+    print(*listing(write_files(run, folder, asked), asked), sep="\n")
 
 
 app.command()(commission)

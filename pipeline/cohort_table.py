@@ -1,8 +1,5 @@
 """A cohort's table: a row for each run, read from that run's folder, and kept as Parquet and CSV."""
 
-import csv
-import io
-import re
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bixel.datasets.errors import InputError
+from bixel.datasets.exporters.sheet import csv_file
 from bixel.pipeline.aims.goals import parse_requirement
 from bixel.pipeline.files import read_summary, write_whole
 from bixel.pipeline.job.file import Job, toml_value
@@ -110,15 +108,8 @@ def write_table(folder: Path, job: Job, rows: Sequence[Row]) -> None:
         columns[name] = [next((g.value for g in row.goals if g.key == goal), None) for row in rows], number
     columns["run"] = [row.member.run for row in rows], text
 
-    sink, sheet = pyarrow.BufferOutputStream(), io.StringIO()
+    sink = pyarrow.BufferOutputStream()
     pyarrow.parquet.write_table(pyarrow.table({name: pyarrow.array(*column) for name, column in columns.items()}), sink)
     write_whole(folder / RESULTS, sink.getvalue().to_pybytes())
     lines = zip(*([name, *cells] for name, (cells, _) in columns.items()), strict=True)
-    csv.writer(sheet).writerows(map(_cell, line) for line in lines)
-    write_whole(folder / RESULTS_CSV, sheet.getvalue().encode())
-
-
-def _cell(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from taking text for a formula, a number or a date."""
-    risky = isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]|\s*[.,]?\d[-+\d\s.,:/%eE]*$", value)
-    return f"'{value}" if risky else value
+    write_whole(folder / RESULTS_CSV, csv_file(lines))

@@ -1,1 +1,1 @@
-"""Writers of DICOM RT files."""
+"""Writers of other programs' files: DICOM, NIfTI and CSV."""

@@ -10,7 +10,10 @@ from pydicom import Dataset
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import UID, ImplicitVRLittleEndian
 
-from bixel.datasets.exporters.identity import Study, uid_of
+from bixel.datasets.exporters.identity import MAX_TEXT, Study, uid_of
+
+MAKER = "Bixel"
+NOTICE = "Research only. Not for treatment."
 
 
 def item(**values: Any) -> Dataset:
@@ -27,6 +30,12 @@ def decimal(value: float) -> str:
 
 def decimals(values: ArrayLike) -> list[str]:
     return [decimal(value) for value in np.asarray(values, dtype=np.float64).round(6).ravel().tolist()]
+
+
+def long_string(text: str, length: int = MAX_TEXT) -> str:
+    """As much of a name as DICOM can hold."""
+    plain = "".join(letter if letter.isprintable() and letter != "\\" else "_" for letter in text)
+    return plain.encode()[:length].decode(errors="ignore")
 
 
 def reference(sop_class: UID, instance: str) -> list[Dataset]:
@@ -57,14 +66,18 @@ def new_file(study: Study, sop_class: UID, instance: str, modality: str, descrip
         InstanceNumber=1,
         FrameOfReferenceUID=study.frame_of_reference,
         PositionReferenceIndicator="",
-        Manufacturer="Bixel",
-        ManufacturerModelName="Bixel",
+        Manufacturer=MAKER,
+        ManufacturerModelName=MAKER,
         SoftwareVersions=metadata.version("bixel"),
     )
     file.file_meta = FileMetaDataset()
     # Every reader knows this syntax, and it puts no 64 kB limit on a list of numbers.
     file.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian
     return file
+
+
+def is_ours(file: Dataset) -> bool:
+    return bool(file.get("Manufacturer") == MAKER)
 
 
 def encoded(file: Dataset) -> bytes:

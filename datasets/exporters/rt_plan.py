@@ -7,14 +7,13 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.uid import RTPlanStorage, RTStructureSetStorage
 
-from bixel.datasets.exporters.dicom import decimal, decimals, item, new_file, reference
-from bixel.datasets.exporters.identity import MAX_TEXT, Study, uid_of
+from bixel.datasets.exporters.dicom import NOTICE, decimal, decimals, item, long_string, new_file, reference
+from bixel.datasets.exporters.identity import Study, uid_of
 from bixel.datasets.grid import Floats
 from bixel.datasets.machines import is_unflattened
 from bixel.datasets.treatment import Treatment
 
 LEAKAGE = "Leaf transmission and dosimetric gap in mm: "
-NOTICE = "Research only. Not for treatment."
 
 
 def rt_plan(
@@ -60,11 +59,10 @@ def rt_plan(
 
 def _target(number: int, name: str, gy: float) -> Dataset:
     """A site, by the structure's name: a job may prescribe to a structure that no structure set has."""
-    plain = "".join(letter if letter.isprintable() and letter != "\\" else "_" for letter in name)
     return item(
         DoseReferenceNumber=number,
         DoseReferenceStructureType="SITE",
-        DoseReferenceDescription=plain.encode()[:MAX_TEXT].decode(errors="ignore"),
+        DoseReferenceDescription=long_string(name),
         DoseReferenceType="TARGET",
         TargetPrescriptionDose=decimal(gy),
     )

@@ -10,6 +10,8 @@ from bixel.datasets.grid import Singles
 # (HU, density): a generic curve, not a scanner's calibration. Up to soft tissue, density follows attenuation. Bone
 # attenuates a CT's X-rays more than its electrons account for, so the slope above is about half.
 DEFAULT_TABLE = ((-1000.0, 0.001), (0.0, 1.0), (100.0, 1.07), (1500.0, 1.85), (3000.0, 2.6))
+# Of the CTs that Bixel exports: the same, with its ends drawn out to vacuum and to beyond any metal.
+EXPORT_TABLE = ((-1001.0, 0.0), *DEFAULT_TABLE, (47_800.0, 25.0))
 
 
 def density_of(hounsfield: NDArray[Any], table: ArrayLike = DEFAULT_TABLE) -> Singles:

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from bixel.datasets.geometry import POSITIONS
-from bixel.datasets.grid import Image, Indices
+from bixel.datasets.grid import Grid, Image, Indices, average_onto
+from bixel.datasets.importers.names import BODY_NAME
 
 Mask = NDArray[np.bool_]
 
@@ -32,6 +33,12 @@ def body_of(image: Image, structures: Mapping[str, Indices]) -> str | None:
     first, last = np.unravel_index(voxels[[0, -1]], solid.shape)[0]
     inside = np.count_nonzero(solid.ravel()[voxels])
     return name if inside >= BODY_SHARE * np.count_nonzero(solid[first : last + 1]) > 0 else None
+
+
+def named_body(image: Image, structures: Mapping[str, Indices], grid: Grid) -> str | None:
+    """The same among those on `grid` that are named as a body. Size alone does not tell: a brain fills its slices."""
+    named = {name: voxels for name, voxels in structures.items() if BODY_NAME.search(name)}
+    return body_of(Image(grid, average_onto(image.density, image.grid, grid)), named) if named else None
 
 
 def without_surroundings(image: Image, structures: Mapping[str, Indices], notes: list[str] | None = None) -> Image:

@@ -1,24 +1,32 @@
-"""A plan as DICOM files, for another program's viewer."""
+"""A plan as files for other programs: DICOM, its dose as NIfTI, and its DVHs as CSV."""
 
+import os
+import re
 import tomllib
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pydicom
 
 from bixel.datasets.blocks import padded
-from bixel.datasets.case import PathLike
-from bixel.datasets.errors import InputError, InputWarning
-from bixel.datasets.exporters.dicom import encoded
-from bixel.datasets.exporters.identity import study_of
+from bixel.datasets.case import Case, PathLike
+from bixel.datasets.dose import Dose
+from bixel.datasets.errors import InputError, InputWarning, suggest
+from bixel.datasets.exporters.dicom import encoded, is_ours
+from bixel.datasets.exporters.identity import Study, study_of
+from bixel.datasets.exporters.nifti import nifti_dose
 from bixel.datasets.exporters.rt_dose import rt_dose
 from bixel.datasets.exporters.rt_plan import rt_plan
+from bixel.datasets.exporters.sheet import csv_file
 from bixel.datasets.grid import Floats
 from bixel.datasets.treatment import Treatment
 from bixel.pipeline.delivery.calculation import are_computed, doses_of
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan, usual_fractions
 from bixel.pipeline.delivery.treatments import is_stand_in, treatments_of
+from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.files import write_whole
 from bixel.pipeline.job.tables import DeliveryTable
 from bixel.pipeline.result import Result
@@ -27,55 +35,159 @@ from bixel.workers.graph.placement import dose_task
 from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.forward import shot_of
 
-DOSE_FILE, PLAN_FILE = "rtdose.dcm", "rtplan.dcm"
+DOSE_FILE, PLAN_FILE, STRUCTURES_FILE = "rtdose.dcm", "rtplan.dcm", "rtstruct.dcm"
+NIFTI_FILE, DVH_FILE = "dose.nii.gz", "dvh.csv"
+ANATOMY = re.compile(r"rtstruct\.dcm|ct\d{4,}\.dcm")
 IDEAL = "Research only. Ideal fluence, before leaf sequencing."
 SEQUENCED = "Research only. Sequenced MLC segments."
 MOVING = "Research only. The dose of the control points."
 FIELDS = "Research only. Conformal fields."
 
 
+@dataclass(frozen=True)
+class Request:
+    """What `export` is asked for."""
+
+    formats: Sequence[str]
+    ideal: bool
+    sequenced: bool | None
+    anatomy: bool
+    patient_id: str
+    patient_name: str
+    overwrite: bool
+
+
 def export(
     run: Result | PathLike,
     folder: PathLike,
     *,
+    format: str | Sequence[str] = "dicom",
     ideal: bool = False,
     sequenced: bool | None = None,
+    anatomy: bool = True,
     patient_id: str = "",
     patient_name: str = "",
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a result, or a run folder's, as RT Dose and RT Plan, and return the files.
+    """Write a result, or a run folder's, in one `format` or several, and return the plan's files in that order.
 
-    The dose is that of the RT Plan or, with `ideal` or `sequenced=False`, that of the fluence before sequencing. A case
-    keeps no patient ID or name, and most viewers need the CT's own to put the files beside it.
+    "dicom" gives an RT Plan and an RT Dose, "nifti" the dose as dose.nii.gz, and "csv" the DVHs as dvh.csv. A case that
+    did not come from DICOM gets a CT series and rtstruct.dcm beside its RT Plan, unless `anatomy` is false; their paths
+    are not returned.
+
+    The RT Dose is that of the RT Plan, and the other files have the dose that the verdict is on. With `ideal` or
+    `sequenced=False`, all have that of the fluence before sequencing. A case keeps no patient ID or name, and most
+    viewers need the CT's own to put the files beside it.
     """
-    if ideal and sequenced:
+    formats = list(format) if isinstance(format, list | tuple) else [format]
+    request = Request(list(map(str, formats)), ideal, sequenced, anatomy, patient_id, patient_name, overwrite)
+    return [path for path in write_files(run, folder, request) if not ANATOMY.fullmatch(path.name)]
+
+
+def write_files(run: Result | PathLike, folder: PathLike, request: Request) -> list[Path]:
+    """All the files of an export. Nothing is written until each of them is made."""
+    if request.ideal and request.sequenced:
         raise InputError("The dose is either ideal or sequenced. Choose one.")
+    makers = {"dicom": _dicom, "nifti": _nifti, "csv": _csv}
+    for name in request.formats or [""]:
+        if name.casefold() not in makers:
+            raise InputError(f"There is no export format {name!r}. {suggest(name, makers)}")
     result = run if isinstance(run, Result) else Result.open(run)
-    case, folder = result.case, Path(folder).expanduser().resolve()
-    study = study_of(case, patient_id, patient_name)
+    folder, verdict = Path(folder).expanduser().resolve(), verdict_in(result.summary)
+    files, notes = dict[str, bytes](), [] if verdict["met"] else [verdict["text"]]
+    for name in dict.fromkeys(map(str.casefold, request.formats)):
+        files |= makers[name](result, folder, request, notes)
+    _write(files, folder, request.overwrite)
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, InputWarning, stacklevel=3)
+    return [folder / name for name in files]
+
+
+def listing(paths: Sequence[Path], request: Request) -> list[str]:
+    """A line for each file, and one for the whole CT."""
+    dose = f"{' (ideal)' * request.ideal}{' (sequenced)' * bool(request.sequenced)}"
+    kinds = {PLAN_FILE: "RT Plan", DOSE_FILE: f"RT Dose{dose}", STRUCTURES_FILE: "RT Structure Set"}
+    kinds |= {NIFTI_FILE: f"Dose{dose}", DVH_FILE: f"DVHs{dose}"}
+    lines = [f"{kinds[path.name]}: {path}" for path in paths if path.name in kinds]
+    slices = [path for path in paths if path.name not in kinds]
+    return [*lines, f"CT: {slices[0]} to {slices[-1].name}"] if slices else lines
+
+
+def _dicom(result: Result, folder: Path, request: Request, notes: list[str]) -> dict[str, bytes]:
+    case = result.case
+    study = study_of(case, request.patient_id, request.patient_name)
     treatments, segments, fractions = delivery_of(result)
     if case.grid is None and treatments is None:
         raise InputError(
             "There is nothing to export: an RT Dose needs a grid and an RT Plan needs the beamlets' positions, and the "
-            "case has neither. The dose and the fluence are in the run's plan.zarr, and in bixel.Result."
+            "case has neither. The dose and the fluence are in the run's plan.zarr, and in bixel.Result. The DVHs can "
+            "be exported as csv."
         )
-    notes, prescription = _notes(result, treatments, patient_id), result.summary.get("prescription", {})
-    plan = rt_plan(study, treatments or (), case.position, fractions, prescription)
-    files = {folder / PLAN_FILE: encoded(plan)}
+    notes += _notes(result, treatments, request.patient_id)
+    anatomy, structure_set = _anatomy(case, study) if request.anatomy else ({}, None)
+    if anatomy and (taken := _in_the_way(anatomy, folder, request.overwrite)):
+        notes.append(f"No CT or structure set is written, as {taken} is not this case's. Export to another folder.")
+        anatomy = {}
+    elif structure_set:
+        study = replace(study, structure_set=structure_set)
+    plan = rt_plan(study, treatments or (), case.position, fractions, result.summary.get("prescription", {}))
+    files = {PLAN_FILE: encoded(plan)}
     if case.grid:
-        wanted = treatments is not None and not ideal and sequenced is not False
-        dose = _delivered_dose(result, segments, notes) if wanted else None
-        if dose is None and sequenced:
-            raise InputError("The run has no sequenced dose. Export its ideal dose.")
-        comment = FIELDS if result.beams[0].conformal else IDEAL if dose is None else SEQUENCED
-        comment = MOVING if is_stand_in(result.beams[0]) else comment
-        values = result.dose if dose is None else dose
-        files[folder / DOSE_FILE] = encoded(rt_dose(study, case.grid, values, plan.SOPInstanceUID, comment))
-    _write(files, folder, overwrite)
-    for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=2)
-    return list(files)
+        dose, comment = _plan_dose(result, treatments is not None, segments, request, notes)
+        files[DOSE_FILE] = encoded(rt_dose(study, case.grid, dose, plan.SOPInstanceUID, comment))
+    return files | anatomy
+
+
+def _anatomy(case: Case, study: Study) -> tuple[dict[str, bytes], str | None]:
+    """The CT and the structure set of a case that has none in DICOM, and the structure set's UID."""
+    from bixel.datasets.exporters.ct import CtSeries  # a recalculation needs this module, but not these
+    from bixel.datasets.exporters.rt_structure_set import rt_structure_set
+
+    if "dicom" in case.links or case.grid is None or case.image is None:
+        return {}, None
+    ct = CtSeries(study, case.image, case.position)
+    slices = {f"ct{number:04}.dcm": content for number, content in enumerate(ct.files(), 1)}
+    if not case.structures:
+        return slices, None
+    drawn = rt_structure_set(case, ct)
+    return {STRUCTURES_FILE: encoded(drawn)} | slices, drawn.SOPInstanceUID
+
+
+def _nifti(result: Result, _: Path, request: Request, notes: list[str]) -> dict[str, bytes]:
+    if result.case.grid is None:
+        raise InputError("The case has no grid, so its dose is no image. It is in bixel.Result, a value for each row.")
+    seen, comment = _chosen(result, request, notes)
+    return {NIFTI_FILE: nifti_dose(result.case.grid, seen.dose.values, comment)}
+
+
+def _csv(result: Result, _: Path, request: Request, notes: list[str]) -> dict[str, bytes]:
+    columns = _chosen(result, request, notes)[0].dvh().to_pydict()
+    return {DVH_FILE: csv_file([columns, *zip(*columns.values(), strict=True)])}
+
+
+def _chosen(result: Result, request: Request, notes: list[str]) -> tuple[Evaluation, str]:
+    """The dose that the verdict is on, unless another is asked for; and words for it."""
+    if not request.ideal and request.sequenced is None:
+        return result.evaluation, _comment(result, verdict_in(result.summary)["dose"] == "delivered")
+    treatments, segments, _ = delivery_of(result) if request.sequenced else (None, None, 0)
+    dose, comment = _plan_dose(result, treatments is not None, segments, request, notes)
+    judged = np.array_equal(dose, result.evaluation.dose.values)
+    return result.evaluation if judged else Evaluation(result.case, Dose(dose)), comment
+
+
+def _plan_dose(
+    result: Result, has_beams: bool, segments: list[Sequenced] | None, request: Request, notes: list[str]
+) -> tuple[Floats, str]:
+    wanted = has_beams and not request.ideal and request.sequenced is not False
+    dose = _delivered_dose(result, segments, notes) if wanted else None
+    if dose is None and request.sequenced:
+        raise InputError("The run has no sequenced dose. Export its ideal dose.")
+    return result.dose if dose is None else dose, _comment(result, dose is not None)
+
+
+def _comment(result: Result, delivered: bool) -> str:
+    first = result.beams[0]
+    return MOVING if is_stand_in(first) else FIELDS if first.conformal else SEQUENCED if delivered else IDEAL
 
 
 def delivery_of(result: Result) -> tuple[tuple[Treatment, ...] | None, list[Sequenced] | None, int]:
@@ -106,24 +218,42 @@ def _delivered_dose(result: Result, segments: list[Sequenced] | None, notes: lis
     return result.sequenced_dose
 
 
-def _write(files: dict[Path, bytes], folder: Path, overwrite: bool) -> None:
+def _is_exported(path: Path) -> bool:
     try:
-        for path in files:
+        return is_ours(pydicom.dcmread(path, specific_tags=["Manufacturer"]))
+    except Exception:  # another's file may be anything
+        return False
+
+
+def _in_the_way(anatomy: dict[str, bytes], folder: Path, overwrite: bool) -> Path | None:
+    """A file that the anatomy may not replace. A user's own CT or structure set may well have the same name."""
+    for name, content in anatomy.items():
+        path = folder / name
+        if os.path.lexists(path) and not (_is_exported(path) and (overwrite or path.read_bytes() == content)):
+            return path
+    return None
+
+
+def _write(files: dict[str, bytes], folder: Path, overwrite: bool) -> None:
+    try:
+        for path in (folder / name for name in files if not ANATOMY.fullmatch(name)):
             if path.is_dir():
                 raise InputError(f"{path} is a folder. Export to another place.")
             if path.exists() and not overwrite:
                 raise InputError(f"{path} exists already. Choose another folder, or ask to overwrite it (--overwrite).")
         folder.mkdir(parents=True, exist_ok=True)
-        for path, content in files.items():
-            write_whole(path, content)
+        for name, content in files.items():
+            write_whole(folder / name, content)
+        if overwrite and any(map(ANATOMY.fullmatch, files)):  # the rest of a longer CT would be a second series
+            for path in list(folder.iterdir()):
+                if path.name not in files and ANATOMY.fullmatch(path.name) and _is_exported(path):
+                    path.unlink()
     except OSError as error:
         raise InputError(f"Cannot write in {folder}: {error.strerror}. Choose another folder.") from None
 
 
 def _notes(result: Result, treatments: Sequence[Treatment] | None, patient_id: str) -> list[str]:
     notes = []
-    if not (verdict := verdict_in(result.summary))["met"]:
-        notes.append(verdict["text"])
     if result.case.grid is None:
         notes.append("The case has no grid, so no RT Dose is written.")
     if treatments is None:

@@ -130,6 +130,9 @@ def write(folder, datasets, bare=False):
 def assert_valid(folder):
     if not shutil.which("dciodvfy"):
         missing("dciodvfy is absent: install dicom3tools")
-    for name, kind in (("rtdose.dcm", "RTDose"), ("rtplan.dcm", "RTPlan")):
+    kinds = {"rtdose.dcm": "RTDose", "rtplan.dcm": "RTPlan"}
+    if (folder / "rtstruct.dcm").exists():
+        kinds |= {"rtstruct.dcm": "RTStructureSet", "ct0001.dcm": "CTImage"}
+    for name, kind in kinds.items():
         said = subprocess.run(["dciodvfy", folder / name], capture_output=True, text=True, errors="replace")
         assert said.returncode == 0 and kind in said.stderr.splitlines() and "Error" not in said.stderr, said.stderr

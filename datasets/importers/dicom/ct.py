@@ -13,6 +13,7 @@ from pydicom import Dataset
 from scipy import ndimage
 
 from bixel.datasets.errors import InputError
+from bixel.datasets.exporters.dicom import is_ours
 from bixel.datasets.geometry import POSITIONS
 from bixel.datasets.grid import Floats, Grid, Image
 from bixel.datasets.importers.density import density_of
@@ -48,6 +49,7 @@ class Slice:
     orientation: tuple[float, ...]  # the direction along a row, then down a column
     rescale: tuple[float, float]  # slope, intercept
     unit: str  # Rescale Type
+    exported: bool  # by Bixel, from a case's density
 
     @property
     def steps_mm(self) -> Floats:
@@ -92,6 +94,7 @@ def slices_of(file: File, header: Dataset) -> Iterator[Slice]:
             _numbers(holders, "ImageOrientationPatient", 6),
             (_numbers(holders, "RescaleSlope", 1, 1.0)[0], _numbers(holders, "RescaleIntercept", 1, 0.0)[0]),
             next((str(unit).strip().upper() for holder in holders if (unit := holder.get("RescaleType"))), "HU"),
+            is_ours(header),
         )
 
 

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Grid, Image, Indices, Singles, average_onto
+from bixel.datasets.grid import Grid, Image, Indices, Singles
 from bixel.datasets.importers.dicom.raster import shares_of
 from bixel.datasets.importers.dicom.slabs import Slabs
-from bixel.datasets.importers.dicom.structure_set import TARGET_KINDS, Region, free_name
-from bixel.datasets.importers.outline import BODY_SHARE, SOLID_DENSITY, body_of, filled, outline_of, tissue_of
+from bixel.datasets.importers.dicom.structure_set import TARGET_KINDS, Region
+from bixel.datasets.importers.names import free_name
+from bixel.datasets.importers.outline import BODY_SHARE, SOLID_DENSITY, filled, named_body, outline_of, tissue_of
 from bixel.datasets.shape import resampled
 
-BODY_NAME = re.compile(r"body|extern|skin|patient|outline|outer|contour|k(ö|oe)rper|aussen|corps|cuerpo", re.IGNORECASE)
 BOLUS_NAME = re.compile(r"bolus|superflab", re.IGNORECASE)
 NOT_BOLUS_NAME = re.compile(r"[PCGI]TV|body|extern|(\b|_)(no|w/?o|without|minus)[\W_]*bolus", re.IGNORECASE)
 SUPPORT_NAME = re.compile(r"[\W\d_]*(couch|table|tisch)", re.IGNORECASE)
@@ -94,9 +94,7 @@ def _is_support(region: Region) -> bool:
 
 
 def _bodies(regions: list[Region], structures: dict[str, Indices], image: Image, grid: Grid) -> list[str]:
-    """Size alone does not tell: a brain fills most of its slices."""
     if typed := [region.name for region in regions if region.kind == "EXTERNAL"]:
         return typed
-    named = {name: voxels for name, voxels in structures.items() if BODY_NAME.search(name)}
-    body = body_of(Image(grid, average_onto(image.density, image.grid, grid)), named) if named else None
+    body = named_body(image, structures, grid)
     return [body] if body else []

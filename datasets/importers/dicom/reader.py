@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from bixel.datasets.arrays import digest
 from bixel.datasets.grid import Grid, Indices
-from bixel.datasets.importers.density import DEFAULT_TABLE
+from bixel.datasets.importers.density import DEFAULT_TABLE, EXPORT_TABLE
 from bixel.datasets.importers.dicom import Options
 from bixel.datasets.importers.dicom.calibration import checked_table
 from bixel.datasets.importers.dicom.catalogue import catalogue_of
@@ -26,29 +26,33 @@ from bixel.datasets.shape import Shape
 
 def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
     notes: list[str] = []
-    table = DEFAULT_TABLE if options.density_table is None else checked_table(options.density_table, notes)
+    table = None if options.density_table is None else checked_table(options.density_table, notes)
     with files_of(path) as files, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pydicom")  # it quotes values, such as names and dates
         catalogue = catalogue_of(files, notes)
         series, drawn = catalogue.choose(options.series, options.structure_set)
         check_unit(series, notes)
+        first = series.slices[0]
+        usual = EXPORT_TABLE if first.exported else DEFAULT_TABLE
         ct, position = grid_of(series, notes), position_of(series, notes)
         grid = dose_grid(ct, grid_mm)
         regions = regions_of(drawn, series, notes) if drawn else []
         with threadpool_limits(1):  # for products of one slice, threads cost more than they save
-            image = image_of(series, ct, grid, table)
+            image = image_of(series, ct, grid, usual if table is None else table)
     if drawn is None:
         notes.append("The source holds no RT Structure Set, so the case has no target. Export it with the CT.")
     slabs = {region.name: _slabs(region, series, ct) for region in regions}
     structures, shapes = _structures(slabs, grid, notes)
     regions = [region for region in regions if region.name in structures]
-    if image.density.min() > SOLID_DENSITY and image.density.max() > 1.5 * image.density.min():
-        notes.append(
-            "The CT shows no air, as if its numbers were offset. Check its Rescale Intercept, and the density table."
-        )
-    structures |= settle_density(image, position, regions, slabs, structures, grid, notes)
+    # A CT that Bixel exported is what is there during treatment, unless someone has drawn more matter on it since.
+    if not (first.exported and all(r.exact and r.density is None and r.kind != "BOLUS" for r in regions)):
+        if image.density.min() > SOLID_DENSITY and image.density.max() > 1.5 * image.density.min():
+            notes.append(
+                "The CT shows no air, as if its numbers were offset. Check its Rescale Intercept, and the density "
+                "table."
+            )
+        structures |= settle_density(image, position, regions, slabs, structures, grid, notes)
     defaults = defaults_of(catalogue.plans, drawn.uid if drawn else "", regions, position, notes)
-    first = series.slices[0]
     link = {
         "frame_of_reference": first.frame_of_reference,
         "study": first.study,
@@ -77,8 +81,9 @@ def _slabs(region: Region, series: Series, ct: Grid) -> Slabs:
     if region.slope != series.slope:  # axial contours on a tilted CT lie on none of its slices
         z = ct.axis_mm(0)
         edges = np.append(z, z[-1] + ct.spacing_mm[0]) - ct.spacing_mm[0] / 2
+    whole = region.kind == "EXTERNAL"
     return slabs_of(
-        region.contours, z, edges, region.slope, exclusive=region.exclusive, whole=region.kind == "EXTERNAL"
+        region.contours, z, edges, region.slope, exclusive=region.exclusive, whole=whole, complete=region.exact
     )
 
 

@@ -39,10 +39,12 @@ def slabs_of(
     *,
     exclusive: bool = False,
     whole: bool = False,
+    complete: bool = False,
 ) -> Slabs:
     """Contours on the CT's slices take those slices' thickness. Others keep a spacing of their own.
 
-    `exclusive` contours are combined by XOR. A `whole` structure, such as the body, has no parts along z.
+    `exclusive` contours are combined by XOR. A `whole` structure, such as the body, has no parts along z. A
+    `complete` one skips no slice, so its gaps are meant.
     """
     heights = np.array([(points @ (*slope, 1)).mean() for points in contours])
     nearest = np.searchsorted(edges_mm[1:-1], heights)
@@ -65,6 +67,8 @@ def slabs_of(
         planes = [plane_of(own[n], exclusive) for n in at]
         drawn += planes
         slabs += zip(planes, low[at], high[at], strict=True)
+        if complete:
+            continue
         gaps = np.flatnonzero(low[at[1:]] - high[at[:-1]] > 1e-3)
         for k, limit in zip(gaps, _limits(planes, z[at], thickness[at], gaps), strict=True):
             below, above = int(at[k]), int(at[k + 1])

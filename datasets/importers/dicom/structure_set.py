@@ -1,7 +1,6 @@
 """An RT Structure Set: names, roles and closed contours."""
 
 import contextlib
-import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import PurePosixPath
@@ -12,17 +11,17 @@ from pydicom import Dataset
 from pydicom.multival import MultiValue
 
 from bixel.datasets.errors import InputError
+from bixel.datasets.exporters.dicom import is_ours
 from bixel.datasets.grid import Floats
 from bixel.datasets.importers.dicom.calibration import MAX_DENSITY
 from bixel.datasets.importers.dicom.ct import ASKEW_MM, Series
 from bixel.datasets.importers.dicom.files import File, is_cut_short
+from bixel.datasets.importers.names import TARGET_NAME, free_name
 
 MAX_STRUCTURES = 2000
 MAX_COORDINATE_MM = 100_000.0
 TARGET_KINDS = ("PTV", "CTV", "GTV", "ITV")
 UNSPECIFIC_KINDS = ("", "ORGAN", "CONTROL", "NONE", "UNDEFINED", "TREATED_VOLUME", "IRRAD_VOLUME")
-# "PTV_70", "2 CTVn" and "iGTV" are targets; "Lung-GTV" and "PTV ring" are not.
-TARGET_NAME = re.compile(r"[\W\d_]*[a-z]?[PCGI]TV(?!.*(ring|shell|avoid))", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -52,10 +51,12 @@ class Region:
     slope: tuple[float, ...]  # of those planes: the CT's, or none
     exclusive: bool  # the contours are to be combined by XOR
     density: float | None  # what the planner put in place of the CT's
+    exact: bool = False  # Bixel wrote it: its type is meant, and it is drawn on every slice that it is in
 
     @property
     def is_target(self) -> bool:
-        return self.kind in TARGET_KINDS or (self.kind in UNSPECIFIC_KINDS and bool(TARGET_NAME.match(self.name)))
+        by_name = self.kind in UNSPECIFIC_KINDS and not self.exact
+        return self.kind in TARGET_KINDS or (by_name and bool(TARGET_NAME.match(self.name)))
 
 
 def structure_set_of(file: File, dataset: Dataset) -> StructureSet:
@@ -97,7 +98,7 @@ def _regions(drawn: StructureSet, ct: Series, notes: list[str]) -> list[Region]:
         raise EOFError
     if "RTROIObservationsSequence" not in dataset:
         notes.append(f"The structure set gives no types or densities: {drawn.file.label} may be cut short.")
-    frame = ct.slices[0].frame_of_reference
+    frame, exact = ct.slices[0].frame_of_reference, is_ours(dataset)
     regions: list[Region] = []
     left_out = defaultdict(list)
     for name, (roi, items, observation) in zip(drawn.names, _matched(dataset, notes), strict=True):
@@ -119,8 +120,8 @@ def _regions(drawn: StructureSet, ct: Series, notes: list[str]) -> list[Region]:
             if any(np.any(item.get("ContourOffsetVector") or 0) for item in items):
                 notes.append(f"The contours of {name!r} have a Contour Offset Vector, which is not applied.")
             kind = str(observation.get("RTROIInterpretedType") or "").strip().upper()
-            exclusive, density = "CLOSEDPLANAR_XOR" in kinds, _density(name, observation, notes)
-            regions.append(Region(name, roi.ROINumber, kind, contours, slopes[0], exclusive, density))
+            exclusive, density = exact or "CLOSEDPLANAR_XOR" in kinds, _density(name, observation, notes)
+            regions.append(Region(name, roi.ROINumber, kind, contours, slopes[0], exclusive, density, exact))
     notes += [f"Left out, as {reason}: {', '.join(map(repr, names))}." for reason, names in left_out.items()]
     return regions
 
@@ -149,10 +150,6 @@ def _matched(dataset: Dataset, notes: list[str]) -> list[tuple[Dataset, list[Dat
     if unnamed := [str(number) for number in outlines if number not in counts]:
         notes.append(f"Left out, as no structure has their ROI Number: the contours of {', '.join(unnamed)}.")
     return matched
-
-
-def free_name(name: str, taken: set[str]) -> str:
-    return next(new for n in range(1, len(taken) + 2) if (new := name if n == 1 else f"{name}_{n}") not in taken)
 
 
 def _items(dataset: Dataset, keyword: str) -> list[Dataset]:

@@ -1,0 +1,22 @@
+"""A dose as a NIfTI-1 file."""
+
+import gzip
+
+import numpy as np
+
+from bixel.datasets.grid import Floats, Grid
+
+
+def nifti_dose(grid: Grid, dose_gy: Floats, comment: str) -> bytes:
+    """Gzipped. NIfTI's x and y run against DICOM's, and readers differ in which of its two transforms they use."""
+    from nibabel.nifti1 import Nifti1Image
+
+    affine = np.diag([*grid.spacing_mm[::-1], 1.0])
+    affine[:3, 3] = grid.origin_mm[::-1]
+    affine[:2] *= -1
+    image = Nifti1Image(dose_gy.astype(np.float32).T, affine)
+    image.set_qform(affine, "scanner")
+    image.set_sform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    image.header["descrip"] = f"Dose in Gy. {comment}".encode()
+    return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
