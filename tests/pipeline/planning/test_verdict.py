@@ -36,14 +36,13 @@ def rebuilt_dose(result, path):
 
 
 def test_limits_hold_in_the_dose_of_the_exported_control_points(tmp_path):
-    result = bixel.run(BASE | {"objective": COSTS, "limit": LIMITS})
+    beams = BASE["beams"] | {"beamlet_mm": 7.5}  # whole pixels of the engine, so that a map's border does not matter
+    result = bixel.run(BASE | {"beams": beams, "objective": COSTS, "limit": LIMITS})
     verdict = result.summary["verdict"]
     assert all(limit["met"] for limit in verdict["limits"]) and verdict["dose"] == "delivered"
     plan, exported = bixel.export(result, tmp_path)
     dose = rebuilt_dose(result, plan)
-    # A map with another border has other pixels, which shows in the penumbra.
-    error = abs(dose - result.sequenced_dose)
-    assert error.max() < 0.005 * 60 and error.mean() < 0.5 * abs(dose - result.dose).mean()
+    assert abs(dose - result.sequenced_dose).max() < 0.1 < abs(dose - result.dose).max()
     for seen in (bixel.evaluate(result.case, dose), bixel.evaluate(result.case, exported)):
         voxels = seen.dose.values.ravel()[result.case.structures["Target"]]
         assert voxels.min() > 51.9 and voxels.max() < 68.1
