@@ -19,7 +19,11 @@ if TYPE_CHECKING:
     from bixel.pipeline.evaluate import evaluate
     from bixel.pipeline.job.file import Job
     from bixel.pipeline.result import Result
+    from bixel.pipeline.views.dose import plot_dose
+    from bixel.pipeline.views.dvh import plot_dvh
+    from bixel.pipeline.views.fluence import plot_fluence
     from bixel.pipeline.write_out import objectives
+    from bixel.reporting import report
 
 __all__ = [
     "Case",
@@ -36,6 +40,10 @@ __all__ = [
     "export",
     "import_case",
     "objectives",
+    "plot_dose",
+    "plot_dvh",
+    "plot_fluence",
+    "report",
     "run",
     "submit",
 ]
@@ -56,6 +64,10 @@ _HOMES = {
     "export": "pipeline.delivery.export",
     "import_case": "datasets.sources",
     "objectives": "pipeline.write_out",
+    "plot_dose": "pipeline.views.dose",
+    "plot_dvh": "pipeline.views.dvh",
+    "plot_fluence": "pipeline.views.fluence",
+    "report": "reporting",
     "run": "client",
     "submit": "client",
 }

@@ -224,26 +224,9 @@ def report(
     ] = None,
 ) -> None:
     """Write a run's report again, or compare runs."""
-    from bixel.pipeline.cohort import is_cohort
-    from bixel.pipeline.files import REPORT
-    from bixel.pipeline.report import write_report
-    from bixel.pipeline.report.reference import reference_for
-    from bixel.pipeline.result import Result
+    from bixel import reporting
 
-    if cohort := next(filter(is_cohort, runs), None):
-        from bixel.pipeline.runs.cohort import report_again
-
-        if len(runs) > 1 or reference or output:
-            raise InputError(f"{cohort} is a cohort, whose report takes no options. Name run folders inside it.")
-        print(f"Report: {report_again(cohort.resolve())}")
-        return
-    results = [Result.open(folder) for folder in runs]
-    other = reference_for(results[0], reference) if reference else None
-    for note in other.summary["warnings"] if other else ():
-        _show_warning(note)
-    path = (output or (runs[0] / REPORT if len(runs) == 1 else Path("comparison.html"))).resolve()
-    write_report(results, path, other)
-    print(f"Report: {path}")
+    print(f"Report: {reporting.report(runs, output, reference=reference)}")
 
 
 @app.command()
@@ -272,15 +255,16 @@ app.command()(cache)
 
 
 def _run(job: "Job", mode: "Mode", *, strict: bool = False) -> None:
+    from bixel.bars import progress_shown
     from bixel.client import run_here
     from bixel.pipeline.cohort import Cohort
     from bixel.pipeline.planning.progress import Progress
     from bixel.pipeline.verdict import verdict_in
-    from bixel.terminal import print_cohort, print_result, progress_listener
+    from bixel.terminal import print_cohort, print_result
 
     warnings.simplefilter("ignore", InputWarning)  # a run repeats the case's notes itself
-    with progress_listener() as listener:
-        result = run_here(job, Progress([listener]), mode)[0].result()
+    with progress_shown(True) as listeners:
+        result = run_here(job, Progress(listeners), mode)[0].result()
     if isinstance(result, Cohort):
         print_cohort(result)
     else:

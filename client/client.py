@@ -13,9 +13,11 @@ from typing import Any, Self
 
 import distributed
 
+from bixel.bars import progress_shown
 from bixel.datasets.errors import InputError
 from bixel.handle import Handle, ThreadHandle
 from bixel.pipeline.cohort import Cohort
+from bixel.pipeline.files import SUMMARY
 from bixel.pipeline.job.cluster_table import ClusterTable
 from bixel.pipeline.job.file import Job, JobLike
 from bixel.pipeline.planning.progress import Progress
@@ -113,7 +115,7 @@ class Client:
         try:
             loaded = Job.load(job)
         except InputError as error:
-            return ThreadHandle(partial(_raise, error), None)
+            return ThreadHandle(partial(_raise, error), None, Progress())
         handle = _start(loaded, lambda *_: nullcontext(self._connect(loaded.cluster)), Progress(), mode, self._turns)
         self._handles.add(handle)
         return handle
@@ -161,7 +163,17 @@ def _start(
 ) -> ThreadHandle:
     folder = Path(job.output) if job.output else None
     driver = drive_cohort if job._is_cohort else drive
-    return ThreadHandle(lambda stop: driver(job, connect, progress, stop, mode), folder, turn)
+
+    def work(stop: threading.Event) -> Result | Cohort:
+        if mode == "resume" and job._functions and folder and (folder / SUMMARY).exists():
+            raise InputError(
+                f"Cannot resume {folder}: a run folder keeps no Python function, so nothing shows that "
+                f"{job._functions[0].name!r} is still the same. Start again with overwrite=True, or give another "
+                "output and this folder as `start_from`."
+            )
+        return driver(job, connect, progress, stop, mode)
+
+    return ThreadHandle(work, folder, progress, turn)
 
 
 def run_here(job: Job, progress: Progress, mode: Mode) -> tuple[ThreadHandle, BaseException | None]:
@@ -187,10 +199,16 @@ def run_here(job: Job, progress: Progress, mode: Mode) -> tuple[ThreadHandle, Ba
     return handle, None
 
 
-def run(job: JobLike, *, overwrite: bool = False, resume: bool = False) -> Result | Cohort:
+def run(
+    job: JobLike, *, overwrite: bool = False, resume: bool = False, progress: bool | None = None
+) -> Result | Cohort:
     """Run a job (a path, a dict or a `Job`) on the cluster that it names, and wait for its result.
 
-    That of a job with `cases` or [sweep] is a `Cohort`.
+    That of a job with `cases` or [sweep] is a `Cohort`. `overwrite` replaces a run in the job's `output`, and `resume`
+    goes on from its checkpoint.
+
+    Progress bars show in a notebook and on a terminal. `progress=False` turns them off, and `progress=True` also writes
+    plain lines to a standard error that is neither.
 
     After Ctrl-C the best plan so far is stored and KeyboardInterrupt goes on. A job with no run folder has nowhere to
     store it, so there it is returned, with the status "cancelled".
@@ -198,7 +216,9 @@ def run(job: JobLike, *, overwrite: bool = False, resume: bool = False) -> Resul
     loaded = Job.load(job)
     if loaded.cluster.dashboard is None:
         loaded = loaded._on_cluster(dashboard=loaded.cluster.kind != "local")
-    handle, interrupt = run_here(loaded, Progress(), mode_of(overwrite=overwrite, resume=resume))
+    mode = mode_of(overwrite=overwrite, resume=resume)
+    with progress_shown(progress) as listeners:
+        handle, interrupt = run_here(loaded, Progress(listeners), mode)
     if interrupt and (loaded.output or isinstance(interrupt, SystemExit)):
         raise interrupt
     return handle.result()

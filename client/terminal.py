@@ -1,19 +1,16 @@
-"""What the command line shows: progress, and tables. Users' text is never read as markup."""
+"""What the command line prints: verdicts and tables. Users' text is never read as markup."""
 
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
 from bixel.pipeline.files import REPORT
-from bixel.pipeline.planning.progress import Event, Lines, Listener
 from bixel.pipeline.verdict import limit_text, verdict_in
 
 if TYPE_CHECKING:
@@ -33,39 +30,6 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str | Text]], r
     for row in rows:
         table.add_row(*(cell if isinstance(cell, Text) else Text(_printable(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
-
-
-@contextmanager
-def progress_listener() -> Iterator[Listener]:
-    """Bars on a terminal, and plain lines anywhere else."""
-    if not sys.stderr.isatty():
-        yield Lines(sys.stderr)
-        return
-    columns = (
-        TextColumn("{task.description:<7}"),
-        BarColumn(),
-        TimeElapsedColumn(),
-        TextColumn("{task.fields[state]}"),
-    )
-    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bars:
-        tasks: dict[str, TaskID] = {}
-
-        def show(event: Event) -> None:
-            if event.kind == "goals":
-                return
-            if event.kind != "step":
-                bars.console.print(
-                    Text(event.line(), style="yellow" if event.kind == "warning" else ""), soft_wrap=True
-                )
-                return
-            if event.text not in tasks:
-                tasks[event.text] = bars.add_task(event.text, total=event.total, state="")
-            bars.update(tasks[event.text], total=event.total, completed=event.done, state=event.line().split(": ")[-1])
-
-        yield show
-        for task in bars.tasks:
-            if task.total is None:
-                bars.update(task.id, total=task.completed)
 
 
 def _print_checks(verdict: Mapping[str, Any]) -> None:

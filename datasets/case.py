@@ -30,7 +30,13 @@ PathLike = str | os.PathLike[str]
 
 
 class Case:
-    """An open case store. Arrays are read, and their checksums tested, on first use."""
+    """An open case store. Arrays are read, and their checksums tested, on first use.
+
+    - `name`, `path`: the case's name, and its store.
+    - `grid`: the dose grid's `shape`, `spacing_mm` and `origin_mm`, each (z, y, x). None for bare matrices.
+    - `targets`: the names of the structures that are targets.
+    - `notes`: what the importer had to say.
+    """
 
     def __init__(self, path: PathLike, *, _first: Sequence[str] = ()) -> None:
         self.path = Path(path).expanduser().resolve()
@@ -53,10 +59,17 @@ class Case:
             raise InputError(f"{self.path / 'zarr.json'} is corrupt ({error}). Import the case again.") from None
 
     def __repr__(self) -> str:
-        return f"Case({str(self.path)!r})"
+        size = " × ".join(map(str, self.shape[::-1]))
+        return f"<Case {self.name!r}: {size} voxels, {len(self.structure_names)} structures, in {self.path}>"
+
+    def _repr_html_(self) -> str:
+        from bixel.pipeline.views.html import of_case
+
+        return of_case(self)
 
     @classmethod
     def open(cls, path: PathLike) -> "Case":
+        """Open a case store, as `import_case` or `bixel import` wrote it."""
         return cls(path)
 
     @classmethod
@@ -113,6 +126,7 @@ class Case:
 
     @property
     def voxel_cc(self) -> float | None:
+        """A dose voxel's volume, or None where there is no grid."""
         return self.grid.voxel_cc if self.grid else None
 
     @cached_property
@@ -124,6 +138,7 @@ class Case:
 
     @property
     def structure_names(self) -> list[str]:
+        """In the order of `structures`, without reading their voxels."""
         return [*(structure["name"] for structure in self._attributes["structures"]), *self.derived]
 
     def with_structures(self, more: Mapping[str, Indices]) -> "Case":
@@ -152,9 +167,11 @@ class Case:
         return unpacked(listed, read_array(self.path / "shapes")) if listed else {}
 
     def shape_of(self, name: str) -> Shape:
+        """A structure as it was drawn, or else as its voxels."""
         return self.shapes.get(name) or Shape.of_voxels(self._gridded, self.structures[name])
 
     def volume_cc(self, name: str) -> float:
+        """A structure's volume, as it was drawn."""
         shape = self.shapes.get(name)
         return shape.volume_cc if shape else len(self.structures[name]) * self._gridded.voxel_cc
 
@@ -163,6 +180,7 @@ class Case:
         return not self.grid or (self._brought_matrices and name not in self.shapes)
 
     def voxels_outside(self, name: str, exclude: Sequence[str]) -> Indices:
+        """A structure's voxels, less those of others."""
         voxels = self.structures[name]
         return np.setdiff1d(voxels, np.concatenate([self.structures[n] for n in exclude])) if exclude else voxels
 
@@ -201,6 +219,7 @@ class Case:
         return f"{_DERIVED}{key}"
 
     def voxels_of(self, published: str) -> Indices:
+        """A structure's voxels, by the name that `published` gave."""
         if published in self.structures:
             return self.structures[published]
         return read_array(self.path / "derived" / published.removeprefix(_DERIVED) / "voxels")
@@ -218,10 +237,12 @@ class Case:
 
     @property
     def has_image(self) -> bool:
+        """Whether the case has a CT, from which beams can be computed."""
         return self._attributes["density_grid"] is not None
 
     @cached_property
     def image(self) -> Image | None:
+        """The CT, as electron `density` relative to water on a `grid` of its own; or None."""
         if not self.has_image:
             return None
         return Image(Grid.of(**self._attributes["density_grid"]), read_array(self.path / "density"))

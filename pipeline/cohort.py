@@ -1,7 +1,7 @@
 """What a job with `cases` or [sweep] ends in."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +15,27 @@ if TYPE_CHECKING:
     import pyarrow
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Cohort:
-    """Many runs, in one folder. It holds their table; a plan is read only when it is asked for."""
+    """Many runs, in one folder. A plan is read only when it is asked for.
+
+    - `table`: a pyarrow Table with a row for each run, as in results.parquet. `len(cohort)` counts them.
+    - `summary`: a dict, as in summary.json.
+    - `folder`: the job's `output`.
+    """
 
     folder: Path
-    summary: dict[str, Any] = field(repr=False)
-    table: "pyarrow.Table" = field(repr=False)  # as results.parquet
+    summary: dict[str, Any]
+    table: "pyarrow.Table"
+
+    def __repr__(self) -> str:
+        state = self.summary["verdict"]["text"] if "verdict" in self.summary else f"{len(self)} have ended."
+        return f"<Cohort of {self.summary['cohort']['runs']} runs, in {self.folder}. {state}>"
+
+    def _repr_html_(self) -> str:
+        from bixel.pipeline.views.html import of_cohort
+
+        return of_cohort(self)
 
     @classmethod
     def open(cls, folder: PathLike) -> "Cohort":

@@ -1,7 +1,8 @@
 """What every planning method ends in, and how it is kept in a run folder."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,35 +19,64 @@ from bixel.datasets.grid import Floats
 from bixel.datasets.treatment import Treatment, packed, unpacked
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.files import FORMAT_VERSION, JOB, read_summary
+from bixel.pipeline.verdict import verdict_in
 
 if TYPE_CHECKING:
     import pyarrow
+    from matplotlib.axes import Axes
+
+    from bixel.pipeline.views.axes import Names, Reference, SomeAxes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A plan: beams, their fluence, and the dose that they give over the whole course, in Gy."""
+    """A plan: beams, their fluence, and the dose that they give over the whole course, in Gy.
+
+    - `case`: the `Case`, with the job's derived structures.
+    - `beams`: each has `gantry`, `couch`, `collimator`, `couch_z`, `isocentre_mm` and the count of its `beamlets`.
+    - `fluence`: an array for each beam, with a value for each beamlet.
+    - `positions_mm`: for each beam, its beamlets' centres (u, v), or None where they are not known.
+    - `dose`: that of the fluence, as (z, y, x); or one value a matrix row, where the case has no grid.
+    - `sequenced_dose`: that of the MLC segments, or None where the plan has none.
+    - `relaxation`: of a repair, each voxel's change of limit: + raises a maximum, and − lowers a minimum.
+    - `summary`: a dict, as in summary.json. Its "verdict" has the goals and limits.
+    - `history`: arrays of "iteration", "seconds" and "objective".
+    - `job_text`: the job file, with every default filled in.
+    - `folder`: the run folder, or None.
+    """
 
     case: Case
-    beams: tuple[Beam, ...] = field(repr=False)
-    fluence: list[Floats] = field(repr=False)  # one array a beam, one value a beamlet
-    positions_mm: list[Floats | None] = field(repr=False)  # each beam's beamlet centres (u, v), where known
-    dose: Floats = field(repr=False)  # (z, y, x), or one value a matrix row
-    summary: dict[str, Any] = field(repr=False)
-    history: Mapping[str, NDArray[Any]] = field(repr=False)  # columns: iteration, seconds, objective
-    job_text: str = field(repr=False)  # the job file, with every default filled in
+    beams: tuple[Beam, ...]
+    fluence: list[Floats]
+    positions_mm: list[Floats | None]
+    dose: Floats
+    summary: dict[str, Any]
+    history: Mapping[str, NDArray[Any]]
+    job_text: str
     folder: Path | None = None
-    sequenced_dose: Floats | None = field(default=None, repr=False)  # of the MLC segments, where the plan has them
-    relaxation: Floats | None = field(default=None, repr=False)  # of a repair: + raises a maximum, − lowers a minimum
-    judged: Dose | None = field(default=None, repr=False)  # the dose that the verdict is on, if that is not just `dose`
-    treatments: tuple[Treatment, ...] | None = field(default=None, repr=False)  # control points, where there are any
+    sequenced_dose: Floats | None = None
+    relaxation: Floats | None = None
+    judged: Dose | None = None  # the dose that the verdict is on, if that is not just `dose`
+    treatments: tuple[Treatment, ...] | None = None  # control points, where there are any
+
+    def __repr__(self) -> str:
+        beams, place = f"{len(self.beams)} beam{'s' * (len(self.beams) > 1)}", f", in {self.folder}" * bool(self.folder)
+        what = f"{self.summary.get('method', 'dose')} on {self.case.name!r}, {beams}{place}"
+        return f"<Result of {what}. {verdict_in(self.summary)['text']}>"
+
+    def _repr_html_(self) -> str:
+        from bixel.pipeline.views.html import of_result
+
+        return of_result(self)
 
     @property
     def objective(self) -> float:
+        """The sum of the objective's terms, which the summary lists under "terms"."""
         return float(self.summary["objective"])
 
     @cached_property
     def evaluation(self) -> Evaluation:
+        """The dose that the verdict is on, as `evaluate` gives it."""
         fractions = self.summary.get("fractions") or self.summary.get("delivery", {}).get("fractions")
         return Evaluation(self.case, self.judged or Dose(self.dose), self.summary.get("prescription"), fractions)
 
@@ -58,6 +88,39 @@ class Result:
         """The DVHs of the dose that the verdict is on, as in dvh.parquet."""
         return self.evaluation.dvh()
 
+    def plot_dvh(
+        self, structures: "Names" = None, *, reference: "Reference" = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the DVHs on Matplotlib axes, and return those. See `bixel.plot_dvh`."""
+        from bixel.pipeline.views.dvh import plot_dvh
+
+        return plot_dvh(self, structures, reference=reference, ax=ax)
+
+    def plot_dose(
+        self,
+        plane: str = "axial",
+        *,
+        at_mm: float | None = None,
+        index: int | None = None,
+        structures: "Names" = None,
+        isodoses: Sequence[float] = (),
+        max_gy: float | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw a slice of the dose over the CT on Matplotlib axes, and return those. See `bixel.plot_dose`."""
+        from bixel.pipeline.views.dose import plot_dose
+
+        axes: Axes = plot_dose(
+            self, plane, at_mm=at_mm, index=index, structures=structures, isodoses=isodoses, max_gy=max_gy, ax=ax
+        )
+        return axes
+
+    def plot_fluence(self, beam: int | Iterable[int] | str = 0, *, ax: "SomeAxes" = None) -> Any:
+        """Draw a beam's fluence, or that of "all", on Matplotlib axes, and return those. See `bixel.plot_fluence`."""
+        from bixel.pipeline.views.fluence import plot_fluence
+
+        return plot_fluence(self, beam, ax=ax)
+
     @classmethod
     def open(cls, folder: PathLike) -> "Result":
         """Read a run folder. It opens whole even where its case store is gone, but for `case.matrix`."""
@@ -67,6 +130,10 @@ class Result:
         folder = Path(folder).expanduser().resolve()
         summary = read_summary(folder)
         store = folder / "plan.zarr"
+        if "cohort" in summary:
+            raise InputError(
+                f"{folder} holds a cohort. Open it with bixel.Cohort.open, or name a run folder inside it."
+            )
         if "objective" not in summary or not store.is_dir():
             raise InputError(f"{folder} holds no plan: its run is {summary['status']}.")
         attributes = check_format(store, "plan", FORMAT_VERSION)
@@ -93,6 +160,13 @@ class Result:
             treatments=None if listed is None else unpacked(listed, read_array(store / "control_points")),
             **arrays,
         )
+
+
+def result_of(run: object) -> Result:
+    """A result, or that of a run folder."""
+    if not isinstance(run, Result | str | os.PathLike):
+        raise InputError(f"Give a result or a run folder, not {run!r:.80}.")
+    return run if isinstance(run, Result) else Result.open(run)
 
 
 def write_plan(result: Result, store: Path) -> None:

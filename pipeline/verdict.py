@@ -7,6 +7,7 @@ Rows = Sequence[Mapping[str, Any]]
 
 _EARLY = {
     "cancelled": "The run was cancelled",
+    "unfinished": "The run has not finished",
     "time_limit": "The solver stopped at its time limit",
     "max_iterations": "The solver stopped at max_iterations",
 }
@@ -21,12 +22,13 @@ def verdict_of(goals: Rows, limits: Rows, delivered: bool, reason: str | None) -
     ]
     held, dose = all(row["met"] for row in (*goals, *limits)), "delivered" if delivered else "ideal"
     head = "NOT MET" if not held else "STOPPED EARLY" if reason in _EARLY else "MET" if counts else "NO GOALS"
+    head = "SO FAR" if reason == "unfinished" else head
     text = f"{head}: {' and '.join(counts) or 'there is nothing to check'} in the {dose} dose."
     if (worst := max((limit["violation"] for limit in limits if not limit["met"]), default=0)) > 0:
         text += f" A limit is passed by {worst:.3g} Gy."
     if reason in _EARLY:
         text += f" {_EARLY[reason]}."
-    met, complete = held and reason != "cancelled", reason not in _EARLY
+    met, complete = held and reason not in ("cancelled", "unfinished"), reason not in _EARLY
     return {"dose": dose, "met": met, "complete": complete, "goals": goals, "limits": limits, "text": text}
 
 

@@ -14,10 +14,13 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Indices
 from bixel.pipeline.aims.fall_off import Targets
 from bixel.pipeline.job.tables import ObjectiveTable
+from bixel.solvers.function_term import FunctionTerm
 from bixel.solvers.objective import Objective
 from bixel.solvers.terms import MeanTerm, Penalty, Smoothness, Term, VolumeTerm, VoxelTerm
 from bixel.workers.engine.beamlets import lattice_of
 from bixel.workers.resident import BeamSet
+
+USUAL_GY = 60.0  # the scale of the doses, where a job names none
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def bind_objectives(
     case: Case, tables: Sequence[ObjectiveTable], prescription: Mapping[str, float] | None = None
 ) -> Aims:
     """With no `prescription`, the targets are the structures that the tables ask dose for."""
-    if not any(table.under or table.over for table in tables):
+    if not any(table.under or table.over or (table.function and table.weight) for table in tables):
         raise InputError(
             "Neither the job nor the case has an objective on dose. Give a prescription, or an [[objective]] with a "
             "structure, a dose, and an `under` or `over` weight above 0."
@@ -82,7 +85,8 @@ def bind_objectives(
         for table in tables
     ]
     on_dose = [table for table in spelled if table.type != "smoothness"]
-    wanted = sorted((table for table in on_dose if table.under and table.dose), key=lambda table: table.dose)
+    asking = (table for table in on_dose if table.dose and (table.weight if table.function else table.under))
+    wanted = sorted(asking, key=lambda table: table.dose)
     doses = {table.structure: table.dose for table in wanted}
     reach_mm = max(max(table.distances_mm[-1], table.beyond_mm, table.within_mm or 0) for table in on_dose)
     targets = Targets(case, dict(prescription or doses), reach_mm)
@@ -97,6 +101,13 @@ def bind_objectives(
 
 
 def _terms(case: Case, table: ObjectiveTable, targets: Targets) -> Iterable[tuple[str, Term]]:
+    if table.function:
+        rows, level = (
+            structure_rows(case, table.structure, table.exclude),
+            max(targets.doses.values(), default=USUAL_GY),
+        )
+        term = FunctionTerm.of(rows[np.argsort(case.order[rows])], table.function, table.weight, table.dose, level)
+        return [(f"{table.structure}: {table.function.name}", term)]
     if table.type not in ("fall-off", "lower-target", "ceiling"):
         return [(_label(table), _term(case, table))]
     if not targets.doses:

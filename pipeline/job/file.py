@@ -19,6 +19,7 @@ from bixel.datasets.text import read_text
 from bixel.pipeline.job import sweep as sweeps
 from bixel.pipeline.job.arc_table import ArcTable
 from bixel.pipeline.job.cluster_table import ClusterTable
+from bixel.pipeline.job.function import OwnFunction
 from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.job.reading import Number, Positive, Several, Table, Word, input_error
@@ -91,6 +92,10 @@ class Job(Table):
         """Whether it stands for many runs."""
         return bool(self.cases or self.sweep)
 
+    @property
+    def _functions(self) -> list[OwnFunction]:
+        return [table.function for table in self.objective if table.function]
+
     @field_validator("method")
     @classmethod
     def _known_method(cls, method: str) -> str:
@@ -134,6 +139,11 @@ class Job(Table):
             except (OSError, RuntimeError, ValueError) as error:
                 raise InputError(f"The job names {path!r}, which is no usable path: {error}") from None
 
+        if absent := next((own for own in self._functions if not own.packed), None):
+            raise InputError(
+                f"An objective of the job is the Python function {absent.name!r}, and a job file holds only its name. "
+                "Run the job from Python, as a dict with the function itself."
+            )
         changes: dict[str, Any] = {}
         if self.case and not self.case.startswith(PHANTOM):
             changes["case"] = absolute(self.case)
@@ -191,7 +201,7 @@ class Job(Table):
         return self.model_copy(update={"cluster": self.cluster.changed(**keys)})
 
     def to_toml(self, _without: Iterable[tuple[str, str]] = ()) -> str:
-        """The job as a file that means the same."""
+        """The job as a file that means the same. Of an objective's Python function, it has only the name."""
         if self._is_cohort:
             return toml_text(self._given())
         keys: dict[str, Any] = self.model_dump(exclude_none=True)
@@ -233,6 +243,7 @@ def toml_value(value: Any) -> str:
         return f"[{', '.join(map(toml_value, value))}]"
     if isinstance(value, dict):
         return f"{{ {', '.join(_line(item).rstrip() for item in value.items())} }}"
+    value = value.name if isinstance(value, OwnFunction) else value
     return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip("\n")
 
 

@@ -2,11 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
+from bixel.pipeline.job.function import OwnFunction
 from bixel.pipeline.job.reading import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
 from bixel.solvers.fluence.projected_gradient import Steps
 
@@ -71,12 +73,24 @@ _OBJECTIVE_KEYS = {
     "fall-off": ({"over"}, {"distances_mm", "percents", "beyond_mm", "within_mm"}),
     "lower-target": ({"structure", "dose", "over"}, {"exclude"}),
     "ceiling": ({"dose", "over"}, set[str]()),
+    "function": ({"structure", "function"}, {"dose", "weight", "exclude"}),
 }
 
 
 class ObjectiveTable(Table):
     type: Word[
-        Literal["penalty", "mean", "geud", "min-dvh", "max-dvh", "smoothness", "fall-off", "lower-target", "ceiling"]
+        Literal[
+            "penalty",
+            "mean",
+            "geud",
+            "min-dvh",
+            "max-dvh",
+            "smoothness",
+            "fall-off",
+            "lower-target",
+            "ceiling",
+            "function",
+        ]
     ] = "penalty"
     name: Annotated[str, Field(min_length=1)] | None = None
     structure: str = ""
@@ -94,6 +108,14 @@ class ObjectiveTable(Table):
     percents: Several[Annotated[NonNegative, Field(le=1000)]] = list(FALL_OFF_PERCENT)
     beyond_mm: Reach = 0.0
     within_mm: Reach | None = None
+    function: Annotated[InstanceOf[OwnFunction], BeforeValidator(OwnFunction.of)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _of_function(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and given.get("function") is not None:
+            return {"type": "function", "weight": 1.0} | {key: v for key, v in given.items() if v is not None}
+        return given
 
     @model_validator(mode="after")
     def _keys_fit_type(self) -> Self:

@@ -53,5 +53,7 @@ def load_checkpoint(folder: Path, no_beams: BeamSet) -> Plan | None:
         history = [(int(step), float(seconds), float(value)) for step, seconds, value in facts["history"]]
         more = {key: facts.get(key, {}) for key in ("facts", "memo")}
         return Plan(beams, x, history, facts["solver"], more["facts"], more["memo"], kept, treatments)
+    except FileNotFoundError:  # its run has just finished
+        return None
     except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"Cannot resume from {path}: {error}. Start again with --overwrite.") from None

@@ -15,6 +15,7 @@ from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.job.search_table import Clearance
 from bixel.pipeline.planning.beams import USUAL_CUTOFF_MM, Candidate
 from bixel.pipeline.planning.directions import Directions, may_collide
+from bixel.solvers.function_term import FunctionTerm
 from bixel.workers.tasks.beams import BeamSpec
 
 if TYPE_CHECKING:
@@ -43,8 +44,23 @@ def of_job(study: "Study") -> Iterator[str]:
         ]
     )
     yield from _of_fractions(study.prescription, job.delivery.fractions or 1)
+    yield from _of_functions(study)
     if not study.method.makes_directions:
         yield from _of_beams(study.case, study.candidates)
+
+
+def _of_functions(study: "Study") -> Iterator[str]:
+    """With a wrong gradient a solve stops early, and looks converged."""
+    for term, label in zip(study.aims.terms, study.aims.term_labels, strict=True):
+        if isinstance(term, FunctionTerm):
+            told, found = term.slopes()
+            if abs(told - found) > 0.05 * max(told, abs(found)):
+                yield (
+                    f"The gradient of the objective {label!r} does not fit its values: it gives a slope of {told:.4g} "
+                    f"where they give {found:.4g}. The plan will not be the best one."
+                )
+    if study.job._functions and not study.prescription:
+        yield "If an objective's function is for a target, give its table the target's `dose`, so that beams aim at it."
 
 
 def _of_doses(doses: Iterable[tuple[str, float]]) -> Iterator[str]:

@@ -4,7 +4,10 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal, TextIO
+from typing import TYPE_CHECKING, Any, Literal, TextIO
+
+if TYPE_CHECKING:
+    from bixel.pipeline.planning.run import Run
 
 
 @dataclass(frozen=True)
@@ -19,8 +22,17 @@ class Event:
     def line(self) -> str:
         if self.kind != "step":
             return f"Warning: {self.text}" if self.kind == "warning" else self.text
+        return f"{self.text}: {self.state()}"
+
+    def state(self) -> str:
+        """Of a step: how far its stage has come."""
         count = f"{self.done} of {self.total}" if self.total else f"iteration {self.done}"
-        return f"{self.text}: {count}" + ("" if self.objective is None else f", objective {self.objective:.6g}")
+        return count + ("" if self.objective is None else f", objective {self.objective:.6g}")
+
+    def facts(self) -> dict[str, Any]:
+        """Of a step, as JSON values. It has no objective where that is not known."""
+        known = {} if self.objective is None else {"objective": float(self.objective)}
+        return {"stage": self.text, "done": int(self.done), "total": self.total and int(self.total)} | known
 
 
 Listener = Callable[[Event], None]
@@ -30,6 +42,8 @@ class Progress:
     def __init__(self, listeners: Iterable[Listener] = ()) -> None:
         self.listeners = list(listeners)
         self.warnings: list[str] = []
+        self.latest: dict[str, Any] = {}  # the last step's facts, with the last objective that was told
+        self.run: Run | None = None  # once it is on its workers, for whoever wants its best plan
 
     def _tell(self, event: Event) -> None:
         for listener in self.listeners:
@@ -44,7 +58,9 @@ class Progress:
             self._tell(Event("warning", text))
 
     def step(self, stage: str, done: int, total: int | None = None, objective: float | None = None) -> None:
-        self._tell(Event("step", stage, done, total, objective))
+        event = Event("step", stage, done, total, objective)
+        self.latest = self.latest | event.facts()
+        self._tell(event)
 
     def goals(self, checked: Iterable[dict[str, Any]]) -> None:
         self._tell(Event("goals", "", goals=tuple(checked)))

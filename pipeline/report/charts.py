@@ -52,6 +52,12 @@ def chart_uri(axes: Axes) -> str:
 
 def dvh_chart(runs: Sequence[Shown], names: Sequence[str]) -> str:
     axes = new_chart("Dose (Gy)", "Volume (%)", 3.7)
+    draw_dvh(axes, runs, names)
+    return chart_uri(axes)
+
+
+def draw_dvh(axes: Axes, runs: Sequence[Shown], names: Sequence[str]) -> None:
+    """Curves and goals. `bixel.plot_dvh` draws with this too."""
     levels = dose_levels(max(run.result.evaluation.highest() for run in runs))
     right = levels[-1]
     for run in runs:
@@ -67,7 +73,6 @@ def dvh_chart(runs: Sequence[Shown], names: Sequence[str]) -> str:
                 marker = "^" if at_least else "v"
                 axes.plot(dose_gy, volume, marker, color=run.colours[name], ms=7.5, mec="white", mew=0.7, clip_on=False)
     axes.set(xlim=(0, 1.03 * right), ylim=(0, 102))
-    return chart_uri(axes)
 
 
 def _goal_points(run: Shown) -> list[tuple[str, float, float, bool]]:

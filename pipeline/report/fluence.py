@@ -53,7 +53,7 @@ def _map(beam: Beam, fluence: Floats, positions: Floats | None, top: float, colo
     if positions is None or len(positions) != len(fluence) or not len(fluence):
         return None
     page = positions * (1, -1)
-    pitch = np.array([_pitch(mm, beam.beamlet_mm) for mm in page.T])
+    pitch = np.array([pitch_of(mm, beam.beamlet_mm) for mm in page.T])
     low = page.min(axis=0)
     columns, rows = np.rint((page - low) / pitch).astype(np.intp).T
     width, height = int(columns.max()) + 1, int(rows.max()) + 1
@@ -67,7 +67,7 @@ def _map(beam: Beam, fluence: Floats, positions: Floats | None, top: float, colo
     return Tile(beam, float(fluence.max()), data_uri(picture), box)
 
 
-def _pitch(mm: Floats, beamlet_mm: float | None) -> float:
+def pitch_of(mm: Floats, beamlet_mm: float | None) -> float:
     """The beamlet's width where the centres agree with it, or else their least distance."""
     gaps = np.diff(np.unique(mm.round(3)))
     if beamlet_mm and np.allclose(gaps, np.rint(gaps / beamlet_mm) * beamlet_mm, atol=0.01):

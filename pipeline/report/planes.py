@@ -50,13 +50,19 @@ class Plane:
     contours: dict[str, str]  # an SVG path for each structure that the plane cuts
 
 
+def dose_wash() -> NDArray[np.uint8]:
+    """RGBA colours from no dose to the highest. `bixel.plot_dose` has them too."""
+    wash = palette("turbo", 0.08, 0.93)
+    wash[:, 3] = np.interp(np.linspace(0, 1, 256), FADE, (0, 180))
+    return wash
+
+
 def dose_planes(runs: Sequence[Shown]) -> str:
     drawn = [(run, run.result.case.grid) for run in runs if run.result.case.grid]
     if not drawn:
         return ""
     top_gy = max(run.result.evaluation.highest() for run, _ in drawn) or 1.0
-    wash = palette("turbo", 0.08, 0.93)
-    wash[:, 3] = np.interp(np.linspace(0, 1, 256), FADE, (0, 180))
+    wash = dose_wash()
     rows = [(run, planes_of(run.result, grid, top_gy, wash)) for run, grid in drawn]
     capped = any(
         run.result.evaluation.dose.values.max() > top_gy for run, _ in drawn

@@ -139,6 +139,7 @@ def _working(
         if folder and (resumed := load_checkpoint(folder, run.beam_set([]))):
             run.resumed = run.best = resumed
             progress.note(f"Resuming at iteration {resumed.history[-1][0]}, objective {resumed.history[-1][2]:.6g}.")
+        progress.run = run
         try:
             with run.closing:
                 yield run

@@ -106,7 +106,7 @@ class Heartbeat:
 
     def __call__(self, event: Event) -> None:
         if event.kind == "step":
-            self._record["progress"] = event.line()
+            self._record |= {"progress": event.line(), "step": self._record.get("step", {}) | event.facts()}
             if event.objective is not None:
                 self._record["objective"] = event.objective
 

@@ -18,6 +18,11 @@ from bixel.schedulers import queue, scripts
 
 def _checked(job: Job, mode: run_folder.Mode) -> tuple[Callable[[], str], Path]:
     """What claims the folder, and the folder. A cohort's cases are read and checked by its workers."""
+    if job._functions:
+        raise InputError(
+            f"A submitted job is read again from its job file, which cannot hold the Python function "
+            f"{job._functions[0].name!r}. Use bixel.run or a bixel.Client: their workers can be batch jobs too."
+        )
     if not job.cluster.settings().batch:
         raise InputError(
             "Submitting needs a batch system. Add --cluster slurm or --cluster pbs, or set [cluster] kind."

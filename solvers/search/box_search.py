@@ -62,21 +62,26 @@ class BoxSearch(ABC):
 
     @property
     def points(self) -> Vector:
+        """Those that were told, one a row."""
         return self._table[:-1, : self.count].T
 
     @property
     def values(self) -> Vector:
+        """The function at `points`."""
         return self._table[-1, : self.count]
 
     @property
     def lower_bound(self) -> float:
+        """A value that the function is nowhere under, as far as the search can tell."""
         return -math.inf
 
     @property
     def converged(self) -> bool:
+        """Whether the best value is within the tolerance of `lower_bound`."""
         return False
 
     def ask(self) -> Vector:
+        """The next point to evaluate. Many may be out at once."""
         x: Vector | None = None
         if self.count + len(self._pending) < self._starts or not self.count:
             x = self._start()
@@ -99,6 +104,7 @@ class BoxSearch(ABC):
         return self._polishing is not None and POLISH_SHARE * out >= 1 and self._polish_count + self._hop_count < owed
 
     def tell(self, x: ArrayLike, value: float) -> None:
+        """Give the function's value at a point, in any order, and even at one that was never asked for."""
         point, value = np.array(x, dtype=np.float64), float(value)
         if point.shape != self.low.shape:
             raise ValueError(f"The search has {len(self.low)} variables, but was told the point {point.tolist()}.")
@@ -142,6 +148,7 @@ class BoxSearch(ABC):
     def _learn(self, x: Vector, value: float) -> None: ...
 
     def result(self) -> OptimizeResult:
+        """The best point so far, in the form that `ecam` returns."""
         message = "The bounds met." if self.converged else "The evaluations ran out."
         return OptimizeResult(
             x=self.x, fun=self.fun, lower_bound=self.lower_bound, nfev=self.count, success=True, message=message
