@@ -64,6 +64,7 @@ def test_on_a_working_set_it_does_what_the_same_built_in_terms_do(monkeypatch):
     sets, restricted = [], BlockMatrix.restricted
     monkeypatch.setattr(BlockMatrix, "restricted", lambda *given: sets.append(restricted(*given)) or sets[-1])
     job = {"case": "phantom:c-shape", "grid_mm": 5, "beams": {"gantry": range(0, 360, 72), "full_kernels": False}}
+    job["goal"] = [{"structure": "Core", "require": "Dmax <= 99 Gy"}]  # in place of the case's, which would steer
     own = [
         {"structure": "Target", "dose": 50, "function": mimic(50), "weight": 100},
         {"structure": "Core", "function": core},
@@ -75,7 +76,6 @@ def test_on_a_working_set_it_does_what_the_same_built_in_terms_do(monkeypatch):
         {"structure": "Core", "type": "geud", "a": 8, "dose": 0, "over": 1},
     ]
     expected = bixel.run(job | {"objective": usual})
-    print(found.summary["solver"], expected.summary["solver"])
     assert found.objective == pytest.approx(expected.objective, rel=2e-3)
     assert found.summary["solver"]["iterations"] < 2 * expected.summary["solver"]["iterations"]
 
@@ -95,7 +95,8 @@ def test_it_steers_each_method_that_takes_objectives(method):
     """The case has a prescription of 60 Gy, and only the function asks for 40."""
     job = {"case": "phantom:cylinder", "grid_mm": 10, "method": method, "beams": {"beamlet_mm": 15}}
     job |= {"objective": [{"structure": "Target", "dose": 45, "function": mimic(40)}], "solver": {"max_iterations": 40}}
-    assert bixel.run(job | MORE.get(method, {})).metric("Target", "Dmean") == pytest.approx(40, abs=1.5)
+    result = bixel.run(job | MORE.get(method, {}))
+    assert result.dose.ravel()[result.case.structures["Target"]].mean() == pytest.approx(40, abs=1.5)
 
 
 @pytest.mark.parametrize(
