@@ -19,7 +19,8 @@ IN_A_CELL = """
 level = 40
 def squares(dose):
     return ((dose - level) ** 2).mean(), 2 * (dose - level) / len(dose)
-own = {"case": "phantom:cylinder", "grid_mm": 10, "objective": [{"structure": "Target", "dose": 50, "function": squares}]}
+own = {"case": "phantom:cylinder", "grid_mm": 10}
+own |= {"objective": [{"structure": "Target", "dose": 50, "function": squares}]}
 own |= {"beams": {"gantry": [0, 120, 240], "full_kernels": False}, "cluster": {"processes": True}}
 plan = bixel.run(own, progress=False)
 print(round(plan.dose.ravel()[plan.case.structures["Target"]].mean()))
