@@ -32,7 +32,7 @@ JobFile = Annotated[Path, typer.Argument(help="The job file.")]
 RunFolder = Annotated[Path, typer.Argument(help="The run folder.")]
 Series = Annotated[str | None, typer.Option(help="DICOM: which CT series, by its number in the list.")]
 StructureSet = Annotated[str | None, typer.Option(help="DICOM: which structure set, by its number in the list.")]
-DensityTable = Annotated[Path | None, typer.Option(help="DICOM: a text file of HU and relative electron density.")]
+DensityTable = Annotated[Path | None, typer.Option(help="A text file of HU and relative electron density.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="The number of workers.")]
 
 
@@ -220,7 +220,7 @@ def report(
     output: Annotated[Path | None, typer.Option(help="Default: the run's report.html, or comparison.html.")] = None,
     reference: Annotated[
         list[Path] | None,
-        typer.Option(help="A dose to lay beside the first run's: RT Dose, or OpenKBP's dose.csv. Several add up."),
+        typer.Option(help="A dose to lay beside the first run's: RT Dose, NIfTI, NRRD or dose.csv. Several add up."),
     ] = None,
 ) -> None:
     """Write a run's report again, or compare runs."""

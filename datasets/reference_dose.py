@@ -20,6 +20,10 @@ from bixel.datasets.grid import Floats, Grid, Singles, average_onto
 
 MAX_VOXELS = 2**29
 LONE_PLANE_MM = 3.0  # the thickness of a dose that has only one
+MAX_GY = 500  # more is likely to be cGy
+RINGING = 0.05  # of the highest dose: how far below 0 resampling by splines may go
+
+_NAME_ONE = "Name an RT Dose file, a NIfTI or NRRD file in Gy, or OpenKBP's dose.csv."
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class _Volume:
 
     gy: NDArray[np.float32]
     corner_mm: Floats  # x, y, z
-    directions: Floats  # a unit row for each array axis
+    directions: Floats  # a row for each array axis, that gives a point's distance along it
     centres_mm: tuple[Floats, ...]  # along each direction, from the corner, rising
     has_gaps: bool = False  # 0 stands for a voxel that was not calculated
 
@@ -48,7 +52,7 @@ class _Volume:
 
 
 def read_dose(paths: PathLike | Sequence[PathLike], case: Case) -> Dose:
-    """The sum of RT Dose files or OpenKBP's dose.csv, in Gy over the whole course. Each keeps its own grid too."""
+    """The sum of RT Dose, NIfTI, NRRD or OpenKBP files, in Gy over the whole course. Each keeps its own grid too."""
     total, parts, notes, volumes = np.zeros(case.shape), list[Part](), list[str](), list[tuple[int, _Volume]]()
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         dose, volume, part = _read(Path(path).expanduser(), case, notes)
@@ -57,7 +61,7 @@ def read_dose(paths: PathLike | Sequence[PathLike], case: Case) -> Dose:
             parts.append(part)
             volumes.append((part.sessions or 1, volume))
     if not parts:
-        raise InputError("No reference dose is named. Name an RT Dose file, or OpenKBP's dose.csv.")
+        raise InputError(f"No reference dose is named. {_NAME_ONE}")
     for note in dict.fromkeys(notes + doubts_about(parts)):
         warnings.warn(note, InputWarning, stacklevel=2)
     return Dose(total, source=lambda points: np.sum([n * volume.at(points)[0] for n, volume in volumes], axis=0))
@@ -66,7 +70,7 @@ def read_dose(paths: PathLike | Sequence[PathLike], case: Case) -> Dose:
 def _read(path: Path, case: Case, notes: list[str]) -> tuple[Floats, _Volume, Part]:
     if not path.is_file():
         fault = "is not a file" if path.exists() else "does not exist"
-        raise InputError(f"The reference dose {path} {fault}. Name an RT Dose file, or OpenKBP's dose.csv.")
+        raise InputError(f"The reference dose {path} {fault}. {_NAME_ONE}")
     if case.grid is None:
         raise InputError("The case has no grid to place a reference dose on. Leave the reference out.")
     if path.suffix.casefold() == ".csv":
@@ -75,15 +79,41 @@ def _read(path: Path, case: Case, notes: list[str]) -> tuple[Floats, _Volume, Pa
         gy, grid = read_openkbp_dose(path, case)
         volume = _Volume(gy, np.zeros(3), np.eye(3)[::-1], tuple(map(grid.axis_mm, range(3))), has_gaps=True)
         return average_onto(gy, grid, case.grid).astype(np.float64), volume, Part(path, digest(gy))
-    volume, part = _read_rt_dose(path, case, notes)
+    from bixel.datasets.importers.images.files import is_image
+
+    volume, part = _read_image(path, notes) if is_image(path) else _read_rt_dose(path, case, notes)
     dose, covered = _sampled(volume, case.grid)
     if not covered.any():
-        raise InputError(f"The dose in {path} lies wholly outside the case's grid. Name this patient's RT Dose.")
+        raise InputError(f"The dose in {path} lies wholly outside the case's grid. Name this patient's dose.")
     if cut := [name for name, voxels in case.structures.items() if not covered.ravel()[voxels].all()]:
         notes.append(
             f"The reference dose's grid does not cover all of {', '.join(cut)}. Outside it, the dose counts as 0."
         )
     return dose, volume, part
+
+
+def _read_image(path: Path, notes: list[str]) -> tuple[_Volume, Part]:
+    from bixel.datasets.importers.images.stored import read_stored
+
+    stored = read_stored(path)
+    if not stored.is_one_volume:
+        raise InputError(f"{path} holds several values for each voxel. Name a file with one dose, in Gy.")
+    image = stored.volume()
+    notes += [f"{path.name} {doubt}" for doubt in stored.doubts]
+    gy = np.array(image.values, dtype=np.float32, order="C")
+    if not (known := np.isfinite(gy)).all():
+        notes.append(f"{path.name} has voxels that are not numbers. They count as 0 Gy.")
+        gy[~known] = 0
+    if gy.min() < -RINGING * gy.max():
+        raise InputError(f"{path} goes down to {gy.min():g}, so it is no dose. {_NAME_ONE}")
+    if gy.max() > MAX_GY:
+        notes.append(
+            f"{path.name} holds doses up to {gy.max():g}, which are read as Gy. If they are cGy, convert them."
+        )
+    spacing, corner = image.spacing_mm, image.origin_mm[::-1]
+    directions = np.linalg.inv(image.steps_mm[:, ::-1]).T * spacing[:, None]  # the axes need not be at right angles
+    centres = tuple(step * np.arange(count) for step, count in zip(spacing, gy.shape, strict=True))
+    return _Volume(gy.clip(0), corner, directions, centres), Part(path, digest(gy, corner))
 
 
 def _read_rt_dose(path: Path, case: Case, notes: list[str]) -> tuple[_Volume, Part]:
@@ -107,7 +137,7 @@ def _read_rt_dose(path: Path, case: Case, notes: list[str]) -> tuple[_Volume, Pa
 def _check(file: Any, path: Path, case: Case, notes: list[str]) -> None:
     if (modality := file.get("Modality")) != "RTDOSE":
         found = f"a DICOM {modality} file" if modality else "not a DICOM file"
-        raise InputError(f"{path} is {found}. Name an RT Dose file, or OpenKBP's dose.csv.")
+        raise InputError(f"{path} is {found}. {_NAME_ONE}")
     if "PixelData" not in file:
         raise InputError(f"{path} holds no dose grid. Export the RT Dose again, with its 3D dose.")
     if (units := str(file.get("DoseUnits") or "unstated").upper()) != "GY":

@@ -62,7 +62,11 @@ def resampled(voxels: Indices, source: Grid, target: Grid) -> tuple[Indices, Sha
     """A mask's voxels on another grid, with its volume kept to half a voxel; and its shape, where they differ."""
     if source == target or not len(voxels):
         return voxels, None
-    shape = Shape.of_voxels(source, voxels)
+    return placed(Shape.of_voxels(source, voxels), target)
+
+
+def placed(shape: Shape, target: Grid) -> tuple[Indices, Shape]:
+    """The voxels that stand for a shape on a grid, and as much of it as lies within, at a size that can be kept."""
     shares = shape.onto(target)
     within = (shape.grid.bounds_mm.clip(*target.bounds_mm) == shape.grid.bounds_mm).all()
     if shape.grid.size > 4 * CELLS or not within:

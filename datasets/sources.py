@@ -78,7 +78,8 @@ def import_case(
     where it is at least 2.5 mm, and 3 mm is used where the CT is finer.
 
     For DICOM, `series` and `structure_set` choose among several, each by its number in the list that the error gives,
-    its UID, or its path in the source. `density_table` is a text file, or rows, of HU and relative electron density.
+    its UID, or its path in the source. For DICOM, NIfTI and NRRD, `density_table` is a text file, or rows, of HU and
+    relative electron density.
     """
     from bixel.datasets.importers.dicom import Options
 

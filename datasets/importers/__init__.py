@@ -1,4 +1,4 @@
-"""Readers of other programs' files. A format is told by content, not by name."""
+"""Readers of other programs' files. A format is told by what a file or a folder holds."""
 
 import warnings
 from collections.abc import Callable
@@ -9,6 +9,8 @@ from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.importers.cort import is_cort, read_cort
 from bixel.datasets.importers.dicom import ONLY_DICOM, Options, read_dicom
 from bixel.datasets.importers.dicom.files import is_dicom
+from bixel.datasets.importers.images import is_image_case, read_images
+from bixel.datasets.importers.images.files import ct_files
 from bixel.datasets.importers.matfile import is_mat
 from bixel.datasets.importers.matrad import read_matrad
 from bixel.datasets.importers.openkbp import is_openkbp, read_openkbp
@@ -21,6 +23,7 @@ class Format:
     description: str
     matches: Callable[[Path], bool]  # a quick look at a file or a folder
     read: Callable[[Path, GridSpacing], Patient]  # onto the dose grid: see `on_dose_grid`
+    read_with: Callable[[Path, GridSpacing, Options], Patient] | None = None  # if it takes any options
 
 
 # The first that matches is used.
@@ -29,7 +32,8 @@ FORMATS = (
     Format("a CORT folder", is_cort, read_cort),
     Format("a PortPy patient's folder", is_portpy, read_portpy),
     Format("an OpenKBP patient's folder", is_openkbp, read_openkbp),
-    Format("a folder or a zip with a DICOM CT and RT Structure Set", is_dicom, read_dicom),
+    Format("a folder with a CT and masks as NIfTI or NRRD", is_image_case, read_images, read_images),
+    Format("a folder or a zip with a DICOM CT and RT Structure Set", is_dicom, read_dicom, read_dicom),
 )
 
 
@@ -39,11 +43,13 @@ def read_source(path: Path, grid_mm: GridSpacing, options: Options | None = None
     if known is None:
         choices = ", or ".join(candidate.description for candidate in FORMATS)
         raise InputError(f"{path} is in no format that Bixel imports. Give {choices}.")
-    if options and known.read is not read_dicom:
+    if options and not known.read_with:
         raise InputError(f"{path} is {known.description}. {ONLY_DICOM}")
-    patient = read_dicom(path, grid_mm, options) if options else known.read(path, grid_mm)
+    patient = known.read_with(path, grid_mm, options) if options and known.read_with else known.read(path, grid_mm)
     patient.check()
-    patient = replace(patient, notes=[*patient.notes, *patient.doubts()])
+    unread = known.read is not read_images and ct_files(path)
+    passed = [f"The source is read as {known.description}. Its NIfTI and NRRD files are not read."] if unread else []
+    patient = replace(patient, notes=[*patient.notes, *passed, *patient.doubts()])
     for note in patient.notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return patient

@@ -10,6 +10,9 @@
 | numeric, logical | array of MATLAB's shape and type, so a scalar is 1 × 1 |
 | class instance | dict of its properties and "className"; None where it cannot be decoded |
 | function handle | None |
+
+SciPy and h5py do the reading. The libraries that wrap them, pymatreader 1.3 and mat73 0.65, cannot take this module's
+place: they lose the objectives that matRad saves as class instances, and check no size or type that a file claims.
 """
 
 import io

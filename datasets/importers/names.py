@@ -2,6 +2,7 @@
 
 import re
 
+TARGET_KINDS = ("PTV", "CTV", "GTV", "ITV")
 # "PTV_70", "2 CTVn" and "iGTV" are targets; "Lung-GTV" and "PTV ring" are not.
 TARGET_NAME = re.compile(r"[\W\d_]*[a-z]?[PCGI]TV(?!.*(ring|shell|avoid))", re.IGNORECASE)
 BODY_NAME = re.compile(r"body|extern|skin|patient|outline|outer|contour|k(ö|oe)rper|aussen|corps|cuerpo", re.IGNORECASE)

@@ -6,7 +6,10 @@ from pathlib import Path
 from bixel.datasets.importers.dicom.calibration import DensityTable, checked_table
 from bixel.datasets.patient import GridSpacing, Patient
 
-ONLY_DICOM = "A series, a structure set and a density table can be chosen only for DICOM: leave them out."
+ONLY_DICOM = (
+    "A series and a structure set can be chosen only for DICOM, and a density table only for DICOM, NIfTI and NRRD: "
+    "leave them out."
+)
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,8 +12,9 @@ from pydicom import Dataset
 from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTPlanStorage, RTStructureSetStorage
 
 from bixel.datasets.errors import InputError
+from bixel.datasets.exporters.dicom import is_ours
 from bixel.datasets.importers.dicom.ct import Series, Slice, slices_of
-from bixel.datasets.importers.dicom.files import ZIP_FAULTS, File, is_cut_short
+from bixel.datasets.importers.dicom.files import ZIP_FAULTS, File, files_of, is_cut_short
 from bixel.datasets.importers.dicom.plan import Plan, plan_of
 from bixel.datasets.importers.dicom.structure_set import StructureSet, structure_set_of
 
@@ -114,6 +116,19 @@ def catalogue_of(files: Iterable[File], notes: list[str]) -> Catalogue:
             "CT and its RT Structure Set." + "".join(f" {note}" for note in notes)
         )
     return Catalogue([Series(stack) for stack in distinct.values()], list(sets.values()), plans)
+
+
+def holds_a_case(path: Path) -> bool:
+    """Whether a source has both a CT and a structure set, other than those that Bixel exported."""
+    has_ct = has_structures = False
+    with files_of(path) as files:
+        for file in filter(File.is_dicom, files):
+            with suppress(Exception):  # a damaged file is neither
+                if not is_ours(header := file.read(pixels=False)):
+                    has_ct, has_structures = has_ct or _is_ct(header), has_structures or _is_structure_set(header)
+            if has_ct and has_structures:
+                return True
+    return False
 
 
 def _class_of(header: Dataset) -> str:

@@ -14,11 +14,11 @@ from bixel.datasets.importers.dicom.calibration import checked_table
 from bixel.datasets.importers.dicom.catalogue import catalogue_of
 from bixel.datasets.importers.dicom.ct import Series, check_unit, grid_of, image_of, position_of
 from bixel.datasets.importers.dicom.files import files_of
-from bixel.datasets.importers.dicom.materials import settle_density
 from bixel.datasets.importers.dicom.plan import defaults_of
 from bixel.datasets.importers.dicom.raster import shape_of, shares_of
 from bixel.datasets.importers.dicom.slabs import Slabs, slabs_of
 from bixel.datasets.importers.dicom.structure_set import Region, regions_of
+from bixel.datasets.importers.materials import Role, settle_density
 from bixel.datasets.importers.outline import SOLID_DENSITY
 from bixel.datasets.patient import GridSpacing, Patient, dose_grid
 from bixel.datasets.shape import Shape
@@ -51,7 +51,10 @@ def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
                 "The CT shows no air, as if its numbers were offset. Check its Rescale Intercept, and the density "
                 "table."
             )
-        structures |= settle_density(image, position, regions, slabs, structures, grid, notes)
+        roles = [Role(region.name, region.kind, region.density) for region in regions]
+        structures |= settle_density(
+            image, position, roles, lambda name: shares_of(slabs[name], image.grid), structures, grid, notes
+        )
     defaults = defaults_of(catalogue.plans, drawn.uid if drawn else "", regions, position, notes)
     link = {
         "frame_of_reference": first.frame_of_reference,

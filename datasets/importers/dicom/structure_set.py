@@ -16,11 +16,10 @@ from bixel.datasets.grid import Floats
 from bixel.datasets.importers.dicom.calibration import MAX_DENSITY
 from bixel.datasets.importers.dicom.ct import ASKEW_MM, Series
 from bixel.datasets.importers.dicom.files import File, is_cut_short
-from bixel.datasets.importers.names import TARGET_NAME, free_name
+from bixel.datasets.importers.names import TARGET_KINDS, TARGET_NAME, free_name
 
 MAX_STRUCTURES = 2000
 MAX_COORDINATE_MM = 100_000.0
-TARGET_KINDS = ("PTV", "CTV", "GTV", "ITV")
 UNSPECIFIC_KINDS = ("", "ORGAN", "CONTROL", "NONE", "UNDEFINED", "TREATED_VOLUME", "IRRAD_VOLUME")
 
 
