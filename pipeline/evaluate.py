@@ -33,9 +33,9 @@ def evaluate(
 ) -> Evaluation:
     """A dose on a case's structures, to ask for `metric` and `dvh`.
 
-    `dose` is an array of Gy on the case's grid; a result, for the dose that its verdict is on; or an RT Dose file or
-    OpenKBP's dose.csv, which is sampled on its own grid. Several files are summed. `prescription` (Gy for each target)
-    and `fractions` take the place of the result's or the case's.
+    `dose` is an array of Gy on the case's grid; a result, for the dose that its verdict is on; or an RT Dose, NIfTI
+    or NRRD file or OpenKBP's dose.csv, which is sampled on its own grid. Several files are summed. `prescription` (Gy
+    for each target) and `fractions` take the place of the result's or the case's.
     """
     if not isinstance(case, Case | str | os.PathLike):
         raise InputError(f"Give a case or its path first, and then the dose. The first was a {type(case).__name__}.")

@@ -63,13 +63,15 @@ def _unlabelled(name: str, volume: Volume, doubts: list[str]) -> list[tuple[str,
         return [(name, _mask(volume, None))]
     if _DOSE.search(name) or values.min() < 0:
         return []
-    present = np.flatnonzero(np.bincount(values[values > 0].astype(np.uint16))) if whole and top <= TOP_LABEL else []
+    present = list[int]()
+    if whole and top <= TOP_LABEL:
+        present = np.flatnonzero(np.bincount(values[values > 0].astype(np.uint16))).tolist()
     if (0.9 < top < 1.001 or (top == FULL and len(present) > FEW_LABELS)) and _is_blurred(values, top):
         doubts.append("holds shares of voxels. Those that are at least half full are taken for the structure.")
         return [(name, _mask(replace(volume, values=values >= top / 2).cropped(), None))]
     if not 0 < len(present) <= (MAX_LABELS if _LABELS.search(name) else FEW_LABELS):
         return []
-    labels = [Label(f"{name}_{value}", 0, int(value)) for value in present]
+    labels = [Label(f"{name}_{value}", 0, value) for value in present]
     doubts.append(f"holds {len(labels)} labels with no names. Each is a structure, such as {labels[0].name!r}.")
     return list(_labelled({0: volume}, labels))
 
@@ -99,9 +101,9 @@ def _mask(volume: Volume, value: int | None) -> Volume:
 
 
 def _labelled(volumes: Mapping[int, Volume], labels: Sequence[Label]) -> Iterator[tuple[str, Volume]]:
-    boxes = {n: ndimage.find_objects(v.values, TOP_LABEL) if v.values.size else [] for n, v in volumes.items()}
+    boxes = {n: ndimage.find_objects(v.values, TOP_LABEL) for n, v in volumes.items() if v.values.size}
     for name, layer, value in labels:
         volume = volumes[layer]
-        if value and 0 < value <= len(boxes[layer]):
+        if layer in boxes and value and 0 < value <= TOP_LABEL:
             volume = volume.part(boxes[layer][value - 1] or [slice(0, 0)] * 3)
         yield name, _mask(volume, value)

@@ -50,7 +50,7 @@ class Volume:
         values, steps = self.values.transpose(order), self.steps_mm[order]
         last, falling = np.array(values.shape) - 1, steps.diagonal() < 0
         origin = self.origin_mm + (last * falling) @ steps
-        values, steps = np.flip(values, np.flatnonzero(falling).tolist()), np.where(falling[:, None], -steps, steps)
+        values, steps = np.flip(values, tuple(np.flatnonzero(falling))), np.where(falling[:, None], -steps, steps)
         lean = steps - np.diag(steps.diagonal())
         if (last + 1) @ np.abs(lean).max(axis=1) / 2 <= ASKEW_MM:
             origin, steps = origin + last @ lean / 2, steps - lean
@@ -62,7 +62,7 @@ class Volume:
 
     def cropped(self) -> "Volume":
         """The box around what is not 0."""
-        plan = self.values.any(axis=0)
+        plan = np.asarray(self.values.any(axis=0))
         used = [np.flatnonzero(line) for line in (self.values.any(axis=(1, 2)), plan.any(axis=1), plan.any(axis=0))]
         return self.part([slice(steps[0], steps[-1] + 1) if len(steps) else slice(0, 0) for steps in used])
 
