@@ -28,6 +28,7 @@ from bixel.pipeline.runs.folder import Mode, mode_of
 from bixel.pipeline.runs.submission import submit_run
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.connect import open_cluster
+from bixel.warm_up import compiling_ahead
 from bixel.workers.kept import clear_all
 from bixel.workers.resident import RESIDENT
 
@@ -183,7 +184,7 @@ def run_here(job: Job, progress: Progress, mode: Mode) -> tuple[ThreadHandle, Ba
     table = job.cluster
     if job._is_cohort and table.kind == "local" and table.workers > 1 and "processes" not in table.model_fields_set:
         table = table.changed(processes=True)  # much of a whole run holds the GIL
-    with signals_raising():
+    with signals_raising(), compiling_ahead():
         handle = _start(job, partial(_own_cluster, table), progress, mode)
         try:
             handle.wait()

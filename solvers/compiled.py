@@ -15,10 +15,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused. NaN and infinity keep their meaning, because the solvers test for them.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # they take time to compile
 
 
 @cache
-def _cache_folder() -> str:
+def cache_folder() -> str:
     """One folder for each kind of CPU: nodes of different kinds would race for the same file on a shared disk."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     base = Path(os.environ.get("NUMBA_CACHE_DIR") or home / "bixel" / "kernels")
@@ -26,8 +27,10 @@ def _cache_folder() -> str:
 
 
 def inlined(function: Function) -> Function:
-    """A part of a kernel. As a call of its own, it would pass its vectors through memory."""
-    return cast(Function, numba.njit(fastmath=_FAST_MATH, error_model="numpy", forceinline=True)(function))
+    """A part of a kernel. As a call of its own, it would pass its vectors through memory. Python must not call it."""
+    return cast(
+        Function, numba.njit(fastmath=_FAST_MATH, error_model="numpy", forceinline=True, **_NO_WRAPPERS)(function)
+    )
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
@@ -48,10 +51,10 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 def kernel(function: Function) -> Function:
     """Compile on first call. Threads come from the caller: Numba's own pool aborts when two threads enter it."""
-    dispatcher = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    dispatcher = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)(function)
     theirs = numba.config.CACHE_DIR
     try:
-        numba.config.CACHE_DIR = _cache_folder()
+        numba.config.CACHE_DIR = cache_folder()
         dispatcher._cache = _ForgivingCache(function)
     except (RuntimeError, OSError):
         pass  # no folder is writable, so each process compiles for itself

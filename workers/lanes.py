@@ -99,12 +99,6 @@ def load_halves(builder: Any, low: Any, high: Any) -> Any:
     return shuffle(builder, load(builder, low, _HALF), load(builder, high, _HALF), range(LANES))
 
 
-@operation(types.void, _ADDRESS, _ADDRESS, LANES_TYPE)
-def store_halves(builder: Any, low: Any, high: Any, value: Any) -> None:
-    _store(builder, low, shuffle(builder, value, value, range(LANES // 2)))
-    _store(builder, high, shuffle(builder, value, value, range(LANES // 2, LANES)))
-
-
 @operation(LANES_TYPE, _ADDRESS)
 def load_shorts(builder: Any, address: Any) -> Any:
     return builder.sitofp(builder.zext(load(builder, address, _SHORTS), _INTEGERS), _SINGLES)

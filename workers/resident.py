@@ -141,9 +141,9 @@ def read_piece(store: Path, beam: Beam, rows: int) -> Piece:
         assert positions is not None and beam.beamlet_mm
         numbers, corner = lattice_of(positions, beam.beamlet_mm)
         u, v = edges_of(numbers, corner, beam.beamlet_mm)
-    pixel_mm, tolerance, ssd = itemgetter("pixel_mm", "tolerance", "ssd")(beam.factored)
+    ssd, *precision = itemgetter("ssd", "pixel_mm", "tolerance", "reach_mm")(beam.factored)
     machine = checked_machine(beam.engine["machine"], beam.engine["machine_key"])
-    planes = Planes(machine, ssd, u, v, Precision(pixel_mm, tolerance))
+    planes = Planes(machine, ssd, u, v, Precision(*precision))
     records = read_records(store, beam, rows, (planes.v.pixels - 1) * planes.u.pixels - 2)
     return FactoredBeam.of(Factored(planes, *records, rows, beam.scale, ssd), numbers)
 

@@ -4,9 +4,11 @@ Each CSV lists C-order indices into a cube whose axes run anterior to posterior,
 files give no position, so the cube's centre is the origin.
 """
 
+import io
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -164,14 +166,31 @@ def _listed(file: Path, notes: list[str]) -> tuple[Indices, list[Record], int]:
         if len(row.cells) > (width := max(len(headings), 2)) and count_numbers(row.cells[width:]):
             raise InputError(f"Line {row.line} of {file} has more numbers than the table has columns. Correct it.")
     listed = values_of(file, rows, index, "a voxel's index", _whole)
+    return _voxels(file, listed, rows[-1].line if rows else 0), rows, value
+
+
+def _as_published(file: Path) -> Floats | None:
+    """The rows of a file that is just as OpenKBP wrote it, which needs no guessing. A mask has one column."""
+    head, _, body = file.read_bytes().replace(b"\r\n", b"\n").partition(b"\n")
+    lines = body.count(b"\n")
+    if head != b",data" or not body.endswith(b"\n") or body.translate(None, b"0123456789.,\n") or lines > SIDE**3:
+        return None
+    columns = 1 if body.count(b",\n") == lines else 2
+    with suppress(ValueError):
+        rows = np.loadtxt(io.BytesIO(body), delimiter=",", usecols=range(columns), ndmin=2)
+        return rows if body.count(b",") == lines == len(rows) and _whole(rows[:, 0]) else None
+    return None
+
+
+def _voxels(file: Path, listed: Floats, last_line: int) -> Indices:
     if not (_whole(listed) and ((listed >= 0) & (listed < SIDE**3)).all()):
         raise InputError(f"{file} lists a voxel that is not a whole number from 0 to {SIDE**3 - 1}. Copy it again.")
     if len(np.unique(listed)) < len(listed):
         raise InputError(f"{file} lists a voxel twice, as when a spreadsheet has rounded the indices. Copy it again.")
     if len(listed) > 2 and (np.diff(listed[:-1]) > 0).all() and 5 * listed[-1] < listed[-2]:
-        raise InputError(f"{file} is cut short inside the index on line {rows[-1].line}. Copy it again.")
+        raise InputError(f"{file} is cut short inside the index on line {last_line}. Copy it again.")
     y, x, down = np.unravel_index(listed.astype(np.int64), (SIDE,) * 3)
-    return np.asarray(np.ravel_multi_index((SIDE - 1 - down, y, x), (SIDE,) * 3), dtype=np.int64), rows, value
+    return np.asarray(np.ravel_multi_index((SIDE - 1 - down, y, x), (SIDE,) * 3), dtype=np.int64)
 
 
 def _columns(headings: list[str]) -> tuple[int, int]:
@@ -189,6 +208,8 @@ def _whole(values: Floats) -> bool:
 
 def _lists_voxels(file: Path) -> bool:
     """Whether a CSV is meant as a structure, and not a protocol or another dose that is kept in the folder."""
+    if (published := _as_published(file)) is not None and published.shape[1] == 1:
+        return True
     headings, rows = _table(file, 2, [])
     index, value = _columns(headings)
     bare = [bool(readings(row.cell(index))) and row.cell(value) in ("", *_FLAGS) for row in rows[:1000]]
@@ -196,15 +217,20 @@ def _lists_voxels(file: Path) -> bool:
 
 
 def _mask(file: Path, notes: list[str]) -> Indices:
+    if (published := _as_published(file)) is not None and published.shape[1] == 1:
+        return np.sort(_voxels(file, published[:, 0], len(published) + 1))
     voxels, rows, value = _listed(file, notes)
     return np.sort(voxels[np.array([_FLAGS.get(row.cell(value), True) for row in rows], dtype=bool)])
 
 
 def _cube(file: Path, possible: Callable[[Floats], bool], notes: list[str]) -> Singles:
-    voxels, rows, column = _listed(file, notes)
-    if not rows:
-        raise InputError(f"{file} must give an index and a value for each voxel that it lists. Copy it again.")
-    values = values_of(file, rows, column, "its value (there must be a value for each voxel)", possible)
+    if (published := _as_published(file)) is not None and published.shape[1] == 2 and possible(published[:, 1]):
+        voxels, values = _voxels(file, published[:, 0], len(published) + 1), published[:, 1]
+    else:
+        voxels, rows, column = _listed(file, notes)
+        if not rows:
+            raise InputError(f"{file} must give an index and a value for each voxel that it lists. Copy it again.")
+        values = values_of(file, rows, column, "its value (there must be a value for each voxel)", possible)
     if np.abs(values).max() > 1e6:
         raise InputError(f"{file} holds the value {np.abs(values).max():g}, which is no dose or CT number. Correct it.")
     cube = np.zeros(SIDE**3, dtype=np.float32)

@@ -1,7 +1,6 @@
 """The patient's tissue: the body's outline, drawn or told from the CT alone, and what lies outside it."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,7 +68,7 @@ def outline_of(image: Image, position: str, notes: list[str]) -> Mask:
     _cut_off_board(_lying(body, position), _lying(soft, position), steps)
     if (dropped := _cc(thick & ~body, image)) >= 1:
         notes.append(f"{dropped:.0f} cc of the CT are taken for the couch or other separate parts, not for tissue.")
-    body |= solid & ndimage.maximum_filter(body, size)  # the corners that the opening took off
+    body |= solid & _grown(body, size)  # the corners that the opening took off
     return filled(body)
 
 
@@ -91,7 +90,7 @@ def tissue_of(image: Image, outline: Mask, drawn: Mask, position: str, notes: li
     thick &= np.isin(parts, np.unique(parts[cores]))
     if _drop_beneath(_lying(thick, position), _lying(whole, position), _steps(image, position)):
         notes.append("Something solid lies under the body's outline. It is taken for the couch, and counts as vacuum.")
-    missed &= (bare & thick.any(axis=(1, 2), keepdims=True)) | filled(ndimage.maximum_filter(thick, size))
+    missed &= (bare & thick.any(axis=(1, 2), keepdims=True)) | filled(_grown(thick, size))
     if thick.any():
         notes.append(
             f"The body's outline leaves out {_cc(missed, image):.0f} cc that the CT shows as tissue. They keep the "
@@ -178,5 +177,16 @@ def _cc(mask: Mask, image: Image) -> float:
     return int(np.count_nonzero(mask)) * image.grid.voxel_cc
 
 
-def _opened(mask: Mask, size: list[int]) -> Any:
-    return ndimage.maximum_filter(ndimage.minimum_filter(mask, size), size)
+def _opened(mask: Mask, size: list[int]) -> Mask:
+    return _grown(~_grown(~mask, size), size)
+
+
+def _grown(mask: Mask, size: list[int]) -> Mask:
+    """By a box with these odd sides. Shifts are many times faster than SciPy's filters."""
+    for axis, side in enumerate(size):
+        before = np.moveaxis(mask, axis, 0)
+        after = np.moveaxis(mask := mask.copy(), axis, 0)
+        for step in range(1, side // 2 + 1):
+            after[step:] |= before[:-step]
+            after[:-step] |= before[step:]
+    return mask

@@ -29,7 +29,7 @@ def water_dose(machine: Machine, field_mm: Sides, ssd_mm: float, points_mm: Floa
     view = View(beam_axes(0, 0, "HFS"), np.array([0, machine.sad_mm - ssd_mm, 0]), machine.sad_mm)
     seen = view.project(np.ascontiguousarray(points_mm[:, [0, 2, 1]], dtype=np.float32))
     u, v = (np.array([-side / 2, side / 2]) for side in field_mm)
-    beam = Factored.of(machine, seen, traced(tank, machine, view, seen, (u, v)), (u, v), EXACT)
+    beam = Factored.of(machine, seen, traced(tank, machine, view, seen, (u, v), EXACT), (u, v), EXACT)
     return beam.dose(np.ones((1, 1))).astype(np.float64)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from bixel.datasets.case import Case
 from bixel.datasets.dose import Dose
 from bixel.datasets.grid import Floats, Singles
-from bixel.solvers.compiled import kernel
+from bixel.solvers.compiled import inlined, kernel
 
 REACH = 2  # in voxels: how far a point with no calculated voxel around it looks for one
 
@@ -38,7 +38,7 @@ class Interpolator:
         return gy
 
 
-@kernel
+@inlined
 def _between_voxels(z: float, y: float, x: float, values: Any, calculated: Any) -> float:
     """Weights are renormalised over the voxels that were calculated."""
     nz, ny, nx = values.shape

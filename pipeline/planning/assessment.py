@@ -11,7 +11,7 @@ from bixel.datasets.dose import Dose
 from bixel.datasets.grid import Floats
 from bixel.datasets.treatment import Treatment
 from bixel.pipeline.delivery.calculation import are_computed, doses_of, shots_of
-from bixel.pipeline.delivery.fluence import shots_through
+from bixel.pipeline.delivery.fluence import COARSE_DEGREES, STEP_DEGREES, shots_through
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan
 from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.evaluation.evaluation import Evaluation
@@ -54,12 +54,17 @@ class Assessment:
         return list(map(np.maximum, found, self.hazards[which])) if self.hazards else found
 
 
-def assess(study: Study, plan: Plan, pool: Pool | None, levels: int | None = None) -> Assessment:
-    """With no pool, as for a run that was stopped, it works in this process and makes no segments."""
+def assess(
+    study: Study, plan: Plan, pool: Pool | None, levels: int | None = None, *, rough: bool = False
+) -> Assessment:
+    """With no pool, as for a run that was stopped, it works in this process and makes no segments.
+
+    A `rough` one takes arcs from fewer directions. It is only for steering by.
+    """
     case, beams, table = study.case, plan.beams, study.job.delivery
     levels, segments, fields = levels or table.levels, None, bool(beams.beams[0].conformal)
     if plan.treatments is not None:
-        return _of_treatments(study, plan, plan.treatments, pool)
+        return _of_treatments(study, plan, plan.treatments, pool, COARSE_DEGREES if rough else STEP_DEGREES)
     if pool and table.sequence and not fields:
         positions = [read_positions(beams.store, beam) for beam in beams.beams]
         segments = plan.segments or sequence_plan(beams.beams, beams.split(plan.x), positions, levels)
@@ -87,11 +92,13 @@ def assess(study: Study, plan: Plan, pool: Pool | None, levels: int | None = Non
     return Assessment(study, plan, planned[0], sequenced, judged, delivered, segments, levels, hazards)
 
 
-def _of_treatments(study: Study, plan: Plan, treatments: tuple[Treatment, ...], pool: Pool | None) -> Assessment:
+def _of_treatments(
+    study: Study, plan: Plan, treatments: tuple[Treatment, ...], pool: Pool | None, degrees: float
+) -> Assessment:
     """The solver works on the control points themselves, so for it they are the ideal too."""
     case = study.case
     if all(treatment.machine for treatment in treatments):
-        seen = Evaluation(case, doses_of(case, [shots_through(treatments)], pool, study.refinement)[0])
+        seen = Evaluation(case, doses_of(case, [shots_through(treatments, degrees)], pool, study.refinement)[0])
     else:
         seen = Evaluation(case, Dose(case.spread(dose_task(plan.beams, plan.memo_arrays["delivered_fluence"]))))
     hazards = tuple(plan.hazard([plan])) if pool and plan.hazard else ()

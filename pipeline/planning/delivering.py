@@ -50,6 +50,10 @@ def deliver(run: Run, plan: Plan) -> Assessment:
     study, tried = run.study, list[Assessment]()
     margins, levels = [0.0] * len(study.limits), study.job.delivery.levels
     unseen: dict[int, Floats] = {}
+    if plan.again and (plan.hopes or study.limits) and any(np.ptp(one.gantry) for one in plan.treatments or ()):
+        with run.stage("forward"):  # an arc's dose is dear, and its first plan is seldom its last
+            seen = assess(study, plan, run.pool, rough=True)
+        plan = plan.again(Tightening(seen, margins, [], unseen))
     while True:
         with run.stage("forward"):
             seen = assess(study, plan, run.pool, levels)

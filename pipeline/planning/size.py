@@ -74,8 +74,6 @@ def _at_most(spec: BeamSpec, rows: int) -> float:
 
 def _sampled(case: Case, spec: BeamSpec) -> float:
     """From the beamlets within the cut-off of each of a sample of row blocks."""
-    from scipy.spatial import KDTree
-
     if spec.factored:
         return RECORD_BYTES * len(case.order)
     anatomy = anatomy_of(case.path, case.id)
@@ -85,5 +83,9 @@ def _sampled(case: Case, spec: BeamSpec) -> float:
         return 0.0
     firsts = LANES * np.linspace(0, (rows - 1) // LANES, SAMPLED_BLOCKS).astype(np.int64)
     seen = view.project(anatomy.points_mm[np.minimum(firsts[:, None] + np.arange(LANES), rows - 1).ravel()])
-    near = KDTree(positions).query_ball_point(seen[:, :2], spec.optics.cutoff_mm).reshape(-1, LANES)
-    return rows / LANES * (4 + BLOCK_BYTES * float(np.mean([len(set().union(*block)) for block in near])))
+    blocks, count = seen[:, :2].reshape(-1, LANES, 2), 0
+    for block in blocks:
+        low, high = block.min(axis=0) - (reach := spec.optics.cutoff_mm), block.max(axis=0) + reach
+        u, v = (positions[((low <= positions) & (positions <= high)).all(axis=1), None] - block).T
+        count += int((u * u + v * v <= reach**2).any(axis=0).sum())
+    return rows / LANES * (4 + BLOCK_BYTES * count / len(blocks))

@@ -27,7 +27,7 @@ from bixel.workers.graph import placement
 from bixel.workers.graph.spread_solve import OnGraph
 from bixel.workers.resident import BeamSet, matrix_of
 
-FIRST_CORRECTION, CORRECTION_GROWTH = 8, 5  # iterations; the next come each time that they have grown so
+FIRST_CORRECTION, CORRECTION_GROWTH = 8, 3  # iterations; the next come each time that they have grown so
 MOST_CORRECTIONS = 16
 AGREEMENT = 0.01  # between the corrected objective that was minimised and the true one
 
@@ -186,6 +186,8 @@ class Solving:
         if not self.run.study.full_kernels:
             plan = self.plan_of(self.solve(state, settings, deadline, self.report))
             return replace(plan, dose=self.placed.dose(plan.x))
+        if not self.run.study.was_set("solver", "tolerance"):  # more digits would be lost in the next correction
+            settings = replace(settings, tolerance=max(settings.tolerance, AGREEMENT / 5))
         if first and state.x is not None:  # resumed: without its correction, the solver would undo the plan
             self.correct(state.x)
         while True:

@@ -128,7 +128,7 @@ class Steering:
             wanted, margin = pursued.wanted, pursued.margin
             pursued.bias, pursued.stepped_at = _bias(self.study.goals[place], pursued.limit, seen.judged, z), math.inf
             if not measured:
-                pursued.margin = MARGIN * self.level
+                pursued.margin = (MARGIN if seen.plan.treatments is None else BLIND_MARGIN) * self.level
             if place in lost:  # the next plan will be misjudged a little too
                 surprise = float((pursued.limit.excess(z) + pursued.bias).max()) - max(0.0, pursued.miss - margin)
                 pursued.margin = max((1.5 if measured else 1) * pursued.margin, min(0.6 * surprise, 0.01 * self.level))

@@ -123,7 +123,7 @@ class Limited:
                 assert self.state.x is not None
                 cut = solving.correct(self.state.x)
                 z = solving.objective.corrected(cut)
-            at_rest, slow = steering.update(z), self.state.reason != "max_iterations"
+            at_rest, slow = steering.update(z), self.state.reason != "max_iterations" or not solving.exact
             rested += at_rest
             if (at_rest and (slow or rested > 1)) or any(held.eased for held in steering.limits):
                 break

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.solvers.compiled import kernel
+from bixel.solvers.compiled import inlined, kernel
 from bixel.solvers.terms import Rows
 
 
@@ -28,12 +28,12 @@ def sequence(levels: Rows) -> list[Segment]:
         raise ValueError("A fluence map cannot be negative.")
     rest, segments = np.pad(levels.astype(np.int64), ((0, 0), (1, 1))), []
     while rest.any():
-        left, right = np.zeros((2, len(rest)), dtype=np.int64)
-        segments.append(Segment(int(_take_segment(rest, left, right)), left, right))
+        left, right, gaps = np.zeros((3, len(rest)), dtype=np.int64)
+        segments.append(Segment(int(_take_segment(rest, left, right, gaps)), left, right))
     return segments
 
 
-@kernel
+@inlined
 def _most_units(rise: int, fall: int, lowest: int, gap: int) -> int:
     """For an opening with that rise at its left edge, fall at its right and lowest level. `gap` is how far the row's
     complexity lies under the map's: units beyond the rise, and beyond the fall, each use some of it up."""
@@ -42,15 +42,18 @@ def _most_units(rise: int, fall: int, lowest: int, gap: int) -> int:
 
 
 @kernel
-def _take_segment(rest: Rows, left: Rows, right: Rows) -> int:
-    """Choose a segment and subtract it. `rest` has a column of zeros on either side."""
+def _take_segment(rest: Rows, left: Rows, right: Rows, gaps: Rows) -> int:
+    """Choose a segment and subtract it. `rest` has a column of zeros on either side, and `gaps` is room to work in."""
     pairs, width = rest.shape
-    gaps = np.zeros(pairs, dtype=np.int64)
-    for row in range(pairs):
+    complexity = units = 0
+    for row in range(pairs):  # array functions would take seconds to compile
+        gaps[row] = 0
         for column in range(1, width):
             gaps[row] += max(0, rest[row, column] - rest[row, column - 1])
-    gaps = gaps.max() - gaps
-    units = rest.max()
+            units = max(units, rest[row, column])
+        complexity = max(complexity, gaps[row])
+    for row in range(pairs):
+        gaps[row] = complexity - gaps[row]
     for choosing in (False, True):
         for row in range(pairs):
             levels, most, merit = rest[row], gaps[row], -1  # a row may stay closed for as many units as its gap
@@ -70,5 +73,6 @@ def _take_segment(rest: Rows, left: Rows, right: Rows) -> int:
                         merit, left[row], right[row] = score, start - 1, stop - 1
             units = min(units, most)
     for row in range(pairs):
-        rest[row, left[row] + 1 : right[row] + 1] -= units
+        for column in range(left[row] + 1, right[row] + 1):
+            rest[row, column] -= units
     return int(units)

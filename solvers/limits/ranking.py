@@ -102,7 +102,7 @@ def update(goals: Sequence[Pursued], z: Vector, level: float, most: float, numbe
             if (number <= OPEN_ROUNDS and miss < ABSURD * level) or _may_grow(goal, goals, reached, most):
                 goal.factor, goal.stepped_at = STEP * goal.factor, miss if number > OPEN_ROUNDS else np.inf
                 pull /= STEP**0.5
-            elif not _gave_way([g for g in goals if g.order > goal.order and (goal.held or g.short > ABSURD * level)]):
+            elif not _gave_way([g for g in goals if g.order > goal.order and (goal.held or _absurd(g, level))]):
                 goal.eased, goal.held = (goal.eased or 0.0) + miss, True
                 continue
         goal.move(pull, own, level)
@@ -124,6 +124,11 @@ def _may_grow(goal: Pursued, goals: Sequence[Pursued], reached: float, most: flo
     highest = max(other.factor for other in goals if other.order < goal.order or other is goal)
     steps = 0.7 + math.log(most / highest, STEP)
     return goal.miss <= gain * max(steps, 1)
+
+
+def _absurd(goal: Pursued, level: float) -> bool:
+    """Whether it makes way even for a goal that has never been met. It keeps its first weight all the same."""
+    return goal.short > ABSURD * level and goal.factor > 1
 
 
 def _gave_way(later: Sequence[Pursued]) -> bool:

@@ -39,14 +39,17 @@ def both_forms(case, optics):
 
 
 @pytest.mark.parametrize(("gantry", "couch", "beamlet_mm"), [(0, 0, 10.0), (130, 25, 7.5)])
-def test_a_factored_beam_is_a_matrix_with_no_cut_and_has_its_adjoint(chest, gantry, couch, beamlet_mm):  # noqa: F811
+def test_a_factored_beam_is_nearly_the_matrix_and_has_its_adjoint(chest, gantry, couch, beamlet_mm):  # noqa: F811
     matrix, factored = both_forms(chest, spec(gantry, couch, 4, beamlet_mm=beamlet_mm, cutoff_mm=130.0))
     random = np.random.default_rng(0)
     x, y = random.random(factored.beamlets), random.normal(size=factored.rows)
     y[len(chest.order) :] = 0
     dose, expected = chest.spread(factored.dose(x)).ravel(), matrix @ x
-    assert abs(dose - expected).max() < 0.025 * expected.max()
-    assert dose.sum() == pytest.approx(expected.sum(), rel=0.003)
+    assert abs(dose - expected).max() < 0.04 * expected.max()  # a solver's pixels are 2.5 mm wide
+    reached = dose > 0
+    assert (
+        dose.sum() == pytest.approx(expected[reached].sum(), rel=0.005) and expected[~reached].max() < 0.02 * dose.max()
+    )
     assert factored.gradient(y) @ x == pytest.approx(y @ factored.dose(x), rel=1e-4)
 
 

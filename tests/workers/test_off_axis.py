@@ -39,7 +39,7 @@ FLUENCE = np.random.default_rng(0).uniform(0.5, 1.5, (3, 5))
 
 def factored(machine, points, edges, precision=EXACT):
     seen = VIEW.project(np.array(points, dtype=np.float32))
-    return Factored.of(machine, seen, traced(TANK, machine, VIEW, seen, edges), edges, precision)
+    return Factored.of(machine, seen, traced(TANK, machine, VIEW, seen, edges, precision), edges, precision)
 
 
 def open_field(side, points):

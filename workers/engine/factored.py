@@ -10,15 +10,17 @@ from llvmlite import ir
 from numba import types
 from numpy.typing import NDArray
 
+from bixel.datasets.arrays import aligned_empty
 from bixel.datasets.grid import Floats, Image, Indices, Singles
 from bixel.datasets.machine import Machine
 from bixel.solvers.compiled import kernel
 from bixel.workers import lanes
 from bixel.workers.engine import pencil, rays
-from bixel.workers.engine.planes import Planes, Precision
+from bixel.workers.engine.planes import RIM_MM, Planes, Precision
 
 Records = NDArray[np.uint16]  # points × 6
 Runs = NDArray[np.int32]  # (first point, count) of each stretch of points that has records
+FAR_APART = 3.0
 RECORD_BYTES = 12
 _PIXEL_BYTES = 16
 
@@ -44,9 +46,11 @@ class Factored:
         """From the points' radiological depths with the source-to-surface distance, and the cells' edges (u, v)."""
         weights, ssd = pencil.depth_weights(machine, seen, depths[0]), pencil.nearest_ssd(machine, depths[1])
         planes, scale = Planes(machine, ssd, *edges_mm, precision), (float(weights.max(initial=0)) or 1.0) / 65535
-        places = planes.corner_mm, planes.pixel_mm, planes.u.places, planes.v.places, planes.u.pixels
-        whole, each = np.array([[0, len(seen)]], dtype=np.int32), np.arange(len(seen))
-        return cls(planes, *_kept(_pack(seen, weights, 1 / scale, *places), whole, each), len(seen), scale, ssd)
+        records, places = np.zeros((len(seen), 6), dtype=np.uint16), (planes.u.places, planes.v.places)
+        _pack(seen, weights, 1 / scale, planes.corner_mm, planes.pixel_mm, *places, records.view(np.uint32))
+        whole = cls(planes, records, np.array([[0, len(seen)]], dtype=np.int32), len(seen), scale, ssd)
+        reached = np.count_nonzero(depths[0] >= 0)
+        return whole if reached > 0.9 * len(seen) else whole.only(np.arange(len(seen)), len(seen))
 
     @property
     def nbytes(self) -> int:
@@ -66,7 +70,10 @@ class Factored:
 
     def gradient(self, y: Singles, squared: bool = False) -> Floats:
         """The adjoint of `add_dose`, as a map."""
-        _scatter(self.records, self.runs, y, squared, planes := np.zeros(self.planes.shape, dtype=np.float32))
+        pixels = self.planes.shape[:2]
+        corners, planes = aligned_empty((*pixels, 16), np.float32), np.empty((3, *pixels), dtype=np.float32)
+        corners.fill(0)
+        _scatter(self.records, self.runs, y, squared, corners, planes)
         if squared:
             return self.scale**2 * self.planes.squared_adjoint(planes).astype(np.float64)
         return self.scale * self.planes.adjoint(planes).astype(np.float64)
@@ -78,29 +85,37 @@ def traced(
     view: rays.View,
     seen: Singles,
     edges_mm: tuple[Floats, Floats],
-    reach_mm: float = np.inf,
+    precision: Precision,
 ) -> tuple[Singles, float]:
-    """The depths of the points that the kernels reach, and that lie within `reach_mm` of the cells."""
-    reach = min(reach_mm, machine.radii_mm[-1]) * np.array([-1, 1])
-    return rays.depths(image, view, seen, np.array([edges[[0, -1]] + reach for edges in edges_mm]))
+    """The depths of the points that the kernels reach. Beside the field, where all is scatter, rays are fewer."""
+
+    def window(reach_mm: float) -> Floats:
+        return np.array([(edges[0] - reach_mm, edges[-1] + reach_mm) for edges in edges_mm])
+
+    near, ssd = rays.depths(image, view, seen, window(RIM_MM))
+    if (beyond := np.flatnonzero(near < 0)).size:
+        far = window(min(precision.reach_mm, machine.radii_mm[-1]))
+        near[beyond] = rays.depths(image, view, seen[beyond], far, FAR_APART)[0]
+    return near, ssd
 
 
 @kernel
 def _pack(
-    seen: Singles, weights: Singles, steps: float, corner: Floats, pixel: float, us: Singles, vs: Singles, width: int
-) -> Records:
-    records = np.zeros((len(seen), 6), dtype=np.uint16)
+    seen: Singles, weights: Singles, steps: float, corner: Floats, pixel: float, us: Singles, vs: Singles, words: Any
+) -> None:
+    """`words` are the records, as zeros in 32 bits."""
+    u0, v0, per_mm, width, one = corner[0], corner[1], 1 / pixel, int(us[-1]) + 1, np.uint64(1)
     for n in range(len(seen)):
-        a, b = (seen[n, 0] - corner[0]) / pixel, (seen[n, 1] - corner[1]) / pixel
+        a, b = (seen[n, 0] - u0) * per_mm, (seen[n, 1] - v0) * per_mm
         if 0 <= a < len(us) - 2 and 0 <= b < len(vs) - 2:
+            at_u, at_v = np.uint64(int(a)), np.uint64(int(b))
+            a = us[at_u] + (a - int(a)) * (us[at_u + one] - us[at_u])
+            b = vs[at_v] + (b - int(b)) * (vs[at_v + one] - vs[at_v])
             i, j = int(a), int(b)
-            a, b = us[i] + (a - i) * (us[i + 1] - us[i]), vs[j] + (b - j) * (vs[j + 1] - vs[j])
-            i, j = int(a), int(b)
-            records[n, 0], records[n, 1] = (j * width + i) & 65535, (j * width + i) >> 16
-            records[n, 2] = int(255 * (a - i) + 0.5) + 256 * int(255 * (b - j) + 0.5)
-            for k in range(3):
-                records[n, 3 + k] = int(steps * max(weights[n, k], 0) + 0.49)
-    return records
+            w0, w1, w2 = max(weights[n, 0], 0), max(weights[n, 1], 0), max(weights[n, 2], 0)
+            words[n, 0] = j * width + i
+            words[n, 1] = int(255 * (a - i) + 0.5) + (int(255 * (b - j) + 0.5) << 8) + (int(steps * w0 + 0.49) << 16)
+            words[n, 2] = int(steps * w1 + 0.49) + (int(steps * w2 + 0.49) << 16)
 
 
 @lanes.operation(lanes.LANES_TYPE, types.int64, types.boolean)
@@ -126,11 +141,16 @@ def _corner_weights(builder: Any, address: Any, squared: Any) -> Any:
     return weights
 
 
-@kernel
 def _kept(records: Records, runs: Runs, places: Indices) -> tuple[Records, Runs]:
     """The records that have a weight and a place."""
-    words, kept = records.view(np.uint32), np.empty((len(records), 3), dtype=np.uint32)
-    new_runs, count, stretches, n, following = np.empty((len(records), 2), dtype=np.int32), 0, 0, 0, -1
+    kept, new_runs = np.empty_like(records), np.empty((len(records), 2), dtype=np.int32)
+    count, stretches = _keep(records.view(np.uint32), runs, places, kept.view(np.uint32), new_runs)
+    return kept[:count].copy(), new_runs[:stretches].copy()
+
+
+@kernel
+def _keep(words: Any, runs: Runs, places: Indices, kept: Any, new_runs: Runs) -> tuple[int, int]:
+    count, stretches, n, following = 0, 0, 0, -1
     for run in range(len(runs)):
         for point in range(runs[run, 0], runs[run, 0] + runs[run, 1]):
             if places[point] >= 0 and (words[n, 1] >> 16 or words[n, 2]):
@@ -141,7 +161,7 @@ def _kept(records: Records, runs: Runs, places: Indices) -> tuple[Records, Runs]
                 new_runs[stretches - 1, 1] += 1
                 count, following = count + 1, places[point] + 1
             n += 1
-    return kept[:count].copy().view(np.uint16), new_runs[:stretches].copy()
+    return count, stretches
 
 
 @kernel
@@ -155,14 +175,20 @@ def _gather(records: Records, runs: Runs, planes: Singles, dose: Singles) -> Non
 
 
 @kernel
-def _scatter(records: Records, runs: Runs, y: Singles, squared: bool, planes: Singles) -> None:
-    record, first, below = np.int64(records.ctypes.data), np.int64(planes.ctypes.data), _PIXEL_BYTES * planes.shape[1]
+def _scatter(records: Records, runs: Runs, y: Singles, squared: bool, corners: Singles, planes: Singles) -> None:
+    """`corners` is zeros: for each pixel, what its points give to the four around them. Added straight to the planes,
+    each point's sums would have to wait for those of its neighbour, which they overlap."""
+    record, first = np.int64(records.ctypes.data), np.int64(corners.ctypes.data)
     for run in range(len(runs)):
         for n in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 0] + runs[run, 1])):
             if y[n] != 0:
-                at = first + _PIXEL_BYTES * lanes.load_index(record)
-                added = lanes.multiply_add(
-                    _corner_weights(record, squared), lanes.splat(y[n]), lanes.load_halves(at, at + below)
-                )
-                lanes.store_halves(at, at + below, added)
+                at = first + 4 * _PIXEL_BYTES * lanes.load_index(record)
+                weights = _corner_weights(record, squared)
+                lanes.store_singles(at, lanes.multiply_add(weights, lanes.splat(y[n]), lanes.load_singles(at)))
             record += RECORD_BYTES
+    for j in range(planes.shape[1]):
+        for i in range(planes.shape[2]):
+            # The last row and the last column hold no point, so they stand in for those before the first.
+            own, left, above, both = corners[j, i], corners[j, i - 1], corners[j - 1, i], corners[j - 1, i - 1]
+            for k in range(3):
+                planes[k, j, i] = own[k] + left[4 + k] + above[8 + k] + both[12 + k]

@@ -10,7 +10,7 @@ from bixel.datasets.grid import Floats, Singles
 from bixel.datasets.machine import Machine
 from bixel.datasets.shot import Shot, covered
 from bixel.workers.engine.factored import Factored
-from bixel.workers.engine.planes import STEERING
+from bixel.workers.engine.planes import ROUGH
 
 WEDGE_HALF_MM = 100.0  # from the axis to the wedge's thin edge, in the isocentre plane
 WEDGE_DEPTH_MM, WEDGE_FIELD_MM = 100.0, 100.0  # where a wedge has its nominal angle
@@ -43,7 +43,7 @@ def wedged(gradient: float, orientation: float, u_edges: Floats, v_edges: Floats
 
 def steering_dose(shot: Shot, machine: Machine, seen: Singles, depths: tuple[Singles, float]) -> Singles:
     """At points `seen` in the collimator's axes, whose radiological depths are known."""
-    return Factored.of(machine, seen, depths, (shot.u_edges_mm, shot.v_edges_mm), STEERING).dose(shot.fluence)
+    return Factored.of(machine, seen, depths, (shot.u_edges_mm, shot.v_edges_mm), ROUGH).dose(shot.fluence)
 
 
 @lru_cache(maxsize=32)

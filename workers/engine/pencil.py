@@ -64,22 +64,22 @@ def depth_weights(machine: Machine, seen: Singles, depths: Singles) -> Singles:
     d = _CURVE_MM * np.arange(int(depths.max(initial=0) / _CURVE_MM) + 2)[:, None]
     betas, m = np.array(machine.betas), machine.attenuation
     curves = betas / (betas - m) * (np.exp(-m * d) - np.exp(-betas * d))
-    return _weigh(curves.astype(np.float32), seen, depths, machine.sad_mm)
+    _weigh(curves.astype(np.float32), seen, depths, machine.sad_mm, weights := np.zeros((len(seen), 3), np.float32))
+    return weights
 
 
 _CURVE_MM = 0.1
 
 
 @kernel
-def _weigh(curves: Singles, seen: Singles, depths: Singles, sad: float) -> Singles:
-    weights = np.zeros((len(seen), 3), dtype=np.float32)
+def _weigh(curves: Singles, seen: Singles, depths: Singles, sad: float, weights: Singles) -> None:
     for n in range(len(seen)):
         if depths[n] < 0:
             continue
         u, v, t = seen[n, 0] / sad, seen[n, 1] / sad, seen[n, 2] / sad
         inverse_square = 1 / (t * t * (1 + u * u + v * v))
         place = depths[n] / _CURVE_MM
-        i = min(int(place), len(curves) - 2)
+        whole = min(int(place), len(curves) - 2)
+        i, share = np.uint64(whole), place - whole
         for k in range(3):
-            weights[n, k] = inverse_square * (curves[i, k] + (place - i) * (curves[i + 1, k] - curves[i, k]))
-    return weights
+            weights[n, k] = inverse_square * (curves[i, k] + share * (curves[i + np.uint64(1), k] - curves[i, k]))

@@ -26,9 +26,11 @@ GROWTH = 1.2
 class Precision:
     pixel_mm: float
     tolerance: float  # of Q, as a share of a wide field's dose
+    reach_mm: float = math.inf  # beyond the field
 
 
-EXACT, STEERING = Precision(1.25, 1e-4), Precision(2.0, 2e-3)
+EXACT, ROUGH = Precision(1.25, 1e-4), Precision(2.0, 2e-3)
+STEERING = Precision(2.5, 3e-3, 25.0)  # for a solver, whose corrections add the rest
 
 
 @lru_cache(maxsize=64)
@@ -68,7 +70,7 @@ def _axis(machine: Machine, ssd: int, edges: tuple[float, ...], precision: Preci
     pixel = precision.pixel_mm
     rim, inner = math.ceil(RIM_MM / pixel), math.ceil(edges[-1] / pixel)
     outward = np.cumsum(np.round(GROWTH ** np.arange(60)))
-    outward = rim + outward[: np.searchsorted(outward, machine.radii_mm[-1] / pixel) + 1]
+    outward = rim + outward[: np.searchsorted(outward, min(machine.radii_mm[-1], precision.reach_mm) / pixel) + 1]
     steps = np.concatenate([-outward[::-1], np.arange(-rim, inner + rim + 1), inner + outward])
     offsets = pixel * steps[:, None] - np.array(edges)
     at, sign, across, down = np.abs(offsets) / STEP_MM, np.sign(offsets), [], []
@@ -104,8 +106,9 @@ class Planes:
         return planes
 
     def adjoint(self, planes: Singles) -> Singles:
+        """It takes the planes one after another, and not side by side."""
         parts = [
-            (down.T @ np.ascontiguousarray(planes[:, :, k])).reshape(-1, across.shape[1]) @ across.T
+            (down.T @ planes[k]).reshape(-1, across.shape[1]) @ across.T
             for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True))
         ]
         return self._by_cells(parts[0] + parts[1] + parts[2])
@@ -119,7 +122,7 @@ class Planes:
             # A beamlet's profile is about the product of its two central cuts, over its peak.
             u, v = one_u[0, :, np.abs(one_u[0, 0]).argmax()], one_v[np.abs(one_v[:, 0, 0]).argmax(), 0]
             along_u, along_v = np.tensordot(v, one_u, (0, 1)), one_v @ u
-            squares = (along_v**2).T @ np.ascontiguousarray(planes[:, :, k]) @ (along_u**2).T
+            squares = (along_v**2).T @ planes[k] @ (along_u**2).T
             roots.append(np.sqrt(np.maximum(squares, 0)) / (abs(float(u @ v)) + 1e-30))
         return np.square(self._by_cells(roots[0] + roots[1] + roots[2]))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles
-from bixel.solvers.compiled import kernel
+from bixel.solvers.compiled import inlined, kernel
 
 PLANE_MM = 2.0  # depths are exact on planes this far apart (further in a coarse image), and linear between them
 SKIN_DENSITY = 0.05
@@ -27,12 +27,12 @@ class View:
         return source
 
     def project(self, points_mm: Singles) -> Singles:
-        return _project(points_mm, self.source_mm, self.axes, self.sad_mm)
+        _project(points_mm, self.source_mm, self.axes, self.sad_mm, seen := np.empty(points_mm.shape, points_mm.dtype))
+        return seen
 
 
 @kernel
-def _project(points: Singles, source: Floats, axes: Floats, sad: float) -> Singles:
-    seen = np.empty_like(points)
+def _project(points: Singles, source: Floats, axes: Floats, sad: float, seen: Singles) -> None:
     for i in range(len(points)):
         x, y, z = points[i, 0] - source[0], points[i, 1] - source[1], points[i, 2] - source[2]
         t = axes[2, 0] * x + axes[2, 1] * y + axes[2, 2] * z
@@ -43,7 +43,6 @@ def _project(points: Singles, source: Floats, axes: Floats, sad: float) -> Singl
         seen[i, 0] = zoom * (axes[0, 0] * x + axes[0, 1] * y + axes[0, 2] * z)
         seen[i, 1] = zoom * (axes[1, 0] * x + axes[1, 1] * y + axes[1, 2] * z)
         seen[i, 2] = t
-    return seen
 
 
 def cropped(image: Image) -> Image:
@@ -57,23 +56,25 @@ def cropped(image: Image) -> Image:
     return Image(Grid.of(density.shape, image.grid.spacing_mm, origin), density)
 
 
-def depths(image: Image, view: View, seen: Singles, window: Floats) -> tuple[Singles, float]:
+def depths(image: Image, view: View, seen: Singles, window: Floats, apart: float = 1) -> tuple[Singles, float]:
     """The radiological depth of each point, in mm of water, and the source-to-surface distance nearest the axis.
 
-    Only points within `window`, [[u low, u high], [v low, v high]], are traced. The others get the depth −1.
+    Only points within `window`, [[u low, u high], [v low, v high]], are traced. The others get the depth −1. The
+    rays are `apart` times as far apart as usual.
     """
     low, high = bounds(seen, window)
     if low[2] > high[2]:
         return np.full(len(seen), -1, dtype=np.float32), view.sad_mm
     finest = min(image.grid.spacing_mm)
     pitch = max(min(finest, 2.5), finest / 2, 1.5)  # two rays to a voxel are enough in a coarse image
-    steps = np.array([pitch, pitch, max(PLANE_MM, 0.4 * finest)])
+    steps = apart * np.array([pitch, pitch, max(PLANE_MM, 0.4 * finest)])
     # The fan is a fixed lattice about the axis, so a point's depth does not depend on which others are asked for.
     first = steps * np.floor(low / steps)
     counts = ((high - first) / steps).astype(np.int64) + 2
     fan = np.empty((counts[1], counts[0], counts[2]), dtype=np.float32)
     ssd = _trace_fan(image.density, *_in_voxels(image, view), view.sad_mm, first, steps, fan)
-    return _look_up(fan, first, steps, seen, window), ssd
+    _look_up(fan, first, steps, seen, window, found := np.empty(len(seen), dtype=np.float32))
+    return found, ssd
 
 
 def depths_along_own_rays(image: Image, view: View, seen: Singles) -> tuple[Singles, float]:
@@ -109,15 +110,21 @@ def _trace_each(density: Singles, source: Floats, axes: Floats, sad: float, seen
     return found, ssd
 
 
-@kernel
 def bounds(seen: Singles, window: Floats) -> tuple[Floats, Floats]:
     """The least and greatest (u, v, t) of the points within `window`. With none, the least is the greater."""
-    low, high = np.full(3, np.inf), np.full(3, -np.inf)
-    for i in range(len(seen)):
-        if window[0, 0] <= seen[i, 0] <= window[0, 1] and window[1, 0] <= seen[i, 1] <= window[1, 1]:
-            for axis in range(3):
-                low[axis], high[axis] = min(low[axis], seen[i, axis]), max(high[axis], seen[i, axis])
-    return low, high
+    found = np.array(_bounds(seen, *window.ravel().tolist()), dtype=np.float64)
+    return found[:3], found[3:]
+
+
+@kernel
+def _bounds(seen: Singles, left: float, right: float, low: float, high: float) -> tuple[float, ...]:
+    u0 = v0 = t0 = np.inf
+    u1 = v1 = t1 = -np.inf
+    for n in range(len(seen)):
+        u, v, t = seen[n, 0], seen[n, 1], seen[n, 2]
+        if left <= u <= right and low <= v <= high:
+            u0, v0, t0, u1, v1, t1 = min(u0, u), min(v0, v), min(t0, t), max(u1, u), max(v1, v), max(t1, t)
+    return u0, v0, t0, u1, v1, t1
 
 
 @kernel
@@ -138,7 +145,7 @@ def _trace_fan(
     return ssd
 
 
-@kernel
+@inlined
 def _entry(start: float, slope: float, t: float, cells: int) -> tuple[int, int, float, float]:
     """Along one axis: the cell at t, the step between cells, the t of the next wall, and the t between walls."""
     cell = min(max(math.floor(start + slope * t), 0), cells - 1)
@@ -186,25 +193,27 @@ def _trace(
                 y, wall_y = y + step_y, wall_y + gap_y
             else:
                 z, wall_z = z + step_z, wall_z + gap_z
-    out[filled:] = depth * stretch
+    for rest in range(filled, len(out)):
+        out[rest] = depth * stretch
     return skin
 
 
 @kernel
-def _look_up(fan: Singles, first: Floats, steps: Floats, seen: Singles, window: Floats) -> Singles:
-    found = np.full(len(seen), -1, dtype=np.float32)
+def _look_up(fan: Singles, first: Floats, steps: Floats, seen: Singles, window: Floats, found: Singles) -> None:
+    rows, width, planes = fan.shape
+    values, across, down, one = fan.ravel(), np.uint64(planes), np.uint64(planes * width), np.uint64(1)
+    (u0, v0, t0), (per_u, per_v, per_t) = (first[0], first[1], first[2]), (1 / steps[0], 1 / steps[1], 1 / steps[2])
+    left, right, low, high = window[0, 0], window[0, 1], window[1, 0], window[1, 1]
     for n in range(len(seen)):
-        if not (window[0, 0] <= seen[n, 0] <= window[0, 1] and window[1, 0] <= seen[n, 1] <= window[1, 1]):
+        u, v, t = seen[n, 0], seen[n, 1], seen[n, 2]
+        if not (left <= u <= right and low <= v <= high):
+            found[n] = -1
             continue
-        a = (seen[n, 0] - first[0]) / steps[0]
-        b = (seen[n, 1] - first[1]) / steps[1]
-        c = (seen[n, 2] - first[2]) / steps[2]
-        i, j, k = min(int(a), fan.shape[1] - 2), min(int(b), fan.shape[0] - 2), min(int(c), fan.shape[2] - 2)
-        a, b, c = a - i, b - j, c - k
-        depth = 0.0
-        for dj in range(2):
-            for di in range(2):
-                share = (b if dj else 1 - b) * (a if di else 1 - a)
-                depth += share * ((1 - c) * fan[j + dj, i + di, k] + c * fan[j + dj, i + di, k + 1])
-        found[n] = max(depth, 0.0)
-    return found
+        a, b, c = (u - u0) * per_u, (v - v0) * per_v, (t - t0) * per_t
+        i, j, k = min(int(a), width - 2), min(int(b), rows - 2), min(int(c), planes - 2)
+        at, a, b, c = np.uint64((j * width + i) * planes + k), a - i, b - j, c - k
+        d00, d01 = values[at], values[at + across]
+        d10, d11 = values[at + down], values[at + down + across]
+        d00, d01 = d00 + c * (values[at + one] - d00), d01 + c * (values[at + across + one] - d01)
+        d10, d11 = d10 + c * (values[at + down + one] - d10), d11 + c * (values[at + down + across + one] - d11)
+        found[n] = max((1 - b) * (d00 + a * (d01 - d00)) + b * (d10 + a * (d11 - d10)), 0.0)

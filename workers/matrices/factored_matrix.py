@@ -14,6 +14,7 @@ from bixel.workers.engine.factored import Factored
 from bixel.workers.threads import in_threads
 
 LARGEST_WORKING_SHARE = 0.7
+MOST_TERM_THREADS = 2  # each has a vector of slopes to fill and add
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +66,10 @@ class FactoredMatrix:
         return size * np.concatenate(in_threads(piece, self.beams, self.threads))
 
     def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
-        value, y = objective.of_dose(self.dose(x))
-        return value, self.gradient(y)
+        z, count = self.dose(x), min(self.threads, MOST_TERM_THREADS) if type(objective) is Objective else 1
+        parts = [replace(objective, terms=objective.terms[first::count]) for first in range(count)]
+        values, slopes = zip(*in_threads(lambda part: part.of_dose(z), parts, count), strict=True)
+        return sum(values), self.gradient(sum(slopes[1:], start=slopes[0]))
 
     def restricted(
         self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int

@@ -26,7 +26,6 @@ from bixel.workers.matrices.factored_matrix import FactoredBeam
 from bixel.workers.resident import Piece, check_visible, read_piece, resources
 
 ENGINE_VERSION = 1  # raise it with any change to the dose, so that stored beams are not taken for new ones
-REACH_MM = 25.0  # beyond its field, at least, a factored beam gives dose. The corrections add the rest
 PASSING_BYTES = 1e9
 
 Computed = tuple[Beam, Piece, Floats]  # with its beamlets' positions
@@ -73,7 +72,7 @@ class BeamSpec:
 
     def key(self, case_id: str) -> str:
         optics = {**asdict(self.optics), "machine": None}  # a machine counts by its content, wherever its file lies
-        more = [*["factored", REACH_MM] * self.factored, *[self.collimator] * bool(self.collimator)]
+        more = [*["factored", asdict(STEERING)] * self.factored, *[self.collimator] * bool(self.collimator)]
         return digest(ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics, *more)
 
 
@@ -162,7 +161,7 @@ def _computed(anatomy: Anatomy, spec: BeamSpec, key: str, positions_mm: Floats |
     if spec.factored:
         numbers, corner = lattice_of(positions_mm, optics.beamlet_mm)
         edges = edges_of(numbers, corner, optics.beamlet_mm)
-        depths = traced(anatomy.image, machine, view, seen, edges, max(REACH_MM, optics.cutoff_mm))
+        depths = traced(anatomy.image, machine, view, seen, edges, STEERING)
         factored = Factored.of(machine, seen, depths, edges, STEERING)
         piece, scale, planes = (
             FactoredBeam.of(factored, numbers),

@@ -8,7 +8,7 @@ from bixel.datasets.beam import Beam, find_beam, write_beam
 from bixel.datasets.shot import Shot
 from bixel.workers.engine.factored import Factored, traced
 from bixel.workers.engine.planes import Precision
-from bixel.workers.tasks.beams import ENGINE_VERSION, REACH_MM, anatomy_of
+from bixel.workers.tasks.beams import ENGINE_VERSION, anatomy_of
 from bixel.workers.tasks.forward import view_of
 
 
@@ -19,13 +19,15 @@ def compute_canvases(store: Path, case_id: str, shots: list[Shot], precision: Pr
 
 def _canvas(store: Path, case_id: str, shot: Shot, precision: Precision) -> Beam:
     edges, where = (shot.u_edges_mm, shot.v_edges_mm), [shot.gantry, shot.couch, shot.collimator, shot.isocentre_mm]
-    key = digest(ENGINE_VERSION, case_id, "canvas", REACH_MM, where, shot.machine_key, asdict(precision), *edges)
+    key = digest(ENGINE_VERSION, case_id, "canvas", where, shot.machine_key, asdict(precision), *edges)
     if stored := find_beam(store, key):
         return stored
     anatomy = anatomy_of(store, case_id)
     machine, view = view_of(anatomy, shot)
     seen = view.project(anatomy.points_mm)
-    factored = Factored.of(machine, seen, traced(anatomy.image, machine, view, seen, edges, REACH_MM), edges, precision)
+    factored = Factored.of(
+        machine, seen, traced(anatomy.image, machine, view, seen, edges, precision), edges, precision
+    )
     beam = Beam(
         key,
         shot.gantry,

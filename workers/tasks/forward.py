@@ -103,9 +103,9 @@ def _traced(anatomy: Anatomy, shot: Shot, points: Singles, where: str | bool) ->
         return found
     machine, view = view_of(anatomy, shot)
     seen, edges, image = view.project(points), (shot.u_edges_mm, shot.v_edges_mm), anatomy.image
-    factored = (
-        Factored.of(machine, seen, traced(image, machine, view, seen, edges), edges, EXACT) if shot.pencil else None
-    )
+    factored = None
+    if shot.pencil:
+        factored = Factored.of(machine, seen, traced(image, machine, view, seen, edges, EXACT), edges, EXACT)
     transport = Transport(image, machine, view, edges, seen) if shot.transport else None
     if where:
         nbytes = (factored.nbytes if factored else 0) + (transport.nbytes if transport else 0)

@@ -21,7 +21,7 @@ from bixel.workers.engine.rays import View
 from bixel.workers.tasks.beams import BeamSpec, Optics, anatomy_of, machine_of, target_points
 
 STEP_DEGREES = 4.0  # at most; at 6°, calculated doses no longer agree with measured ones
-SHARED = 2  # steps that the solver sees from one direction. Arcs take turns, and corrections do the rest
+SHARED = 3  # steps that the solver sees from one direction. Arcs take turns, and corrections do the rest
 CELL_MM = 4.0
 SECONDS_A_DEGREE = 0.235  # where the job sets no time: 84 s for a full arc
 SLOWEST = 0.5  # s a degree; more time would only let the leaves go further than control points can follow

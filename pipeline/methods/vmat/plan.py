@@ -12,7 +12,7 @@ from bixel.pipeline.planning.starting import starting_leaves
 from bixel.solvers.state import State
 from bixel.workers.engine.planes import Precision
 
-PRECISION = Precision(3.5, 6e-3)  # the gantry's turning blurs more than this does
+PRECISION = Precision(3.5, 6e-3, 25.0)  # the gantry's turning blurs more than this does
 
 
 def plan_vmat(run: Run) -> Plan:
