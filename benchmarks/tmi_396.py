@@ -1,41 +1,45 @@
-"""The full-size TMI plan from nothing."""
+"""The full-size TMI plan from nothing, beside the release's. Both plans' objectives are by today's engine."""
 
-import argparse
-import json
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import bixel_command, print_hardware, print_table
+from common import bixel_command, prepare, print_hardware, print_table, release_path
 
 import bixel
+from bixel.pipeline.delivery.calculation import by_rows, doses_of
+from bixel.workers.tasks.forward import shot_of
 
 
-def whole_run(folder):
-    seconds, memory = bixel_command("demo", "tmi-396", "--output", folder / "run", BIXEL_CACHE=folder / "cache")
-    disk = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
-    summary = json.loads((folder / "run" / "summary.json").read_text())
-    stages = ", ".join(f"{name} {spent:.0f} s" for name, spent in summary["stages"].items())
-    print(f"{seconds / 60:.1f} min ({stages}), {memory / 1e3:.1f} GB of memory, {disk / 1e9:.1f} GB of disk.\n")
+def true_objective(result):
+    study = prepare(bixel.Job(case="phantom:tmi"))
+    shots = list(map(shot_of, result.beams, result.positions_mm, result.fluence))
+    rows = by_rows(study.case, doses_of(study.case, [shots], None)[0].values)
+    return study.aims.at(result.beams, result.positions_mm).value(np.concatenate(result.fluence), rows)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--keep", type=Path, help="keep the run and its store here, and reuse them")
-    options = parser.parse_args()
     print_hardware()
+    rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        folder = options.keep or Path(scratch)
-        if not (folder / "run").exists():
-            whole_run(folder)
-        result = bixel.Result.open(folder / "run")
-        summary, voxels = result.summary, np.unique(np.concatenate(list(result.case.structures.values())))
-        print(f"{len(voxels):,} voxels in structures, {sum(beam.beamlets for beam in result.beams):,} beamlets.")
-        print(f"{sum(goal['met'] for goal in summary['goals'])} of {len(summary['goals'])} goals met.")
-        print({key: value for key, value in summary.items() if key.endswith("objective")}, summary["solver"], "\n")
-        print_table(
-            ["goal", "value"], ([f"{g['structure']} {g['require']}", f"{g['value']:.2f}"] for g in summary["goals"])
-        )
+        for name, environment in (("now", {}), ("release", {"PYTHONPATH": release_path(scratch)})):
+            folder = Path(scratch, f"{name}-run")
+            environment["BIXEL_CACHE"] = folder / "cache"
+            bixel_command("demo", "c-shape", "--output", folder / "compile", **environment)
+            seconds, memory = bixel_command("demo", "tmi-396", "--output", folder / "run", **environment)
+            disk = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+            result = bixel.Result.open(folder / "run")
+            own, true = result.objective, true_objective(result) if name == "release" else result.objective
+            rows.append(
+                [name, f"{seconds:.0f}", f"{memory / 1e3:.1f}", f"{disk / 1e9:.1f}", f"{own:.1f}", f"{true:.1f}"]
+            )
+            print(
+                name,
+                result.summary["stages"],
+                [round(goal["value"], 1) for goal in result.summary["goals"]],
+                flush=True,
+            )
+    print_table(["", "seconds", "memory, GB", "disk, GB", "objective, as reported", "by today's engine"], rows)
 
 
 if __name__ == "__main__":

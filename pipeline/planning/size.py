@@ -17,7 +17,7 @@ from bixel.workers.tasks.beams import BeamSpec, anatomy_of, machine_of
 # A factored beam's pass takes as long as one over a matrix of SLOWER times its size and PLANES_BYTES more, counting
 # what a matrix gains from a working set.
 SLOWER, PLANES_BYTES = 10, 12e6
-MOST_MATRIX_BYTES = 8e9
+MOST_MATRIX_BYTES = 3e9
 LARGE_BYTES = 1e9
 SAMPLED_BEAMS, SAMPLED_BLOCKS = 12, 250
 BLOCK_BYTES = 2 * LANES + 4

@@ -29,6 +29,7 @@ from bixel.workers.resident import BeamSet, matrix_of
 
 FIRST_CORRECTION, CORRECTION_GROWTH = 8, 3  # iterations; the next come each time that they have grown so
 MOST_CORRECTIONS = 16
+MANY_BEAMS, DEAR_CORRECTIONS = 200, (16, 64)  # with more beams, a correction costs as much as fifty iterations
 AGREEMENT = 0.01  # between the corrected objective that was minimised and the true one
 
 Report = Callable[[State], None]
@@ -188,10 +189,11 @@ class Solving:
             return replace(plan, dose=self.placed.dose(plan.x))
         if not self.run.study.was_set("solver", "tolerance"):  # more digits would be lost in the next correction
             settings = replace(settings, tolerance=max(settings.tolerance, AGREEMENT / 5))
+        dear = len(self.beams.beams) > MANY_BEAMS
         if first and state.x is not None:  # resumed: without its correction, the solver would undo the plan
             self.correct(state.x)
         while True:
-            pause = _next_correction(first, state.iterations, settings.max_iterations)
+            pause = _next_correction(first, state.iterations, settings.max_iterations, dear)
             state = self.solve(state, replace(settings, max_iterations=pause), deadline, self.report)
             assert state.x is not None
             paused = state.reason == "max_iterations" and pause < settings.max_iterations
@@ -223,7 +225,9 @@ def target_ratio(terms: Sequence[Term], cut: Floats, full: Floats) -> float:
     return sum(float(full[term.rows].sum()) for term in terms) / reached if reached > 0 else 1.0
 
 
-def _next_correction(first: int, now: int, most: int) -> int:
+def _next_correction(first: int, now: int, most: int, dear: bool) -> int:
     """Where a solve ends at `most` iterations, the last correction comes shortly before, so that it still holds."""
+    if dear:
+        return min([most, *(first + at for at in DEAR_CORRECTIONS if first + at > now)])
     last = most - max(FIRST_CORRECTION, most // 8)
     return min(first + max(FIRST_CORRECTION, CORRECTION_GROWTH * (now - first)), last) if now < last else most

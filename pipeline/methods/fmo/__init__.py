@@ -39,7 +39,7 @@ METHOD = Method(
             "Total marrow irradiation at full size: all 396 beams, on the beam-subset graph (minutes, and gigabytes)",
             {
                 "case": "phantom:tmi",
-                "solver": {"placement": "graph", "max_iterations": 200},
+                "solver": {"placement": "graph", "max_iterations": 120},
                 "cluster": {"workers": 2},
             },
         ),
