@@ -27,6 +27,11 @@ def cache_folder() -> Path:
     """Where stores made from source files are kept."""
     if chosen := os.environ.get("BIXEL_CACHE"):
         return Path(chosen).expanduser().resolve()
+    return own_cache_folder()
+
+
+def own_cache_folder() -> Path:
+    """The user's own, whereas BIXEL_CACHE may be shared."""
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bixel"
 
 

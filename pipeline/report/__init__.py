@@ -11,7 +11,7 @@ from bixel.pipeline.result import Result
 
 def write_report(results: Sequence[Result], path: Path, reference: Result | None = None) -> None:
     """Write the page whole or not at all. Several threads may call this at once."""
-    from bixel.pipeline.report.page import render_page  # brings in Matplotlib and Jinja2
+    from bixel.pipeline.report.page import render_page  # brings in Jinja2 and Pillow
 
     if not results:
         raise InputError("A report needs a plan. Name at least one run folder.")

@@ -1,107 +1,138 @@
-"""Line charts. They hold no user text, which needs fonts, and no mathtext, which is not thread-safe."""
+"""Line charts, as inline SVG. The plot stretches to the page's width while its text and lines keep their size."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+import math
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
-from PIL import Image
+from markupsafe import Markup, escape
+from numpy.typing import ArrayLike
 
-from bixel.datasets.errors import InputError
-from bixel.pipeline.aims.goals import bind_goal
-from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels
-from bixel.pipeline.job.method import METHOD_NAMES, method_named
-from bixel.pipeline.report.markup import data_uri, number
-from bixel.pipeline.report.styles import Shown
+from bixel.datasets.grid import Floats
+from bixel.pipeline.report.markup import number
 
-INK, RULE, ACCENT = "#475569", "#e2e8f0", "#0f4c81"
-WIDTH_INCHES, DPI = 6.4, 180
+INK, ACCENT = "#475569", "#0f4c81"
+SIDE = 10_000  # of the square in which paths are given
+SYMBOLS = {"up": "M0,-6L6,5H-6Z", "down": "M0,6L6,-5H-6Z", "diamond": "M0,-5L5,0L0,5L-5,0Z"}
 
 
-def new_chart(x_label: str, y_label: str, height_inches: float, left_inches: float = 0.6) -> Axes:
-    # Fixed margins: a layout engine would draw everything twice.
-    figure = Figure(figsize=(WIDTH_INCHES, height_inches), dpi=DPI, facecolor="white")
-    figure.set_layout_engine("none")
-    left, bottom = left_inches / WIDTH_INCHES, 0.46 / height_inches
-    axes = figure.add_axes((left, bottom, 0.975 - left, 0.975 - bottom), facecolor="white")
-    axes.spines[["top", "right", "left"]].set_visible(False)
-    axes.spines["bottom"].set_color(INK)
-    axes.tick_params(length=0, pad=5, labelsize=8.5, labelcolor=INK)
-    axes.grid(True, color=RULE, linewidth=0.7)
-    axes.set_axisbelow(True)
-    axes.locator_params(nbins=7, steps=[1, 2, 5, 10])
-    for axis, label, place in (
-        (axes.xaxis, x_label, (0.5, -0.27 / (height_inches * (0.975 - bottom)))),
-        (axes.yaxis, y_label, ((0.18 - left_inches) / (WIDTH_INCHES * (0.975 - left)), 0.5)),
-    ):
-        axis.set_label_text(label, color=INK, fontsize=9)
-        axis.set_label_coords(*place)
-        axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
-    axes.set_title("", y=1)  # a placed title saves measuring every tick label
-    return axes
+def round_ticks(low: float, high: float, most: int = 7, least_step: float = 0.0) -> list[float]:
+    """The multiples of 1, 2 or 5 times a power of ten that cut the range into at most `most` steps."""
+    rough = max((high - low) / most, least_step, 1e-300)
+    power = math.floor(math.log10(rough))
+    step = next(step for factor in (1, 2, 5, 10) if (step := factor * 10.0**power) >= rough * (1 - 1e-9))
+    return [round(n * step, -power) + 0.0 for n in range(math.ceil(low / step - 1e-9), math.floor(high / step) + 1)]
 
 
-def chart_uri(axes: Axes) -> str:
-    canvas = FigureCanvasAgg(axes.figure)  # type: ignore[arg-type]
-    pixels, size = canvas.print_to_buffer()  # type: ignore[no-untyped-call]
-    return data_uri(Image.frombuffer("RGBA", size, pixels).convert("RGB"), compress_level=1)
+@dataclass(frozen=True)
+class Axis:
+    label: str
+    low: float
+    high: float
+    most_ticks: int = 7
+    whole: bool = False  # it counts something
+    log: bool = False
+
+    @classmethod
+    def about(cls, label: str, values: ArrayLike, margin: float = 0.04, *, log: bool = False, **more: Any) -> Self:
+        """An axis that holds the finite values, with a margin that is a share of their range."""
+        known = np.asarray(values, dtype=np.float64)
+        known = known[np.isfinite(known)]
+        low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 1.0)
+        if log:
+            return cls(label, low * (low / high) ** margin, high * (high / low) ** margin, log=True, **more)
+        extra = margin * (high - low) or 0.01 * abs(high) or 1.0
+        return cls(label, low - extra, high + extra, **more)
+
+    @property
+    def ticks(self) -> list[float]:
+        if self.log:
+            return [10.0**n for n in round_ticks(math.log10(self.low), math.log10(self.high), self.most_ticks, 1)]
+        return round_ticks(self.low, self.high, self.most_ticks, self.whole)
+
+    def shares(self, values: ArrayLike) -> Floats:
+        given = np.asarray(values, dtype=np.float64)
+        if self.log:
+            return np.asarray(np.log(given / self.low) / math.log(self.high / self.low))
+        return (given - self.low) / (self.high - self.low)
+
+    def __call__(self, value: float) -> float:
+        """Its place along the axis, in %."""
+        return round(100 * float(self.shares(value)), 2)
+
+    def text(self, tick: float) -> str:
+        return f"{tick:.0e}" if self.log and not 1e-4 <= tick < 1e7 else number(tick, 7)
 
 
-def dvh_chart(runs: Sequence[Shown], names: Sequence[str]) -> str:
-    axes = new_chart("Dose (Gy)", "Volume (%)", 3.7)
-    draw_dvh(axes, runs, names)
-    return chart_uri(axes)
+@dataclass
+class Chart:
+    """Marks lie in the order of their calls. Their `data` become data- attributes, by which a script finds them."""
+
+    description: str
+    x: Axis
+    y: Axis
+    aspect: float = 1.8
+    _paths: list[str] = field(default_factory=list)
+    _symbols: list[str] = field(default_factory=list)
+
+    def line(
+        self, x: ArrayLike, y: ArrayLike, colour: str, width: float = 2, dashes: tuple[float, ...] = (), **data: int
+    ) -> None:
+        pattern = " ".join(f"{width * length:g}" for length in dashes) or "none"
+        style = f'stroke="{colour}" stroke-width="{width}" stroke-dasharray="{pattern}"{_attributes(data)}'
+        self._paths.append(f'<path fill="none" {style} d="{_steps(self._points(x, y))}"/>')
+
+    def band(self, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str) -> None:
+        outline = np.concatenate([self._points(x, low), self._points(x, high)[::-1]])
+        self._paths.append(f'<path fill="{colour}" opacity=".3" d="{_steps(outline)}"/>')
+
+    def dots(self, x: ArrayLike, y: ArrayLike, colour: str, size: float = 6) -> None:
+        """As one path, so that thousands stay small."""
+        path = "".join(f"M{a},{b}h.1" for a, b in self._points(x, y).tolist())
+        self._paths.append(f'<path stroke="{colour}" stroke-width="{size}" stroke-linecap="round" d="{path}"/>')
+
+    def rings(self, x: ArrayLike, y: ArrayLike, colour: str, size: float = 6, width: float = 1) -> None:
+        places = (self._points(x, y) / (SIDE / 100)).tolist()
+        rings = "".join(f'<circle cx="{a}%" cy="{b}%" r="{size / 2}"/>' for a, b in places)
+        self._symbols.append(f'<g fill="none" stroke="{colour}" stroke-width="{width}">{rings}</g>')
+
+    def symbol(self, x: float, y: float, kind: str, colour: str, title: str, **data: int) -> None:
+        place = f'x="{self.x(x)}%" y="{100 - self.y(y):.2f}%"{_attributes(data)}'
+        path = f'<path fill="{colour}" d="{SYMBOLS[kind]}"><title>{escape(title)}</title></path>'
+        self._symbols.append(f'<svg class="symbol {kind}" {place}>{path}</svg>')
+
+    def html(self) -> Markup:
+        x, y, rules = self.x, self.y, []
+        for tick in x.ticks:
+            rules.append(f'<line x1="{x(tick)}%" x2="{x(tick)}%" y2="100%"/>')
+            rules.append(f'<text x="{x(tick)}%" y="100%" dy="17">{x.text(tick)}</text>')
+        for tick in y.ticks:
+            place = f"{100 - y(tick):.2f}%"
+            rules.append(f'<line y1="{place}" y2="{place}" x2="100%"/>')
+            rules.append(f'<text class="end" x="-6" y="{place}" dy="4">{y.text(tick)}</text>')
+        left = 26 + 7 * max([4, *(len(y.text(tick)) for tick in y.ticks)])
+        return Markup(
+            f'<div class="chart" style="padding-left:{left}px"><div class="plot" style="aspect-ratio:{self.aspect}">'
+            f'<svg role="img" aria-label="{escape(self.description)}">{"".join(rules)}'
+            f'<line class="base" y1="100%" y2="100%" x2="100%"/><text x="50%" y="100%" dy="35">{escape(x.label)}</text>'
+            f'<svg y="50%"><text transform="translate({13 - left}) rotate(-90)">{escape(y.label)}</text></svg>'
+            f'<svg class="paths" viewBox="0 0 {SIDE} {SIDE}" preserveAspectRatio="none">{"".join(self._paths)}</svg>'
+            f"{''.join(self._symbols)}</svg></div></div>"
+        )
+
+    def _points(self, x: ArrayLike, y: ArrayLike) -> Any:
+        shares = np.column_stack([self.x.shares(x).ravel(), 1 - self.y.shares(y).ravel()])
+        return np.rint(SIDE * shares[np.isfinite(shares).all(axis=1)].clip(-10, 10)).astype(np.int64)
 
 
-def draw_dvh(axes: Axes, runs: Sequence[Shown], names: Sequence[str]) -> None:
-    """Curves and goals. `bixel.plot_dvh` draws with this too."""
-    levels = dose_levels(max(run.result.evaluation.highest() for run in runs))
-    right = levels[-1]
-    for run in runs:
-        structures, seen = run.result.case.structures, run.result.evaluation
-        for name in reversed(names):  # targets on top
-            if len(structures.get(name, ())):
-                percent = cumulative_percent(seen.doses(name)[0], levels)
-                end = np.count_nonzero(percent) + 1
-                axes.plot(levels[:end], percent[:end], color=run.colours[name], linewidth=1.6, dashes=run.dashes)
-        for name, dose_gy, volume, at_least in _goal_points(run):
-            if name in names and dose_gy < 1.25 * levels[-1]:
-                right = max(right, dose_gy)
-                marker = "^" if at_least else "v"
-                axes.plot(dose_gy, volume, marker, color=run.colours[name], ms=7.5, mec="white", mew=0.7, clip_on=False)
-    axes.set(xlim=(0, 1.03 * right), ylim=(0, 102))
+def _steps(points: Any) -> str:
+    """A path as its first point and each step from there, which takes half the digits."""
+    if len(points) < 2:
+        return ""
+    steps = np.diff(points, axis=0)
+    moves = " ".join(map(str, steps[steps.any(axis=1)].ravel().tolist())) or "0 0"
+    return f"M{points[0, 0]} {points[0, 1]}l{moves}"
 
 
-def _goal_points(run: Shown) -> list[tuple[str, float, float, bool]]:
-    """Structure, dose, volume and direction of each goal that is a point on a DVH."""
-    points = []
-    for checked in run.verdict["goals"]:
-        with suppress(InputError):  # a dose in % is not drawn
-            goal = bind_goal(run.result.case, checked["structure"], checked["require"], None)
-            asked = goal.requirement
-            dose, volume = (asked.at, asked.bound) if asked.metric == "V" else (asked.bound, asked.at)
-            if asked.metric in ("D", "V") and goal.to_percent(volume) <= 100:
-                points.append((goal.structure, goal.to_gy(dose), goal.to_percent(volume), ">" in asked.comparison))
-    return points
-
-
-def convergence_chart(runs: Sequence[Shown]) -> str:
-    """The objective against iterations or solves; between runs, where those differ in cost, against seconds."""
-    column = "seconds" if len(runs) > 1 else "iteration"
-    method = runs[0].result.summary["method"]
-    label = method_named(method).steps if column == "iteration" and method in METHOD_NAMES else column.capitalize()
-    axes = new_chart(label, "Objective", 2.7, left_inches=0.95)
-    values = np.concatenate([run.result.history["objective"] for run in runs])
-    values = values[np.isfinite(values)]
-    if len(values) and 0 < 30 * values.min() < values.max():
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_locator(NullLocator())
-    for run in runs:
-        x, y = run.result.history[column], run.result.history["objective"]
-        axes.plot(x, y, color=ACCENT, linewidth=1.6, dashes=run.dashes, marker="o", markevery=[-1], markersize=4)
-    axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=column == "iteration", min_n_ticks=1))
-    return chart_uri(axes)
+def _attributes(data: dict[str, int]) -> str:
+    return "".join(f' data-{name}="{value}"' for name, value in data.items())

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from bixel.datasets.grid import Floats
 from bixel.pipeline.cohort_table import Reading, Row, goal_columns, setting_text
 from bixel.pipeline.files import write_whole
 from bixel.pipeline.job.file import Job
+from bixel.pipeline.report.charts import Axis
 from bixel.pipeline.report.markup import render
 
 MOST_DOTS = 300  # of one metric's spread
@@ -37,18 +37,8 @@ class Criterion:
         return max(found, key=lambda goal: goal.bound if self.at_least else -goal.bound, default=None)
 
 
-class Scale:
-    """From values to shares of an axis, in %."""
-
-    def __init__(self, values: Sequence[float]) -> None:
-        low, high = min(values), max(values)
-        margin = 0.08 * (high - low) or 0.01 * abs(high) or 1.0
-        self._low, self._span = low - margin, high - low + 2 * margin
-        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low - margin, high + margin)
-        self.ticks = [float(tick) + 0.0 for tick in ticks if 1 <= self(tick) <= 99]
-
-    def __call__(self, value: float) -> float:
-        return round(100 * (value - self._low) / self._span, 2)
+def _scale(values: Sequence[float]) -> Axis:
+    return Axis.about("", values, 0.08, most_ticks=5)
 
 
 def unbeaten(costs: Floats) -> NDArray[np.bool_]:
@@ -67,7 +57,7 @@ def _spread(criterion: Criterion, rows: Sequence[Row]) -> dict[str, Any]:
         "met": sum(goal.met for goal in goals),
         "count": len(goals),
         "dots": [goals[place] for place in shown],
-        "scale": Scale([*values, *bounds]),
+        "scale": _scale([*values, *bounds]),
     }
 
 
@@ -85,7 +75,7 @@ def _trade_off(criteria: Sequence[Criterion], rows: Sequence[Row]) -> dict[str, 
     if pairs and len(rows) > 1:
         pair = list(min(pairs, key=lambda pair: float(moves[:, pair[0]] @ moves[:, pair[1]])))
         chart = {
-            "axes": [(shared[place], Scale(values[:, place].tolist())) for place in pair],
+            "axes": [(shared[place], _scale(values[:, place].tolist())) for place in pair],
             "points": list(zip(rows, values[:, pair].tolist(), strict=True)),
         }
     return {"marked": marked, "chart": chart}

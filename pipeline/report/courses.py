@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from bixel.pipeline.report.charts import chart_uri, new_chart
+from bixel.pipeline.report.charts import Axis, Chart
+from bixel.pipeline.report.dvh import VOLUME
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.styles import Shown
 
@@ -14,9 +15,9 @@ def courses(runs: Sequence[Shown]) -> str:
 
 
 def _bands(run: Shown, facts: dict[str, Any]) -> str:
-    axes, levels = new_chart("Dose (Gy)", "Volume (%)", 3.7), facts["levels"]
+    levels = facts["levels"]
+    chart = Chart("The range of the dose–volume histograms", Axis("Dose (Gy)", 0, levels[-1]), VOLUME)
     for name, (least, median, most) in facts["dvh"].items():
-        axes.fill_between(levels, least, most, color=run.colours[name], alpha=0.3, linewidth=0)
-        axes.plot(levels, median, color=run.colours[name], linewidth=1)
-    axes.set(xlim=(0, levels[-1]), ylim=(0, 102))
-    return chart_uri(axes)
+        chart.band(levels, least, most, run.colours[name])
+        chart.line(levels, median, run.colours[name], 1.3)
+    return chart.html()

@@ -10,7 +10,8 @@ from PIL import Image
 from bixel.datasets.beam import Beam
 from bixel.datasets.grid import Floats
 from bixel.pipeline.delivery.treatments import is_stand_in
-from bixel.pipeline.report.markup import colour_bar, data_uri, palette, render
+from bixel.pipeline.report.markup import colour_bar, data_uri, render
+from bixel.pipeline.report.palettes import FLUENCE, palette
 from bixel.pipeline.report.styles import Shown
 
 MAX_CELLS = 1000  # along one side of a map
@@ -34,7 +35,7 @@ def fluence_maps(runs: Sequence[Shown]) -> str:
     weights = np.concatenate(result.fluence)
     lit = weights[weights > 0]
     top = float(np.percentile(lit, TOP_PERCENTILE, method="higher")) if len(lit) else 1.0
-    colours = palette("magma")
+    colours = palette(FLUENCE)
     tiles = [
         _map(beam, fluence, positions, top, colours) or _bars(beam, fluence, float(weights.max(initial=top)))
         for beam, fluence, positions in zip(result.beams, result.fluence, result.positions_mm, strict=True)

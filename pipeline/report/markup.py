@@ -2,17 +2,18 @@
 
 import base64
 import io
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from matplotlib import colormaps
-from numpy.typing import NDArray
+import jinja2
 from PIL import Image
 
+from bixel.datasets.arrays import digest
+from bixel.pipeline.report.palettes import Colours, on_dark
 from bixel.pipeline.report.styles import Shown
+from bixel.pipeline.report.template_cache import TemplateCache
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -25,17 +26,16 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
-_TEMPLATES = Environment(
-    loader=FileSystemLoader(
+_OPTIONS: dict[str, Any] = {"autoescape": True, "optimized": False, "trim_blocks": True, "lstrip_blocks": True}
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(
         [Path(__file__).parent, *(Path(__file__).parents[1] / own for own in ("methods", "commissioning"))]
     ),
-    autoescape=True,
-    undefined=StrictUndefined,
-    optimized=False,  # each template is compiled to be rendered once or twice
-    trim_blocks=True,
-    lstrip_blocks=True,
+    undefined=jinja2.StrictUndefined,
+    bytecode_cache=TemplateCache(digest(jinja2.__version__, sys.version, _OPTIONS)),
+    **_OPTIONS,
 )
-_TEMPLATES.filters.update(number=number, duration=duration)
+_TEMPLATES.filters.update(number=number, duration=duration, on_dark=on_dark)
 
 
 def render(template: str, runs: Sequence[Shown], **values: Any) -> str:
@@ -48,10 +48,5 @@ def data_uri(image: Image.Image, kind: str = "png", **options: Any) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
-def palette(name: str, low: float = 0.0, high: float = 1.0) -> NDArray[np.uint8]:
-    """256 RGBA colours of one of Matplotlib's colour maps, from `low` to `high`."""
-    return np.array(colormaps[name](np.linspace(low, high, 256), bytes=True))
-
-
-def colour_bar(colours: NDArray[np.uint8]) -> str:
+def colour_bar(colours: Colours) -> str:
     return data_uri(Image.fromarray(colours[None]))

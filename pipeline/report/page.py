@@ -1,18 +1,24 @@
 """The page: a header, then whatever each section has to say. To add a section, list its function in SECTIONS."""
 
+import base64
+import hashlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.report import sections
 from bixel.pipeline.report.courses import courses
 from bixel.pipeline.report.difference import difference
+from bixel.pipeline.report.dvh import dvh
 from bixel.pipeline.report.fluence import fluence_maps
 from bixel.pipeline.report.markup import render
-from bixel.pipeline.report.planes import dose_planes
 from bixel.pipeline.report.repair import repair
 from bixel.pipeline.report.scenarios import scenarios
 from bixel.pipeline.report.styles import Shown, runs_of
+from bixel.pipeline.report.viewer import dose_planes
 from bixel.pipeline.result import Result
+
+SCRIPTS = ("switches.js", "dvh.js", "volumes.js", "viewer.js")  # joined into one module, each using those before it
 
 
 def _of_methods(runs: Sequence[Shown]) -> str:
@@ -27,7 +33,7 @@ SECTIONS: tuple[Callable[[Sequence[Shown]], str], ...] = (
     sections.warnings,
     dose_planes,
     difference,
-    sections.dvh,
+    dvh,
     sections.goals,
     sections.limits,
     repair,
@@ -42,11 +48,14 @@ SECTIONS: tuple[Callable[[Sequence[Shown]], str], ...] = (
     sections.provenance,
 )
 # These need only a dose, so a reference takes part in them.
-OF_DOSE = (sections.warnings, dose_planes, difference, sections.dvh, sections.goals, sections.structure_statistics)
+OF_DOSE = (sections.warnings, dose_planes, difference, dvh, sections.goals, sections.structure_statistics)
 
 
 def render_page(results: Sequence[Result], reference: Result | None = None) -> str:
     runs = runs_of(results, reference)
     parts = [section(runs if section in OF_DOSE else runs[: len(results)]) for section in SECTIONS]
     cases = ", ".join(dict.fromkeys(result.case.name for result in results))
-    return render("page.html", runs, cases=cases, sections=parts)
+    script = "\n".join(Path(__file__).with_name(name).read_text(encoding="utf-8") for name in SCRIPTS)
+    # The script is the same in every report, and the page lets no other run.
+    script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return render("page.html", runs, cases=cases, sections=parts, script=script, script_hash=script_hash)

@@ -1,29 +1,33 @@
-"""Dose over CT in three planes through the target.
+"""A plane through the patient: a picture with SVG lines on top, both laid out in mm.
 
-A plane is a picture with SVG contours on top, both laid out in mm. That is several times quicker than a Matplotlib
-figure, and the contours stay sharp in print and can name their structure.
+These show without a script. Where one runs, viewer.js draws the same things again for any slice.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from contourpy import contour_generator
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from PIL import Image
 
-from bixel.datasets.case import TISSUE_DENSITY
-from bixel.datasets.grid import Floats, Grid, Indices
-from bixel.pipeline.report.markup import colour_bar, data_uri, palette, render
-from bixel.pipeline.report.styles import BODY_COLOUR, Shown
+from bixel.datasets.case import tissue
+from bixel.datasets.grid import Floats, Grid
+from bixel.datasets.shape import FULL, Shape
+from bixel.pipeline.report.markup import data_uri
+from bixel.pipeline.report.palettes import Wash
+from bixel.pipeline.report.volumes import Volume, bounds_of
 from bixel.pipeline.result import Result
 
-MARGIN_MM = 18
 PIXELS = 520  # along a plane's longer side
 WHITE_DENSITY = 1.9
-FADE = (0.03, 0.25)  # the colour wash comes in between these shares of the highest dose
+ASPECTS = (0.35, 1.4)  # the least and the most width of a plane, over its height
+FILLED = 15  # a cell that lies wholly inside a structure
+EDGE = 0.499 * FILLED
+CELL_MM = 1.3  # a contour needs none finer
+
+Box = tuple[float, float, float, float]  # left, top, width and height on the page, in mm
 
 
 @dataclass(frozen=True)
@@ -37,146 +41,122 @@ class View:
     sign: int  # -1 where the coordinate falls down the page
     sides: str  # top, right, bottom, left
 
+    def on_page(self, zyx: Floats) -> Floats:
+        """Points or directions, as across and down."""
+        return np.asarray(zyx[..., [self.across, self.down]] * (1, self.sign))
+
 
 VIEWS = (View("Axial", 0, 1, 2, 1, "ALPR"), View("Coronal", 1, 0, 2, -1, "SLIR"), View("Sagittal", 2, 0, 1, -1, "SPIA"))
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """The part of a case that its planes show."""
+
+    grid: Grid  # of the dose
+    bounds_mm: Floats  # the least and the greatest (z, y, x)
+    density: Volume | None
+    structures: dict[str, Volume]  # how full each cell is, up to FILLED
+
+    @classmethod
+    def of(cls, result: Result, only: Collection[str] = ()) -> "Anatomy":
+        """About the body contour, or else all tissue, couch included. With `only`, close about those structures."""
+        case, grid, image = result.case, result.case.grid, result.case.image
+        assert grid is not None
+        names = [name for name, voxels in case.structures.items() if len(voxels) and (not only or name in only)]
+        shapes = {name: case.shape_of(name) for name in names}
+        corners = [shape.grid.bounds_mm for shape in shapes.values()]
+        rest = tissue(image, grid).reshape(grid.shape) if image and case.structures_only else case.calculated
+        largest = max((len(case.structures[name]) for name in names), default=0)
+        if not (only and names) and 2 * largest <= np.count_nonzero(rest):
+            corners.append(bounds_of(rest, grid) if rest.any() else grid.bounds_mm)
+        low, high = np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1))
+        margin = max(12.0, 0.08 * float(np.median(high - low)))
+        bounds = np.array([low - margin, high + margin])
+        density = Volume(image.grid, image.density).within(bounds) if image else None
+        return cls(grid, bounds, density, {name: _filling(shape) for name, shape in shapes.items()})
+
+    def box(self, view: View) -> Box:
+        corners = view.on_page(self.bounds_mm)
+        (x, y), (width, height) = corners.mean(axis=0).tolist(), np.ptp(corners, axis=0).tolist()
+        width, height = max(width, ASPECTS[0] * height), max(height, width / ASPECTS[1])
+        return round(x - width / 2, 1), round(y - height / 2, 1), round(width, 1), round(height, 1)
+
+
+def _filling(shape: Shape) -> Volume:
+    strides = np.minimum(CELL_MM // np.array(shape.grid.spacing_mm), np.array(shape.grid.shape) // 16)
+    thinned = Volume(shape.grid, shape.shares).every(strides.clip(1).astype(np.int64))
+    return Volume(thinned.grid, thinned.values // ((FULL + 1) // (FILLED + 1)))
 
 
 @dataclass(frozen=True)
 class Plane:
     view: View
     at_mm: float
-    box: tuple[float, float, float, float]  # left, top, width and height on the page, in mm
+    box: Box
     picture: str
     contours: dict[str, str]  # an SVG path for each structure that the plane cuts
-
-
-def dose_wash() -> NDArray[np.uint8]:
-    """RGBA colours from no dose to the highest. `bixel.plot_dose` has them too."""
-    wash = palette("turbo", 0.08, 0.93)
-    wash[:, 3] = np.interp(np.linspace(0, 1, 256), FADE, (0, 180))
-    return wash
-
-
-def dose_planes(runs: Sequence[Shown]) -> str:
-    drawn = [(run, run.result.case.grid) for run in runs if run.result.case.grid]
-    if not drawn:
-        return ""
-    top_gy = max(run.result.evaluation.highest() for run, _ in drawn) or 1.0
-    wash = dose_wash()
-    rows = [(run, planes_of(run.result, grid, top_gy, wash)) for run, grid in drawn]
-    capped = any(
-        run.result.evaluation.dose.values.max() > top_gy for run, _ in drawn
-    )  # by tissue that is in no structure
-    ticks = [t for t in MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(0, top_gy) if t < 0.88 * top_gy]
-    cut = [name for name in runs[0].colours if any(name in plane.contours for _, row in rows for plane in row)]
-    bar = colour_bar(wash)
-    return render(
-        "planes.html",
-        runs,
-        rows=rows,
-        top_gy=top_gy,
-        capped=capped,
-        ticks=ticks,
-        bar=bar,
-        cut=cut,
-        body_colour=BODY_COLOUR,
-    )
-
-
-def planes_of(result: Result, grid: Grid, top_gy: float, wash: NDArray[np.uint8]) -> list[Plane]:
-    shares, centre = result.evaluation.dose.values.reshape(grid.shape) / top_gy, centre_of(result, grid)
-    return [plane_of(result, grid, view, centre[view.normal], shares, wash) for view in VIEWS]
+    isodoses: list[str]  # and for each level
 
 
 def plane_of(
-    result: Result,
-    grid: Grid,
-    view: View,
-    step: int,
-    shares: Floats,
-    wash: NDArray[np.uint8],
-    only: Container[str] = (),
+    anatomy: Anatomy, view: View, step: int, values: Floats, wash: Wash, levels: Sequence[float] = ()
 ) -> Plane:
-    """`shares`, from 0 to 1, in the colours of `wash` over the CT. With `only`, a close view of those structures."""
-    case, at_mm = result.case, float(grid.axis_mm(view.normal)[step])
-    cuts = {
-        name: _cut(voxels, grid, view, step) for name, voxels in case.structures.items() if not only or name in only
-    }
-    masks = {name: mask for name, mask in cuts.items() if mask.any()}
-    left, right, top, bottom = _window(result, grid, view, step, list(masks.values()), close=bool(only))
-    pixel_mm = max(right - left, bottom - top) / PIXELS
-    across, down = _pixel_centres(left, right, pixel_mm), view.sign * _pixel_centres(top, bottom, pixel_mm)
-    grey = np.zeros((len(down), len(across)))
-    if case.image:
-        grey = _sample(case.image.density, case.image.grid, view, at_mm, down, across) / WHITE_DENSITY
-    colour = Image.fromarray(_bytes(_sample(shares, grid, view, at_mm, down, across)))
-    colour.putpalette(wash.tobytes(), "RGBA")
-    picture = Image.alpha_composite(Image.fromarray(_bytes(grey)).convert("RGBA"), colour.convert("RGBA"))
-    uri = data_uri(picture.convert("RGB"), "jpeg", quality=92, subsampling=0)
-    contours = {name: _outline(mask, grid, view) for name, mask in masks.items()}
-    return Plane(view, at_mm, (left, top, right - left, bottom - top), uri, contours)
+    """`values`, on the dose grid, in the colours of `wash` over the CT, with a line at each of `levels`."""
+    at_mm, box = float(anatomy.grid.axis_mm(view.normal)[step]), anatomy.box(view)
+    (left, top, width, height), pixel_mm = box, max(box[2:]) / PIXELS
+    across, down = _pixel_centres(left, width, pixel_mm), view.sign * _pixel_centres(top, height, pixel_mm)
+
+    def sampled(volume: Volume) -> NDArray[np.float32]:
+        cut = _cut(volume, view, at_mm)
+        return _along(_along(cut, 1, volume.grid, view.across, across), 0, volume.grid, view.down, down)
+
+    grey = np.zeros((len(down), len(across)), dtype=np.uint8)
+    if anatomy.density:
+        grey = (sampled(anatomy.density) * (255 / WHITE_DENSITY) + 0.5).clip(0, 255).astype(np.uint8)
+    washed = Volume(anatomy.grid, values)
+    colour = Image.fromarray(wash.shades(sampled(washed)))
+    colour.putpalette(wash.colours.tobytes(), "RGBA")
+    picture = Image.alpha_composite(Image.fromarray(grey).convert("RGBA"), colour.convert("RGBA"))
+    uri = data_uri(picture.convert("RGB"), "jpeg", quality=90, subsampling=0)
+    contours = {name: _lines(own, view, at_mm, [EDGE])[0] for name, own in anatomy.structures.items()}
+    cut = {name: path for name, path in contours.items() if path}
+    return Plane(view, at_mm, box, uri, cut, _lines(washed, view, at_mm, levels))
 
 
 def centre_of(result: Result, grid: Grid) -> list[int]:
     """Along each axis, the slice nearest the targets' centroid that cuts one. With no target, the hottest voxel."""
-    targets = [result.case.structures[name] for name in result.case.targets]
+    targets = [voxels for name in result.case.targets if len(voxels := result.case.structures[name])]
     voxels = np.concatenate(targets) if targets else np.array([result.dose.argmax()])
     return [int(steps[np.abs(steps - steps.mean()).argmin()]) for steps in np.unravel_index(voxels, grid.shape)]
 
 
-def _window(
-    result: Result, grid: Grid, view: View, step: int, masks: Sequence[NDArray[np.bool_]], *, close: bool
-) -> list[float]:
-    """Left, right, top and bottom on the page, in mm: about the body contour, or else all tissue, couch included."""
-    across, down, image = grid.axis_mm(view.across), grid.axis_mm(view.down), result.case.image
-    rest = result.dose.reshape(grid.shape).take([step], view.normal).squeeze(view.normal) > 0
-    if image:
-        at_mm = float(grid.axis_mm(view.normal)[step])
-        rest = _sample(image.density, image.grid, view, at_mm, down, across) > TISSUE_DENSITY
-    has_body = close or any(2 * mask.sum() > rest.sum() for mask in masks)
-    shown = np.logical_or.reduce(masks if has_body else [rest, *masks])
-    if not shown.any():
-        shown = ~shown
-    edges = []
-    for axis, mm in ((view.across, across[shown.any(axis=0)]), (view.down, view.sign * down[shown.any(axis=1)])):
-        margin = MARGIN_MM + grid.spacing_mm[axis] / 2
-        edges += [float(mm.min()) - margin, float(mm.max()) + margin]
-    return edges
+def _pixel_centres(low: float, length: float, pixel_mm: float) -> Floats:
+    count = max(1, round(length / pixel_mm))
+    return low + (np.arange(count, dtype=np.float64) + 0.5) * length / count
 
 
-def _pixel_centres(low: float, high: float, pixel_mm: float) -> Floats:
-    count = max(1, round((high - low) / pixel_mm))
-    return low + (np.arange(count, dtype=np.float64) + 0.5) * (high - low) / count
+def _along(values: NDArray[Any], place: int, grid: Grid, axis: int, mm: Floats) -> NDArray[np.float32]:
+    """Linear along the `place`-th axis of `values`, which is `axis` of the grid; zero outside the grid."""
+    last = grid.shape[axis] - 1
+    steps = (mm - grid.origin_mm[axis]) / grid.spacing_mm[axis]
+    inside = np.abs(steps - last / 2) <= last / 2 + 0.5
+    share, below = np.modf(steps.clip(0, last))
+    index, shape = below.astype(np.intp), [-1 if other == place else 1 for other in range(values.ndim)]
+    lower, upper = (values[*[slice(None)] * place, own] for own in (index, np.minimum(index + 1, last)))
+    weights = np.array([inside * (1 - share), inside * share], dtype=np.float32)
+    return np.asarray(lower * weights[0].reshape(shape) + upper * weights[1].reshape(shape), dtype=np.float32)
 
 
-def _sample(values: NDArray[Any], grid: Grid, view: View, at_mm: float, down: Floats, across: Floats) -> Floats:
-    """Trilinear values on a plane's pixels; zero outside the grid."""
-    for axis, mm in ((view.normal, np.array([at_mm])), (view.across, across), (view.down, down)):
-        last = grid.shape[axis] - 1
-        steps = (mm - grid.origin_mm[axis]) / grid.spacing_mm[axis]
-        inside = np.abs(steps - last / 2) <= last / 2 + 0.5
-        share, below = np.modf(steps.clip(0, last))
-        index, shape = below.astype(np.intp), [-1 if other == axis else 1 for other in range(3)]
-        lower, upper = values.take(index, axis), values.take(np.minimum(index + 1, last), axis)
-        values = lower * (inside * (1 - share)).reshape(shape) + upper * (inside * share).reshape(shape)
-    return values.squeeze(view.normal)
+def _cut(volume: Volume, view: View, at_mm: float) -> NDArray[np.float32]:
+    """Down by across, on the volume's own cells."""
+    return _along(volume.values, view.normal, volume.grid, view.normal, np.array([at_mm])).squeeze(view.normal)
 
 
-def _bytes(shares: Floats) -> NDArray[np.uint8]:
-    return (255 * shares + 0.5).clip(0, 255).astype(np.uint8)
-
-
-def _cut(voxels: Indices, grid: Grid, view: View, step: int) -> NDArray[np.bool_]:
-    mask = np.zeros(grid.size, dtype=bool)
-    mask[voxels] = True
-    return np.asarray(mask.reshape(grid.shape).take(step, view.normal))
-
-
-def _outline(mask: NDArray[np.bool_], grid: Grid, view: View) -> str:
-    axes = [view.across, view.down]
-    origin, spacing = np.take(grid.origin_mm, axes), np.take(grid.spacing_mm, axes)
-    loops = []
-    for line in contour_generator(z=np.pad(mask, 1)).lines(0.5):  # padded, so that every line closes
-        points = (origin + (np.asarray(line) - 1) * spacing) * (1, view.sign)
-        loops.append("M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in points.tolist()) + "Z")
-    return "".join(loops)
+def _lines(volume: Volume, view: View, at_mm: float, levels: Sequence[float]) -> list[str]:
+    if not (levels and (cut := _cut(volume, view, at_mm)).any()):
+        return [""] * len(levels)
+    origin, spacing = view.on_page(np.array([volume.grid.origin_mm, volume.grid.spacing_mm]))
+    generator: Any = contour_generator(z=np.pad(cut, 1))  # padded, so that every line closes
+    loops = ([(origin + (line - 1) * spacing).round(1) for line in generator.lines(level)] for level in levels)
+    return ["".join(f"M{' '.join(map(str, loop.ravel().tolist()))}Z" for loop in own) for own in loops]

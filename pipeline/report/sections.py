@@ -4,14 +4,19 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from bixel.datasets.errors import InputError
-from bixel.pipeline.aims.goals import parse_requirement
-from bixel.pipeline.delivery.treatments import is_stand_in
-from bixel.pipeline.report.charts import convergence_chart, dvh_chart
-from bixel.pipeline.report.markup import render
-from bixel.pipeline.report.styles import ORGAN_COLOURS, Shown
+import numpy as np
+from markupsafe import Markup
 
-CURVES_A_CHART = len(ORGAN_COLOURS)  # so that no colour comes twice
+from bixel.datasets.errors import InputError
+from bixel.pipeline.aims.goals import parse_requirement, prescribed_goal
+from bixel.pipeline.delivery.treatments import is_stand_in
+from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.job.method import METHOD_NAMES, method_named
+from bixel.pipeline.report.charts import ACCENT, Axis, Chart
+from bixel.pipeline.report.markup import render
+from bixel.pipeline.report.styles import Shown
+
+MOST_POINTS = 4000  # of one run's history
 
 
 def overview(runs: Sequence[Shown]) -> str:
@@ -23,20 +28,31 @@ def warnings(runs: Sequence[Shown]) -> str:
     return render("warnings.html", runs, warnings=found) if found else ""
 
 
-def dvh(runs: Sequence[Shown]) -> str:
-    names = list(runs[0].colours)
-    count = -(-len(names) // CURVES_A_CHART)
-    groups = [names[i * len(names) // count : (i + 1) * len(names) // count] for i in range(count)]
-    return render("dvh.html", runs, charts=[(dvh_chart(runs, group), group) for group in groups]) if names else ""
-
-
 def goals(runs: Sequence[Shown]) -> str:
     rows: dict[tuple[str, str], list[dict[str, Any] | None]] = {}
     for column, run in enumerate(runs):
         for goal in run.verdict["goals"]:
             cells = rows.setdefault((goal["structure"], goal["require"]), [None] * len(runs))
             cells[column] = shown_goal(goal)
-    return render("goals.html", runs, rows=rows) if rows else ""
+    for (structure, require), cells in rows.items():
+        owner = next(run for run, cell in zip(runs, cells, strict=True) if cell)
+        cells[:] = [cell or _borrowed(structure, require, owner, run) for run, cell in zip(runs, cells, strict=True)]
+    borrowed = any(cell and "borrowed" in cell for cells in rows.values() for cell in cells)
+    return render("goals.html", runs, rows=rows, borrowed=borrowed) if rows else ""
+
+
+def _borrowed(structure: str, require: str, owner: Shown, run: Shown) -> dict[str, Any] | None:
+    """Another run's goal, checked on this one's dose. None where its case has no such structure."""
+    seen, theirs = run.result.evaluation, owner.result.evaluation
+    fractions = theirs.fractions if run.is_reference else seen.fractions or theirs.fractions
+    if structure not in seen.case.structures and seen.case.id == theirs.case.id:  # the other job derived it
+        seen = Evaluation(theirs.case, seen.dose)
+    doses = run.result.summary.get("prescription") or owner.result.summary.get("prescription", {})
+    try:
+        goal = prescribed_goal(seen.case, structure, require, doses, fractions)
+        return shown_goal(seen.goals([goal])[0]) | {"borrowed": True}
+    except InputError:
+        return None
 
 
 def delivery(runs: Sequence[Shown]) -> str:
@@ -45,8 +61,18 @@ def delivery(runs: Sequence[Shown]) -> str:
         if facts := run.result.summary.get("delivery"):
             pairs = zip(run.result.summary["goals"], facts["goals"], strict=True)
             both = [(shown_goal(ideal), shown_goal(sequenced)) for ideal, sequenced in pairs]
-            plans.append((run, facts, [] if is_stand_in(run.result.beams[0]) else both))  # it has no ideal fluence
+            no_ideal = is_stand_in(run.result.beams[0])
+            plans.append((run, facts, _beam_labels(run), [] if no_ideal else both))
     return render("delivery.html", runs, plans=plans) if plans else ""
+
+
+def _beam_labels(run: Shown) -> list[str]:
+    """The beam that stands in for an arc knows only where that starts."""
+    beams, treatments = run.result.beams, run.result.treatments
+    if not (treatments and is_stand_in(beams[0])):
+        return [beam.label for beam in beams]
+    ends = (f"° to {one.gantry[-1] % 360:g}°" if np.ptp(one.gantry) else "°" for one in treatments)
+    return [beam.label.replace("°", end, 1) for beam, end in zip(beams, ends, strict=True)]
 
 
 def shown_goal(goal: dict[str, Any]) -> dict[str, Any]:
@@ -78,7 +104,24 @@ def structure_statistics(runs: Sequence[Shown]) -> str:
 def convergence(runs: Sequence[Shown]) -> str:
     solved = [run for run in runs if run.result.summary.get("solver", {}).get("name") != "none"]
     recorded = [run for run in solved if len(run.result.history.get("objective", ()))]
-    return render("convergence.html", runs, chart=convergence_chart(recorded)) if recorded else ""
+    return render("convergence.html", runs, chart=_convergence_chart(recorded)) if recorded else ""
+
+
+def _convergence_chart(runs: Sequence[Shown]) -> Markup:
+    """The objective against iterations or solves; between runs, where those differ in cost, against seconds."""
+    column = "seconds" if len(runs) > 1 else "iteration"
+    method = runs[0].result.summary["method"]
+    label = method_named(method).steps if column == "iteration" and method in METHOD_NAMES else column.capitalize()
+    steps, values = (np.concatenate([run.result.history[key] for run in runs]) for key in (column, "objective"))
+    values = values[np.isfinite(values)]
+    objective = Axis.about("Objective", values, 0.06, log=bool(len(values) and 0 < 30 * values.min() < values.max()))
+    chart = Chart("The objective during the solve", Axis.about(label, steps, whole=len(runs) == 1), objective, 2.6)
+    for run in runs:
+        x, y = run.result.history[column], run.result.history["objective"]
+        kept = np.linspace(0, len(x) - 1, min(len(x), MOST_POINTS)).round().astype(int)
+        chart.line(x[kept], y[kept], ACCENT, dashes=run.dashes)
+        chart.dots(x[-1], y[-1], ACCENT)
+    return chart.html()
 
 
 def terms(runs: Sequence[Shown]) -> str:

@@ -106,7 +106,7 @@ class _Ledger:
         self._saved, self._due = len(rows), began + min(20 * (time.monotonic() - began), 60)
 
     def close(self, stopped: bool, seconds: float) -> dict[str, Any]:
-        from bixel.pipeline.report.cohort import write_cohort_report  # brings in Matplotlib and Jinja2
+        from bixel.pipeline.report.cohort import write_cohort_report  # brings in Jinja2 and Pillow
 
         rows = [self.rows.get(member.run) or stored_row(self.folder, member) for member in self.members]
         counts = counts_of(rows, len(rows))

@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 
 from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.grid import Grid
-from bixel.pipeline.report.planes import VIEWS, WHITE_DENSITY, View, centre_of, dose_wash
+from bixel.pipeline.report.palettes import Wash
+from bixel.pipeline.report.planes import VIEWS, WHITE_DENSITY, View, centre_of
 from bixel.pipeline.report.styles import Shown
 from bixel.pipeline.views.axes import (
     Names,
@@ -122,7 +123,8 @@ def _draw(axes: Axes, run: Shown, view: View, step: int, top_gy: float, isodoses
                 image.density.take(apart.argmin(), view.normal), image.grid, cmap="gray", vmin=0, vmax=WHITE_DENSITY
             )
     dose = run.result.evaluation.dose.values.reshape(grid.shape).take(step, view.normal)
-    wash = picture(dose, grid, cmap=ListedColormap(dose_wash() / 255), vmin=0, vmax=top_gy, interpolation_stage="data")
+    colours = ListedColormap(Wash.of_dose(top_gy).colours / 255)
+    wash = picture(dose, grid, cmap=colours, vmin=0, vmax=top_gy, interpolation_stage="data")
     across, down = grid.axis_mm(view.across), grid.axis_mm(view.down)
     if (levels := sorted({gy for gy in isodoses if dose.min() < gy < dose.max()})) and min(dose.shape) > 1:
         lines = axes.contour(across, down, dose, levels, colors="white", linewidths=0.7, linestyles="dashed")

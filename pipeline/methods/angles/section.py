@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bixel.pipeline.report.charts import ACCENT, INK, chart_uri, new_chart
-from bixel.pipeline.report.markup import colour_bar, palette, render
+from bixel.pipeline.report.charts import ACCENT, INK, Axis, Chart
+from bixel.pipeline.report.markup import colour_bar, render
+from bixel.pipeline.report.palettes import RANK, hex_of, palette
 from bixel.pipeline.report.styles import Shown
 
 BEST = "#e11d48"
+SHADES = 16
 
 
 def angle_search(runs: Sequence[Shown]) -> str:
@@ -18,32 +20,34 @@ def angle_search(runs: Sequence[Shown]) -> str:
         for run in runs
         if (facts := run.result.summary.get("angles"))
     ]
-    return (
-        render("angles/section.html", runs, searches=searches, bar=colour_bar(palette("viridis"))) if searches else ""
-    )
+    return render("angles/section.html", runs, searches=searches, bar=colour_bar(palette(RANK))) if searches else ""
 
 
 def _samples_chart(samples: list[dict[str, Any]]) -> str:
     gantry, couch, values = (np.array([sample[key] for sample in samples]) for key in ("gantry", "couch", "value"))
     if couch.any():
-        axes, x, y = new_chart("Gantry (°)", "Couch (°)", 3.7), gantry, couch
+        x, y = gantry, couch
+        axes = Axis.about("Gantry (°)", x), Axis.about("Couch (°)", y)
     elif gantry.shape[1] == 2:
-        axes = new_chart("Gantry of the first free beam (°)", "Gantry of the second (°)", 3.7)
         x, y = gantry[:, :1], gantry[:, 1:]
+        axes = Axis.about("Gantry of the first free beam (°)", x), Axis.about("Gantry of the second (°)", y)
     else:
-        axes = new_chart("Gantry of each free beam (°)", "Value of the set", 3.7, left_inches=0.95)
         x, y = gantry, np.broadcast_to(values[:, None], gantry.shape)
-        axes.set_ylim(*(values.min() + np.array([-0.05, 1]) * (np.quantile(values, 0.8) - values.min() or 1)))
-    worst_first = np.argsort(-values, kind="stable")
-    colours = palette("viridis")[(255 * np.searchsorted(np.sort(values), values) / len(values)).astype(int)] / 255
-    axes.scatter(x[worst_first], y[worst_first], 11, np.repeat(colours[worst_first], x.shape[1], axis=0), linewidths=0)
-    axes.plot(x[values.argmin()], y[values.argmin()], "o", ms=10, mfc="none", mec=BEST, mew=1.5, clip_on=False)
-    return chart_uri(axes)
+        better = [values.min(), np.quantile(values, 0.8)]
+        axes = Axis.about("Gantry of each free beam (°)", x), Axis.about("Value of the set", better)
+    chart, shades = Chart("The sampled angles", *axes), SHADES * np.searchsorted(np.sort(values), values) // len(values)
+    for shade in np.unique(shades)[::-1]:  # the best on top
+        chart.dots(x[shades == shade], y[shades == shade], hex_of(palette(RANK)[255 * shade // (SHADES - 1)]), 5)
+    chart.rings(x[values.argmin()], y[values.argmin()], BEST, 13, 2)
+    return chart.html()
 
 
 def _bounds_chart(run: Shown, samples: list[dict[str, Any]]) -> str:
-    axes, history = new_chart("Seconds", "Value", 3.7, left_inches=0.95), run.result.history
+    seconds, best = run.result.history["seconds"], run.result.history["objective"]
     bounds = np.array([sample["lower_bound"] for sample in samples], dtype=np.float64)
-    axes.step(history["seconds"], history["objective"], where="post", color=ACCENT, linewidth=1.6)
-    axes.step(history["seconds"], bounds, where="post", color=INK, linewidth=1.2, dashes=(4, 2))
-    return chart_uri(axes)
+    axes = Axis.about("Seconds", seconds), Axis.about("Value", np.concatenate([best, bounds]))
+    chart = Chart("The best value and the lower bound over time", *axes)
+    steps = np.repeat(seconds, 2)[1:]  # each value holds until the next
+    chart.line(steps, np.repeat(best, 2)[:-1], ACCENT)
+    chart.line(steps, np.repeat(bounds, 2)[:-1], INK, 1.5, (4, 2))
+    return chart.html()

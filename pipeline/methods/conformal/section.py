@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 from contourpy import contour_generator
-from matplotlib.ticker import MaxNLocator
 
 from bixel.datasets.field import Field
 from bixel.datasets.geometry import beam_axes
 from bixel.datasets.grid import Floats
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE
-from bixel.pipeline.report.charts import ACCENT, chart_uri, new_chart
+from bixel.pipeline.report.charts import ACCENT, Axis, Chart
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.styles import BODY_COLOUR, Shown
 
@@ -76,7 +75,9 @@ def _reduction_chart(run: Shown) -> str | None:
     curve = np.array(run.result.summary["conformal"]["reduction"]).reshape(-1, 2)
     if len(curve) < 2 or not curve[0, 1] > 0:
         return None
-    axes = new_chart("Fields", "z / z*", 2.7)
-    axes.plot(curve[:, 0], curve[:, 1] / curve[0, 1], color=ACCENT, linewidth=1.6, marker="o", markersize=3.5)
-    axes.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10], integer=True))
-    return chart_uri(axes)
+    fields, costs = curve[:, 0], curve[:, 1] / curve[0, 1]
+    axes = Axis.about("Fields", fields, most_ticks=9, whole=True), Axis.about("z / z*", costs, 0.06)
+    chart = Chart("The objective over its optimum, against the number of fields", *axes, 2.6)
+    chart.line(fields, costs, ACCENT)
+    chart.dots(fields, costs, ACCENT)
+    return chart.html()

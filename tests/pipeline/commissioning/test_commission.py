@@ -188,7 +188,7 @@ def test_the_command_writes_a_page_and_a_machine_that_plans(golden, tmp_path):
         driver.get(page := machine.with_suffix(".html").as_uri())
         assert driver.find_element("tag name", "h1").text == "<b>6 MV & co"
         assert len(driver.find_elements("css selector", "#errors tbody tr")) == 5
-        assert driver.execute_script("return [...document.images].filter(image => image.naturalWidth).length") == 6
+        assert len(driver.find_elements("css selector", ".chart:has(.paths path)")) == 6
         assert (console_errors(driver), set(requests(driver)) - {page}) == ([], set())
     job = {"case": "phantom:c-shape", "grid_mm": 10, "beams": {"machine": str(machine)}, "output": tmp_path / "run"}
     assert bixel.run(job).summary["status"] == "done"

@@ -1,110 +1,23 @@
+# ruff: noqa: F811
 import base64
-import io
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
-from browser import browser, console_errors, requests  # noqa: F401
-from PIL import Image
+from browser import browser  # noqa: F401
+from report_pages import GRID, NAMES, TARGET, ball, case, find, middle, patient, pixels, plan, settle, show, texts  # noqa: F401
+from selenium.webdriver import Keys
 
-from bixel.datasets.beam import Beam
 from bixel.datasets.case import write_case
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Grid
-from bixel.datasets.grid import Image as Density
-from bixel.datasets.patient import Patient
 from bixel.pipeline.aims.goals import bind_goal
 from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.report import write_report
-from bixel.pipeline.result import Result
-
-NAMES = ["<script>alert(1)</script>", "$x^{$", "../../a", "_hidden", "脊髄", '"><img src=x>', "{{ 7 * 7 }}"]
-# No two axes are alike, and the CT has another grid than the dose.
-GRID = Grid.of((24, 30, 50), (5, 4, 3), (-57.5, -58, -73.5))
-CT = Grid.of((30, 44, 40), (5, 3, 4), (-82.5, -61.5, -82))
-
-
-def ball(grid, centre_mm, radius_mm):
-    return np.linalg.norm(grid.points_mm(np.arange(grid.size)) - centre_mm, axis=1) <= radius_mm
-
-
-TARGET = ball(GRID, (40, -30, 30), 16)  # left, anterior and superior
-
-
-def patient():
-    density = (
-        np.where(ball(CT, (-40, -30, 30), 12), 1.9, 1.0).astype(np.float32).reshape(CT.shape)
-    )  # bone, on the right
-    structures = {"PTV": np.flatnonzero(TARGET), "Body": np.arange(GRID.size), "Empty": np.arange(0)}
-    structures |= {name: np.arange(i, i + 9) for i, name in enumerate(NAMES)}
-    return Patient(NAMES[0], GRID.size, structures, ["PTV"], GRID, Density(CT, density))
-
-
-def plan(case, gy=50.0, folder=None, beams=2, side=4):
-    dose = (gy * TARGET).reshape(case.shape)
-    goals = [bind_goal(case, "PTV", "D95% >= 47.5 Gy", None), bind_goal(case, NAMES[0], "Dmax < 1 Gy", None)]
-    positions = 5.0 * np.indices((side, side)).reshape(2, -1).T
-    return Result(
-        case=case,
-        beams=tuple(Beam(str(i), 10.0 * i, 0, 0, side**2, 0, beamlet_mm=5) for i in range(beams)),
-        fluence=[positions @ (1, 2)] * beams,
-        positions_mm=[positions] * beams,
-        dose=dose,
-        summary={
-            "method": "fmo",
-            "status": "done",
-            "objective": 12.5,
-            "terms": [{"label": NAMES[0], "value": 10.0}, {"label": NAMES[0], "value": 2.5}],
-            "goals": check_goals(goals, case, dose),
-            "seconds": 1.5,
-            "stopped": "The gradient vanished.",
-            "warnings": [NAMES[5]],
-            "versions": {"bixel": "9.8.7"},
-        },
-        history={"iteration": np.arange(3), "seconds": np.arange(3) / 2, "objective": np.array([900, 50, 12.5])},
-        job_text="# </pre><script>alert(2)</script>",
-        folder=folder and Path(folder),
-    )
-
-
-@pytest.fixture(scope="module")
-def case(tmp_path_factory):
-    return write_case(tmp_path_factory.mktemp("case"), patient())
-
-
-@pytest.fixture
-def show(browser, tmp_path):  # noqa: F811
-    def show(*results):
-        path = tmp_path / "report.html"
-        write_report(results, path)
-        requests(browser)
-        browser.get(path.as_uri())
-        assert requests(browser) == [path.as_uri()]
-        assert console_errors(browser) == []
-        assert browser.execute_script("return [...document.images].every(image => image.naturalWidth)")
-        return browser
-
-    return show
-
-
-def find(page, selector):
-    return page.find_elements("css selector", selector)
-
-
-def texts(page, selector):
-    return [" ".join(element.text.split()) for element in find(page, selector)]
-
-
-def pixels(element):
-    element.parent.execute_script("arguments[0].scrollIntoView({block: 'center'})", element)
-    return np.asarray(Image.open(io.BytesIO(element.screenshot_as_png)).convert("RGB"), dtype=int)
-
-
-def middle(mask):
-    rows, columns = np.nonzero(mask)
-    return np.array([columns.mean(), rows.mean()]) + 0.5
+from bixel.pipeline.report.charts import round_ticks
 
 
 def test_one_plan(show, case):
@@ -123,18 +36,26 @@ def test_text_stays_text(show, case):
     page = show(plan(case))
     assert set(texts(page, "#dvh .key")) == set(texts(page, "#statistics .key")) == {"PTV", "Body", *NAMES}
     assert texts(page, "h1, #warnings li, pre") == [NAMES[0], NAMES[5], "# </pre><script>alert(2)</script>"]
-    assert not find(page, "script, img[src=x]")
+    assert not find(page, "img[src=x]") and len(find(page, "script:not([type='text/plain'])")) == 1
+    find(page, "#dvh .plot")[0].send_keys(Keys.RIGHT)
+    assert set(texts(page, ".readout bdi")) == {"PTV", "Body", *NAMES}
+    find(page, ".plane")[0].send_keys(Keys.HOME)
+    settle(page)
+    titles = {title.get_attribute("textContent") for title in find(find(page, ".plane")[0], "title")}
+    assert titles == {"Body", *NAMES} and not find(page, "img[src=x], title *")
 
 
-def test_dose_contours_ct_and_labels_agree_in_every_plane(show, case):
-    planes = find(show(plan(case)), ".plane")
+@pytest.mark.parametrize("scripts", [True, False])
+def test_dose_contours_ct_and_labels_agree_in_every_plane(show, case, scripts):
+    planes = find(show(plan(case), scripts=scripts), ".plane")
     assert len(planes) == 3
-    for plane, hot_sides, bone_sides in zip(planes, ("AL", "SL", "SA"), ("AR", "SR", None), strict=True):
+    sizes = ([33, 28], [33, 30], [28, 30])  # the ball's voxels: 11 of 3 mm in x, 7 of 4 mm in y and 6 of 5 mm in z
+    for plane, size, hot_sides, bone_sides in zip(planes, sizes, ("AL", "SL", "SA"), ("AR", "SR", None), strict=True):
         top, right, bottom, left = texts(plane, ".top, .right, .bottom, .left")
         assert {top + bottom, left + right} <= {"AP", "SI", "RL"}
-        target = find(plane, "path[stroke]")[-1].rect
-        scale = find(plane, "path[stroke]")[0].rect["height"] / 120  # the body, in pixels a mm
-        assert [target["width"] / scale, target["height"] / scale] == pytest.approx([32, 32], abs=4)
+        target = find(plane, ".contours path[stroke]")[-1].rect
+        scale = find(plane, ".contours path[stroke]")[0].rect["height"] / 120  # the body, in pixels a mm
+        assert [target["width"] / scale, target["height"] / scale] == pytest.approx(size, abs=0.3)
         corner = np.array([plane.rect["x"], plane.rect["y"]])
         outlined = np.array([target["x"] + target["width"] / 2, target["y"] + target["height"] / 2]) - corner
 
@@ -167,7 +88,7 @@ def test_bare_case_and_a_plan_cancelled_at_once(show, tmp_path, missing, planes)
     result = plan(write_case(tmp_path / "case", replace(patient(), **missing)), gy=0.0)
     summary = {"method": "fmo", "status": "cancelled", "objective": 0.0, "seconds": 0.0}
     page = show(replace(result, summary=summary, history={}, positions_mm=[None] * 2, fluence=[np.zeros(16)] * 2))
-    assert [len(find(page, part)) for part in (".plane", "#fluence .bars", "#dvh img")] == [planes, 2, 1]
+    assert [len(find(page, part)) for part in (".plane", "#fluence .bars", "#dvh .plot")] == [planes, 2, 1]
     assert "cancelled" in texts(page, "#overview dd")
 
 
@@ -176,12 +97,60 @@ def test_comparison(show, case):
     other.summary["goals"].pop()
     page = show(plan(case, folder="/runs/a/<i>"), other)
     assert texts(page, "#goals thead .n") == texts(page, "#dose h3") == ["a/<i>", "b/<i>"]
-    assert texts(page, "#goals td.n") == ["50.00 Gy pass", "25.00 Gy fail", "0.00 Gy pass", "–"]
+    assert texts(page, "#goals td.n") == ["50.00 Gy pass", "25.00 Gy fail", "0.00 Gy pass", "† 0.00 Gy pass"]
     assert len({path.get_attribute("stroke-dasharray") for path in find(page, "#dvh .dashes path")}) == 2
     assert texts(page, "#dose .scale span")[-1] == "50 Gy"
     page.execute_script("document.querySelectorAll('.plane path').forEach(e => e.remove())")
-    full, half = (pixels(plane) for plane in find(page, ".plane")[::3])
+    full, half = (pixels(plane) for plane in find(page, "#dose .plane")[::3])
     assert (full[..., 0] - full[..., 1]).max() > 50 > (half[..., 0] - half[..., 1]).max()  # one scale: only one is red
+
+
+def test_a_goal_on_a_structure_that_one_job_derived_is_checked_in_both(show, case):
+    own = plan(case.with_structures({"Core": np.flatnonzero(ball(GRID, (40, -30, 30), 6))}))
+    own.summary["goals"] = check_goals([bind_goal(own.case, "Core", "Dmean >= 40 Gy", None)], own.case, own.dose)
+    other = plan(case, gy=25.0)
+    other.summary["goals"] = []
+    assert texts(show(other, own), "#goals td.n") == ["† 25.00 Gy fail", "50.00 Gy pass"]
+
+
+def test_a_marker_is_a_point_on_the_dose_axis_unless_it_has_a_goal(show, case):
+    speck = np.flatnonzero(ball(GRID, (40, -30, 30), 4))[:1]
+    result = plan(case.with_structures({"Marker": speck, "Lens": speck}))
+    result.summary["goals"] += check_goals(
+        [bind_goal(result.case, "Lens", "Dmean < 9 Gy", None)], result.case, result.dose
+    )
+    page = show(result)
+    number = {key.text: key.get_attribute("data-switch") for key in find(page, "#dvh button.key")}
+    assert [len(find(page, f"#dvh path[data-structure='{number[name]}']")) for name in ("Marker", "Lens")] == [0, 1]
+    assert [title.get_attribute("textContent") for title in find(page, ".diamond title")] == ["Marker: 50.00 Gy"]
+
+
+@pytest.mark.parametrize(
+    ("asked", "ticks"),
+    [((0, 73.4, 8), range(0, 80, 10)), ((-0.25, 0.31, 7), np.arange(-2, 4) / 10), ((0, 2.1, 7, 1), [0, 1, 2])],
+)
+def test_ticks_are_round(asked, ticks):
+    assert round_ticks(*asked) == list(ticks)
+
+
+@pytest.mark.slow
+def test_a_report_needs_no_matplotlib_and_no_sound_cache(case, tmp_path):
+    def written():
+        script = (
+            "import sys, pathlib, report_pages as pages; from bixel.datasets.case import Case;"
+            "pages.write_report([pages.plan(Case(sys.argv[1]))], pathlib.Path(sys.argv[2]));"
+            "assert 'matplotlib' not in sys.modules"
+        )
+        more = {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
+        subprocess.run(
+            [sys.executable, "-c", script, case.path, tmp_path / "a.html"], env=os.environ | more, check=True
+        )
+        return (tmp_path / "a.html").read_bytes()
+
+    first, kept = written(), sorted((tmp_path / "bixel" / "templates").iterdir())
+    for place, entry in enumerate(kept[:3]):
+        entry.write_bytes(entry.read_bytes()[: 20 * place**3])
+    assert len(kept) > 3 and written() == first
 
 
 def test_threads_write_the_same_page(case, tmp_path):
