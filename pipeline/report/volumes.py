@@ -50,7 +50,7 @@ class Packed:
 
 def bounds_of(mask: NDArray[Any], grid: Grid) -> Floats:
     """The least and the greatest (z, y, x) that the marked voxels reach; with none, those of the first voxel."""
-    plan = mask.any(axis=0)
+    plan = np.asarray(mask.any(axis=0))
     used = [np.flatnonzero(line) for line in (mask.any(axis=(1, 2)), plan.any(axis=1), plan.any(axis=0))]
     return grid.part([slice(steps[0], steps[-1] + 1) if len(steps) else slice(0, 1) for steps in used]).bounds_mm
 
