@@ -197,6 +197,10 @@ class Solving:
             state = self.solve(state, replace(settings, max_iterations=pause), deadline, self.report)
             assert state.x is not None
             paused = state.reason == "max_iterations" and pause < settings.max_iterations
+            if dear and count >= len(DEAR_CORRECTIONS) and not paused and state.reason != "stop_below":
+                # The assessment comes next, and tells the true dose anyway.
+                plan, facts = self.plan_of(state), {"corrected_objective": state.value, "corrections": count}
+                return replace(plan, dose=self.own_dose(state.x), facts=plan.facts | facts)
             cut = self.correct(state.x)
             true = replace(self._posed, gain=self.objective.gain, offset=self.objective.offset)
             value, count = true.value(state.x, cut), count + 1
