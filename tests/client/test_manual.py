@@ -1,12 +1,15 @@
-"""The manual's examples run as they are written, and its links lead somewhere."""
+"""The manual's examples run as they are written, its links lead somewhere, and it has every key of a job."""
 
 import re
 import tomllib
 from pathlib import Path
+from typing import Literal, get_args, get_origin
 
 import pytest
 
 import bixel
+from bixel.pipeline.job.method import METHOD_NAMES, method_named
+from bixel.pipeline.job.reading import Table
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -55,3 +58,50 @@ def test_links_lead_to_pages_and_headings():
             if not target.exists() or (anchor and anchor not in anchors(PAGES[target])):
                 broken.append((path.name, page, anchor))
     assert broken == []
+
+
+# The page and the heading under which each table is described. A method's [search] is on the method's page.
+SECTIONS = {
+    "job": ("job-file", "Top level"),
+    "arc": ("vmat", "`[[arc]]`"),
+    "beams": ("job-file", "`[beams]`"),
+    "cluster": ("job-file", "`[cluster]`"),
+    "delivery": ("delivery", "`[delivery]`"),
+    "goal": ("job-file", "`[[goal]]`"),
+    "limit": ("limits", "`[[limit]]`"),
+    "normalise": ("tuning", "Normalise"),
+    "objective": ("job-file", "`[[objective]]`"),
+    "repair": ("limits", '`method = "repair"`'),
+    "robust": ("robust", "`[robust]`"),
+    "scenarios": ("robust", "`[robust]`"),
+    "solver": ("job-file", "`[solver]`"),
+    "steps": ("solvers", "Projected gradient"),
+    "structure": ("prescription", "Derived structures"),
+}
+
+
+def parts_of(annotation):
+    yield annotation
+    for part in get_args(annotation):
+        yield from parts_of(part)
+
+
+def tables_in(name, table):
+    yield name, table
+    for key, field in table.model_fields.items():
+        for part in parts_of(field.annotation):
+            if key != "search" and not get_origin(part) and isinstance(part, type) and issubclass(part, Table):
+                yield from tables_in(key, part)
+
+
+TABLES = dict(tables_in("job", bixel.Job)) | {n: table for n in METHOD_NAMES if (table := method_named(n).search)}
+
+
+@pytest.mark.parametrize("name", sorted(TABLES | SECTIONS))
+def test_each_key_and_choice_is_described_with_its_table(name):
+    page, heading = SECTIONS.get(name, (name, "`[search]`"))
+    section = PAGES[ROOT / "docs" / f"{page}.md"].split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    words = set(METHOD_NAMES if name == "job" else ())
+    for key, field in TABLES[name].model_fields.items():
+        words |= {key}.union(*(get_args(part) for part in parts_of(field.annotation) if get_origin(part) is Literal))
+    assert sorted(word for word in words if not re.search(rf'`[\["]*{word}[\]"]*`', section)) == []

@@ -1,6 +1,5 @@
 """Job files: how they are read, written back and refused."""
 
-import re
 import tomllib
 from contextlib import nullcontext
 from pathlib import Path
@@ -12,8 +11,6 @@ from hypothesis import strategies as st
 from plans import prepare, tiny_case, tiny_job, write_job
 
 import bixel
-from bixel.pipeline.job.method import METHOD_NAMES, method_named
-from bixel.pipeline.job.reading import Table
 
 TEXT = 'case = "../c.zarr"\n\n[[objective]]\nstructure = "Rückenmark"\ndose = 20\nover = 1\n'
 
@@ -108,9 +105,3 @@ def test_lists_pair_up_repeat_or_combine():
 
 def test_stored_beams_are_picked_by_angle(case):
     assert angles(tiny_job(case.path, beams={"gantry": [-120, 360]})) == [(240, 0, 0), (0, 0, 0)]
-
-
-def test_the_manual_names_every_key():
-    tables = [*Table.__subclasses__(), *filter(None, (method_named(name).search for name in METHOD_NAMES))]
-    manual = "".join(path.read_text(encoding="utf-8") for path in (Path(__file__).parents[3] / "docs").glob("*.md"))
-    assert [key for table in tables for key in table.model_fields if not re.search(rf"`\[*{key}\]*`", manual)] == []
