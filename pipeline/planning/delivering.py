@@ -60,7 +60,7 @@ def deliver(run: Run, plan: Plan) -> Assessment:
         tried.append(seen)
         if not study.full_kernels and seen.sequenced:  # a job that plans on the matrices is tightened on them
             seen = replace(seen, judged=seen.sequenced)
-        lost = _lost_goals(seen) if len(tried) <= MOST_FOR_GOALS else []
+        lost = _lost_goals(seen) if len(tried) <= MOST_FOR_GOALS and not study.on_matrices else []
         if not plan.again or len(tried) == MOST_ATTEMPTS or not (lost or _loses_limits(seen)):
             break
         run.progress.note(f"The {'delivered' if seen.delivered else 'true'} dose loses a goal or a limit. Tightening.")

@@ -34,6 +34,8 @@ from bixel.solvers.fluence.projected_gradient import FIRST_FLUENCE
 from bixel.workers.tasks.beams import BeamSpec
 
 Kind = TypeVar("Kind", bound=Table)
+# A run may depart from these keys' defaults, but not from what a job says. So its job file has them only if set.
+OPEN_KEYS = (("delivery", "levels"), ("solver", "tolerance"), ("search", "leaves"))
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ class Study:
 
     @property
     def job_text(self) -> str:
-        return self.job.to_toml([pair for pair in (*self.ignored, ("delivery", "levels")) if not self.was_set(*pair)])
+        return self.job.to_toml([pair for pair in (*self.ignored, *OPEN_KEYS) if not self.was_set(*pair)])
 
 
 def read_case(job: Job) -> Case:

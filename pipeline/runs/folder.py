@@ -13,7 +13,7 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.machines import is_built_in
 from bixel.datasets.text import read_text
 from bixel.pipeline.files import BATCH, CHECKPOINT, JOB, LOG, REPORT, SUMMARY, read_summary, write_summary, write_whole
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.planning.study import OPEN_KEYS, Study
 from bixel.pipeline.report import write_report
 from bixel.pipeline.result import Result, write_plan
 from bixel.pipeline.runs.heartbeat import CANCEL, DRIVER, SUBMISSION
@@ -144,6 +144,9 @@ def stored_job(folder: Path) -> dict[str, Any]:
 
 def _check_same_study(folder: Path, study: Study, same_inputs: bool) -> None:
     before, now = stored_job(folder), tomllib.loads(study.job_text)
+    for table, key in OPEN_KEYS:
+        if key in before.get(table, {}) and table in now:  # an earlier version wrote the default out
+            now[table].setdefault(key, getattr(getattr(study.job, table), key, None))
     for table, key in [*study.ignored, *_FREE_PAIRS]:
         for keys in (before, now):
             keys.get(table, {}).pop(key, None)

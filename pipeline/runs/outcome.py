@@ -74,13 +74,17 @@ def _goals(seen: Assessment) -> list[dict[str, Any]]:
 
 
 def _limits(seen: Assessment) -> list[dict[str, Any]]:
-    """A `require` has its value as a goal has."""
+    """A `require` has its value as a goal has; or that of the voxel centres, where it binds only those."""
     lines = list(map(checked, seen.study.limits, seen.excess))
     for named, line in zip(seen.study.limits, lines, strict=True):
         if goal := named.goal:
-            doses = seen.judged.doses(named.structure, named.exclude)[0]
-            line |= {"value": value_of(goal, doses) if named.exclude else seen.judged.value(goal)}
-            line |= {"unit": goal.requirement.unit}
+            if seen.study.on_matrices:
+                value = value_of(goal, by_rows(seen.study.case, seen.judged.dose.values)[named.limit.rows])
+            elif named.exclude:
+                value = value_of(goal, seen.judged.doses(named.structure, named.exclude)[0])
+            else:
+                value = seen.judged.value(goal)
+            line |= {"value": value, "unit": goal.requirement.unit}
     return lines
 
 

@@ -29,5 +29,5 @@ def _shifted_canvas(store: Path, case_id: str, beam: Beam, shift_mm: tuple[float
     u, v = (np.array(edges) for edges in beam.factored["edges_mm"])
     machine = beam.engine["machine"], beam.engine["machine_key"]
     blank = Shot(beam.gantry, beam.couch, beam.collimator, beam.isocentre_mm, *machine, np.empty(0), u, v)
-    precision = Precision(beam.factored["pixel_mm"], beam.factored["tolerance"])
+    precision = Precision(beam.factored["pixel_mm"], beam.factored["tolerance"], beam.factored["reach_mm"])
     return compute_canvases(store, case_id, [blank.shifted(list(shift_mm))], precision)[0]

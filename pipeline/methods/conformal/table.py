@@ -61,4 +61,5 @@ def filled(job: Job, _: Case) -> Job:
     margin = FIELD_MARGIN_MM if beams.margin_mm is None else beams.margin_mm
     optics = {"margin_mm": margin, "machine": energies[0], "full_kernels": False}
     tables = {"search": table.model_copy(update=changes), "beams": beams.model_copy(update=optics)}
-    return job.model_copy(update=tables)
+    delivery = job.delivery.model_copy(update={"sequence": True})  # fields are always judged as they are delivered
+    return job.model_copy(update=tables | {"delivery": delivery})

@@ -11,6 +11,7 @@ from bixel.pipeline.job.arc_table import ArcTable, turn_of
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import unread_keys
 from bixel.pipeline.job.method import Method, later
+from bixel.pipeline.job.tables import BeamsTable
 from bixel.pipeline.methods.vmat.arcs import doubts_of
 from bixel.pipeline.planning.study import Study
 
@@ -45,7 +46,7 @@ def _fill(job: Job, _: Case) -> Job:
             f"[delivery] max_seconds is {delivery.max_seconds:g}, but the gantry needs {least:.4g} s for these arcs. "
             "Raise it, or shorten the arcs."
         )
-    beams = job.beams and job.beams.model_copy(update={"full_kernels": True})
+    beams = (job.beams or BeamsTable()).model_copy(update={"full_kernels": True})  # never the case's imported ones
     return job.model_copy(update={"arc": arcs, "delivery": delivery, "beams": beams})
 
 
