@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,8 +33,26 @@ def inlined(function: Function) -> Function:
     )
 
 
+class _LabelledFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """Numba writes its index first, and reuses the names of its code files. If a process is killed in between, or the
+    disk is full, the index names an earlier version's code. So each file says what it was compiled from.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, ((self._version, self._source_stamp, key), data))
+
+    def load(self, key: Any) -> Any:
+        found = super().load(key)
+        return found[1] if found and found[0] == (self._version, self._source_stamp, key) else None
+
+
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """A cache that cannot be read or written only costs a compilation. Another version may have left it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _LabelledFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
