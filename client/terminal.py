@@ -32,6 +32,11 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str | Text]], r
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
+def _print_verdict(verdict: Mapping[str, Any]) -> None:
+    style = "bold green" if verdict["met"] and verdict["complete"] else "bold red"
+    Console().print(Text(verdict["text"], style=style), soft_wrap=True)
+
+
 def _print_checks(verdict: Mapping[str, Any]) -> None:
     words = {True: Text("met", style="green"), False: Text("NOT MET", style="bold red")}
     if goals := verdict.get("goals"):
@@ -71,8 +76,7 @@ def print_runs(statuses: list[dict[str, Any]]) -> None:
 
 def print_result(result: "Result") -> None:
     verdict = verdict_in(result.summary)
-    style = "bold green" if verdict["met"] and verdict["complete"] else "bold red"
-    Console().print(Text(verdict["text"], style=style), soft_wrap=True)
+    _print_verdict(verdict)
     _print_checks(verdict)
     found = f"Objective {result.objective:.6g}," if result.summary.get("terms") or result.objective else "Calculated"
     print(f"{found} in {result.summary['seconds']:.1f} s.")
@@ -84,8 +88,7 @@ def print_cohort(cohort: "Cohort") -> None:
     from bixel.pipeline.cohort_table import RESULTS_CSV
 
     verdict, shown = cohort.summary["verdict"], 30
-    style = "bold green" if verdict["met"] and verdict["complete"] else "bold red"
-    Console().print(Text(verdict["text"], style=style), soft_wrap=True)
+    _print_verdict(verdict)
     words = {True: "met", False: "NOT MET", None: ""}
     rows = (
         [

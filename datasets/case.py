@@ -20,6 +20,7 @@ from bixel.datasets.matrices import patient_from_matrices
 from bixel.datasets.patient import GridSpacing, Patient, coarsened
 from bixel.datasets.samples import Samples, holds, samples_of
 from bixel.datasets.shape import Shape, packed, unpacked
+from bixel.datasets.text import squeezed
 
 FORMAT_VERSION = 1
 TISSUE_DENSITY = 0.1  # voxels denser than this get a matrix row even when no structure holds them
@@ -228,7 +229,7 @@ class Case:
         """The structure that a user means: letter case and spacing may differ, as long as only one matches."""
         if name in self.structures:
             return name
-        matches = [known for known in self.structures if _plain(known) == _plain(name)]
+        matches = [known for known in self.structures if squeezed(known) == squeezed(name)]
         if len(matches) > 1:
             raise InputError(f"Structure {name!r} could be {' or '.join(map(repr, matches))}. Write it exactly.")
         if not matches:
@@ -316,10 +317,6 @@ def _packed(
         for place, name in enumerate(structures)
     ]
     return listed, np.concatenate([np.empty(0, dtype=np.int64), *structures.values()]).astype(np.int32)
-
-
-def _plain(name: str) -> str:
-    return "".join(name.casefold().replace("_", " ").split())
 
 
 def check_destination(path: Path, overwrite: bool) -> None:

@@ -52,3 +52,8 @@ def _mostly_utf8(raw: bytes) -> bool:
     text = raw.decode("utf-8", errors="replace")
     beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
     return 2 * text.count("\N{REPLACEMENT CHARACTER}") <= beyond_ascii
+
+
+def squeezed(name: str) -> str:
+    """What is left of a name where letter case, spaces and underscores play no part."""
+    return "".join(name.casefold().replace("_", " ").split())

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.sheet import csv_file
+from bixel.datasets.text import squeezed
 from bixel.pipeline.aims.goals import parse_requirement
-from bixel.pipeline.files import read_summary, write_whole
+from bixel.pipeline.files import read_summary, write_parquet, write_whole
 from bixel.pipeline.job.file import Job, toml_value
 from bixel.pipeline.job.members import Member
-from bixel.pipeline.job.sweep import squeezed
 from bixel.pipeline.verdict import verdict_in
 
 RESULTS, RESULTS_CSV = "results.parquet", "results.csv"
@@ -89,7 +89,6 @@ def setting_text(value: Any) -> str:
 
 def write_table(folder: Path, job: Job, rows: Sequence[Row]) -> None:
     import pyarrow
-    import pyarrow.parquet
 
     text, number, flag = pyarrow.string(), pyarrow.float64(), pyarrow.bool_()
     columns: dict[str, tuple[list[Any], Any]] = {"case": ([row.member.case for row in rows], text)}
@@ -108,8 +107,6 @@ def write_table(folder: Path, job: Job, rows: Sequence[Row]) -> None:
         columns[name] = [next((g.value for g in row.goals if g.key == goal), None) for row in rows], number
     columns["run"] = [row.member.run for row in rows], text
 
-    sink = pyarrow.BufferOutputStream()
-    pyarrow.parquet.write_table(pyarrow.table({name: pyarrow.array(*column) for name, column in columns.items()}), sink)
-    write_whole(folder / RESULTS, sink.getvalue().to_pybytes())
+    write_parquet(folder / RESULTS, {name: pyarrow.array(*column) for name, column in columns.items()})
     lines = zip(*([name, *cells] for name, (cells, _) in columns.items()), strict=True)
     write_whole(folder / RESULTS_CSV, csv_file(lines))

@@ -55,3 +55,12 @@ def read_summary(folder: Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade Bixel."
         )
     return summary
+
+
+def write_parquet(path: Path, columns: Any) -> None:
+    import pyarrow
+    import pyarrow.parquet
+
+    sink = pyarrow.BufferOutputStream()
+    pyarrow.parquet.write_table(pyarrow.table(columns), sink)
+    write_whole(path, sink.getvalue().to_pybytes())

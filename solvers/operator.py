@@ -32,3 +32,22 @@ class Operator(Protocol):
         Its entries may be rounded, and −1 stands for an empty row. None where it would not pay in `uses` evaluations.
         It is good until the next one is made.
         """
+
+
+class PlainOperator:
+    """A base for an `Operator` with no fused pass, and unless it makes its own, no working set."""
+
+    def dose(self, x: Vector) -> Vector:
+        raise NotImplementedError
+
+    def gradient(self, y: Vector, squared: bool = False) -> Vector:
+        raise NotImplementedError
+
+    def evaluate(self, objective: Objective, x: Vector) -> tuple[float, Vector]:
+        value, y = objective.of_dose(self.dose(x))
+        return value, self.gradient(y)
+
+    def restricted(
+        self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
+    ) -> tuple[Operator, Rows] | None:
+        return None

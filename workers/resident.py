@@ -20,15 +20,13 @@ import numpy as np
 import psutil
 from distributed import get_worker
 from distributed.system import MEMORY_LIMIT
-from numpy.typing import NDArray
 
 from bixel.datasets.beam import Beam, read_blocks, read_positions, read_records
 from bixel.datasets.blocks import Blocks
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.grid import Floats
 from bixel.datasets.machines import checked_machine
-from bixel.solvers.objective import Objective
-from bixel.solvers.operator import Operator
+from bixel.solvers.operator import Operator, PlainOperator
 from bixel.workers.engine.beamlets import edges_of, lattice_of
 from bixel.workers.engine.factored import Factored
 from bixel.workers.engine.planes import Planes, Precision
@@ -198,7 +196,7 @@ def matrices_of(sets: Sequence[BeamSet], threads: int | None = None) -> list[Ope
     return matrices
 
 
-class StreamedMatrix:
+class StreamedMatrix(PlainOperator):
     """A `bixel.solvers.operator.Operator` for beams that do not all fit in memory."""
 
     def __init__(self, wanted: BeamSet, held: list[Piece | None], threads: int) -> None:
@@ -214,12 +212,3 @@ class StreamedMatrix:
 
     def gradient(self, y: Floats, squared: bool = False) -> Floats:
         return np.concatenate([piece.gradient(y, squared) for piece, _ in self._pieces()])
-
-    def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
-        value, y = objective.of_dose(self.dose(x))
-        return value, self.gradient(y)
-
-    def restricted(
-        self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
-    ) -> tuple[Operator, Indices] | None:
-        return None

@@ -11,6 +11,7 @@ from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.numerals import decimal_mark
 from bixel.datasets.sheets import Row, Sheet, read_sheets
+from bixel.datasets.text import squeezed
 from bixel.pipeline.aims.goals import parse_requirement
 from bixel.pipeline.aims.protocol_cells import (
     COMPARISON,
@@ -65,7 +66,7 @@ def goals_for_case(path: Path, case: Case) -> tuple[list[GoalTable], list[str]]:
     entries: list[_Entry] = []
     notes: list[str] = []
     sheets = read_sheets(path)
-    known = set(map(_key, case.structures))
+    known = set(map(squeezed, case.structures))
     for sheet in sheets:
         where = f"{path}, worksheet {sheet.title!r}" if len(sheets) > 1 else str(path)
         if sheet.hidden:
@@ -106,14 +107,14 @@ def _cut_short(last: _Entry, sheet: Sheet, where: str, known: set[str]) -> list[
     if last.place.endswith(f" row {row.number}"):
         cut = text[-1] in "0123456789.," and text in last.require
     else:
-        cut = len(row.cells) == 1 and any(name.startswith(_key(text)) for name in known) and _key(text) not in known
+        cut = (
+            len(row.cells) == 1
+            and any(name.startswith(squeezed(text)) for name in known)
+            and squeezed(text) not in known
+        )
     if sheet.ends_open and cut:
         return [f"{where} stops at {text!r} with no line end. Check that it is not cut short."]
     return []
-
-
-def _key(name: str) -> str:
-    return "".join(name.casefold().replace("_", " ").split())
 
 
 def _entries(sheet: Sheet, where: str, known: set[str], notes: list[str]) -> Iterator[_Entry]:
@@ -131,7 +132,7 @@ def _entries(sheet: Sheet, where: str, known: set[str], notes: list[str]) -> Ite
         if columns is None or not begun:
             if any(_holds_goal(text) for text in row.cells.values()):
                 notes.append(f"{place} is outside the table of goals, and is not read.")
-            elif columns and len(row.cells) == 1 and _key(name := row.cells.get(columns.structure, "")) in known:
+            elif columns and len(row.cells) == 1 and squeezed(name := row.cells.get(columns.structure, "")) in known:
                 structure, unused[row.number] = name, name
             continue
         name = row.cells.get(columns.structure, "")
@@ -140,7 +141,7 @@ def _entries(sheet: Sheet, where: str, known: set[str], notes: list[str]) -> Ite
         structure = name or structure
         if not cells or name.startswith("#"):
             # A section's heading needs no note, but a structure or a number may be meant as a goal.
-            if _key(name) in known or any(re.search(r"\d", text) for text in row.cells.values()):
+            if squeezed(name) in known or any(re.search(r"\d", text) for text in row.cells.values()):
                 unused[row.number] = next(iter(row.cells.values()))
             continue
         if struck := row.struck & {columns.structure, *columns.goal}:
@@ -229,7 +230,7 @@ def _holds_goal(text: str) -> bool:
 def _is_first_goal(row: Row, columns: _Columns, known: set[str]) -> bool:
     """With no header, whether the titles have ended. A first goal that is mistyped must not pass for a title."""
     texts = [row.cells[column] for column in columns.goal if column in row.cells]
-    return any(map(_holds_goal, texts)) or (bool(texts) and _key(row.cells.get(columns.structure, "")) in known)
+    return any(map(_holds_goal, texts)) or (bool(texts) and squeezed(row.cells.get(columns.structure, "")) in known)
 
 
 def _headers(rows: list[Row], where: str) -> dict[int, _Columns]:
@@ -257,7 +258,7 @@ def _headed(row: Row, where: str) -> _Columns | None:
     structures = structures or [column for column, head in headings.items() if head.role == "name"][:1]
     tiers: dict[int, Tier] = {column: tier for column, head in headings.items() if (tier := tier_in(head.text))}
     goal = {column: head.unit for column, head in headings.items() if head.role == "goal" or column in tiers}
-    goal |= {c: head.unit for c, head in headings.items() if _key(head.text) == "target" and c not in structures}
+    goal |= {c: head.unit for c, head in headings.items() if squeezed(head.text) == "target" and c not in structures}
     if not structures or not goal or any(re.search(r"[<>≤≥]=?\s*\d", text) for text in row.cells.values()):
         return None
     if {Part.METRIC, Part.NUMBER} <= set(map(part, row.cells.values())):  # such as "Target, D95%, >, 60 Gy, Mandatory"
@@ -271,7 +272,7 @@ def _headed(row: Row, where: str) -> _Columns | None:
     priority, weight = (
         next((c for c in headings if headings[c].role == role), None) for role in ("priority", "weight")
     )
-    variations = frozenset(c for c in tiers if not re.search("mandatory|optimal|protocol", _key(headings[c].text)))
+    variations = frozenset(c for c in tiers if not re.search("mandatory|optimal|protocol", squeezed(headings[c].text)))
     read = {
         *structures,
         *goal,
@@ -295,7 +296,7 @@ def _inferred(rows: list[Row], known: set[str]) -> _Columns | None:
     metric = next((column for column in parts if parts[column] == Part.METRIC), None)
     if metric is None:
         return None
-    matches = {column: sum(_key(text) in known for text in texts[column]) for column in parts}
+    matches = {column: sum(squeezed(text) in known for text in texts[column]) for column in parts}
     named = [column for column in parts if column != metric and (matches[column] or parts[column] == Part.OTHER)]
     structure = max(named, key=lambda column: matches[column], default=metric - 1)
     whole = all(
@@ -325,7 +326,7 @@ def _check_agreement(entries: list[_Entry]) -> None:
     for entry in entries:
         asked = parse_requirement(entry.require)
         metric = (
-            _key(entry.structure),
+            squeezed(entry.structure),
             asked.metric,
             asked.at,
             asked.at_unit,
@@ -358,7 +359,7 @@ def _matched(entries: list[_Entry], case: Case, known: set[str]) -> tuple[list[G
     for entry, priority in zip(entries, priorities([(entry.tier, entry.priority) for entry in entries]), strict=True):
         if entry.structure in notes:
             continue
-        if _key(entry.structure) not in known:
+        if squeezed(entry.structure) not in known:
             notes[entry.structure] = (
                 f"{entry.place}: the case has no structure {entry.structure!r}, so its goals are left out. "
                 f"{suggest(entry.structure, case.structures)}"

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.case import Case
 from bixel.datasets.grid import Floats
 
 MAX_LEVELS = 1000
@@ -26,10 +25,6 @@ class Statistics:
     d2: float
     max: float
     mean: float
-
-
-def highest_structure_dose(case: Case, dose: Floats) -> float:
-    return max((float(dose.ravel()[voxels].max(initial=0)) for voxels in case.structures.values()), default=0.0)
 
 
 def doses_at_volumes(doses: Floats, percents: Sequence[float]) -> list[float]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.sources import PHANTOM
+from bixel.datasets.text import squeezed
 from bixel.pipeline.job.reading import MOST_ITEMS
 
 MOST_RUNS = 100_000
@@ -137,7 +138,3 @@ def place_of(keys: dict[str, Any], key: str) -> tuple[Any, str | int]:
         if depth < len(steps) - 1:
             holder = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]
     return holder, place
-
-
-def squeezed(name: str) -> str:
-    return re.sub(r"[\s_]", "", name).casefold()

@@ -16,17 +16,13 @@ from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.sources import cache_folder
 from bixel.pipeline.files import JOB, LOG, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.job.file import Job, toml_text
-from bixel.pipeline.planning.courses import simulated_courses
-from bixel.pipeline.planning.delivering import deliver
-from bixel.pipeline.planning.normalising import normalised
+from bixel.pipeline.planning.checking import check_job, read_case
 from bixel.pipeline.planning.progress import Progress
-from bixel.pipeline.planning.study import check_job, read_case
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.cache import in_use
 from bixel.pipeline.runs.cohort_folder import folder_of, has_plan
-from bixel.pipeline.runs.driver import _plan, _unless_stopped, _working, attend
+from bixel.pipeline.runs.driver import attend, carried_out, concluded, working
 from bixel.pipeline.runs.heartbeat import locked, read_record
-from bixel.pipeline.runs.outcome import assess_stopped, evaluate
 from bixel.schedulers.cluster import Cluster
 from bixel.workers.graph.halting import halter
 from bixel.workers.in_place import InPlacePool
@@ -79,22 +75,12 @@ def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str,
         heartbeat = attend(stack, folder, "local", mode, progress, stop)
         stack.callback((pool := InPlacePool(stop, abandoned)).close)
         no_cluster = nullcontext(Cluster(cast(Any, None)))
-        with _working(study, lambda *_: no_cluster, progress, stop, heartbeat, stages) as run:
+        with working(study, lambda *_: no_cluster, progress, stop, heartbeat, stages) as run:
             run.pool = pool
-            if plan := _unless_stopped(run, _plan) or run.best:
-                run.offer(plan, None)
-            delivered = _unless_stopped(run, deliver, plan) if plan else None
-            delivered = _unless_stopped(run, normalised, delivered) if delivered else None
-            courses = _unless_stopped(run, simulated_courses, delivered) if delivered else None
+            work = carried_out(run)
         if abandoned():
             raise CancelledError("The run was interrupted. It goes on when its cohort does.")
-        if plan is None:
-            raise CancelledError("The run was cancelled before it had a plan.")
-        result = evaluate(delivered or assess_stopped(study, plan), courses, progress)
-        result.summary.update(seconds=time.perf_counter() - began, stages=stages)
-        progress.note(f"{result.summary['stopped']} Objective {result.objective:.6g}.")
-        progress.note(result.summary["verdict"]["text"])
-        run_folder.store(result, study, folder)
+        result = concluded(run, work, began)
     return {key: result.summary[key] for key in ("status", "objective", "seconds", "verdict")}
 
 

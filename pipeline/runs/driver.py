@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from distributed import KilledWorker
 
@@ -15,6 +15,8 @@ from bixel.datasets.errors import InputError, shortage_reported
 from bixel.pipeline.files import BATCH, LOG, read_summary, write_summary
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.planning.apertures import shaped
+from bixel.pipeline.planning.assessment import Assessment
+from bixel.pipeline.planning.checking import check_job, read_case
 from bixel.pipeline.planning.checkpoint import load_checkpoint
 from bixel.pipeline.planning.courses import simulated_courses
 from bixel.pipeline.planning.delivering import deliver
@@ -22,7 +24,7 @@ from bixel.pipeline.planning.normalising import normalised
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Lines, Progress
 from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.study import Study, check_job, read_case
+from bixel.pipeline.planning.study import Study
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.cache import in_use
@@ -62,25 +64,41 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
             progress.note(f"{folder} is finished already.")
             return Result.open(folder)
         stages = {"case": time.perf_counter() - began}
-        with _working(study, connect, progress, stop, heartbeat, stages) as run:
-            plan = _unless_stopped(run, _plan) or run.best
-            if plan:
-                run.offer(plan, None)
-            delivered = _unless_stopped(run, deliver, plan) if plan else None
-            delivered = _unless_stopped(run, normalised, delivered) if delivered else None
-            courses = _unless_stopped(run, simulated_courses, delivered) if delivered else None
+        with working(study, connect, progress, stop, heartbeat, stages) as run:
+            work = carried_out(run)
         if folder and mode == "queued":
             hand_over(folder, stop, run.reached(), progress)
-        if plan is None:
-            raise CancelledError("The run was cancelled before it had a plan.")
         # By now the workers have left the queue, so a summary that says "done" never precedes that.
-        result = evaluate(delivered or assess_stopped(study, plan), courses, progress)
-        result.summary.update(seconds=time.perf_counter() - began, stages=stages)
-        progress.note(result.summary["stopped"] + f" Objective {result.objective:.6g}." * bool(result.summary["terms"]))
-        progress.note(result.summary["verdict"]["text"])
-        if folder:
-            run_folder.store(result, study, folder)
-        return result
+        return concluded(run, work, began)
+
+
+class Work(NamedTuple):
+    """What a run's workers have done. What a stop came before is None."""
+
+    plan: Plan | None
+    delivered: Assessment | None
+    courses: dict[str, Any] | None
+
+
+def carried_out(run: Run) -> Work:
+    if plan := _unless_stopped(run, _plan) or run.best:
+        run.offer(plan, None)
+    delivered = _unless_stopped(run, deliver, plan) if plan else None
+    delivered = _unless_stopped(run, normalised, delivered) if delivered else None
+    return Work(plan, delivered, _unless_stopped(run, simulated_courses, delivered) if delivered else None)
+
+
+def concluded(run: Run, work: Work, began: float) -> Result:
+    """The result, told and stored. It needs no workers."""
+    if work.plan is None:
+        raise CancelledError("The run was cancelled before it had a plan.")
+    result = evaluate(work.delivered or assess_stopped(run.study, work.plan), work.courses, run.progress)
+    result.summary.update(seconds=time.perf_counter() - began, stages=run.stages)
+    run.progress.note(result.summary["stopped"] + f" Objective {result.objective:.6g}." * bool(result.summary["terms"]))
+    run.progress.note(result.summary["verdict"]["text"])
+    if run.folder:
+        run_folder.store(result, run.study, run.folder)
+    return result
 
 
 def _claimed(
@@ -113,7 +131,7 @@ def attend(
 
 
 @contextmanager
-def _working(
+def working(
     study: Study,
     connect: Connect,
     progress: Progress,

@@ -12,7 +12,18 @@ from bixel.datasets.beam import read_beam, stored_keys
 from bixel.datasets.errors import InputError
 from bixel.datasets.machines import is_built_in
 from bixel.datasets.text import read_text
-from bixel.pipeline.files import BATCH, CHECKPOINT, JOB, LOG, REPORT, SUMMARY, read_summary, write_summary, write_whole
+from bixel.pipeline.files import (
+    BATCH,
+    CHECKPOINT,
+    JOB,
+    LOG,
+    REPORT,
+    SUMMARY,
+    read_summary,
+    write_parquet,
+    write_summary,
+    write_whole,
+)
 from bixel.pipeline.planning.study import OPEN_KEYS, Study
 from bixel.pipeline.report import write_report
 from bixel.pipeline.result import Result, write_plan
@@ -173,8 +184,8 @@ def store(result: Result, study: Study, folder: Path) -> None:
     """The summary comes last: it is what says that the rest is there."""
     result.summary["inputs"] = inputs_key(study)
     write_plan(result, folder / "plan.zarr")
-    _write_table(folder / "history.parquet", dict(result.history))
-    _write_table(folder / "dvh.parquet", result.dvh())
+    write_parquet(folder / "history.parquet", dict(result.history))
+    write_parquet(folder / "dvh.parquet", result.dvh())
     try:
         write_report([result], folder / REPORT)
     finally:
@@ -182,12 +193,3 @@ def store(result: Result, study: Study, folder: Path) -> None:
     shutil.rmtree(folder / PREVIOUS, ignore_errors=True)
     if is_final(result.summary):
         (folder / CHECKPOINT).unlink(missing_ok=True)
-
-
-def _write_table(path: Path, columns: Any) -> None:
-    import pyarrow
-    import pyarrow.parquet
-
-    sink = pyarrow.BufferOutputStream()
-    pyarrow.parquet.write_table(pyarrow.table(columns), sink)
-    write_whole(path, sink.getvalue().to_pybytes())

@@ -10,10 +10,11 @@ from bixel.datasets.grid import Floats
 from bixel.datasets.text import read_text
 from bixel.pipeline.files import CHECKPOINT, JOB
 from bixel.pipeline.job.file import Job
+from bixel.pipeline.planning.checking import check_job, read_case
 from bixel.pipeline.planning.checkpoint import load_checkpoint
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Progress
-from bixel.pipeline.planning.study import Study, check_job, read_case
+from bixel.pipeline.planning.study import Study
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs.folder import stored_job
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate

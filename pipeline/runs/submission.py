@@ -9,7 +9,7 @@ from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.sources import cache_folder
 from bixel.pipeline.files import BATCH, JOB, read_summary, write_json, write_summary, write_whole
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.planning.study import check_job, read_case
+from bixel.pipeline.planning.checking import check_job, read_case
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.cohort_folder import claim_cohort
 from bixel.pipeline.runs.heartbeat import SUBMISSION, locked

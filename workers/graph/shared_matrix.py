@@ -7,15 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bixel.datasets.grid import Floats, Indices
-from bixel.solvers.objective import Objective
-from bixel.solvers.operator import Operator
+from bixel.solvers.operator import Operator, PlainOperator
 from bixel.solvers.team import Team
 
 Value = TypeVar("Value")
 _END, _DOSE, _GRADIENT, _SQUARED, _RESTRICT = range(5)
 
 
-class SharedMatrix:
+class SharedMatrix(PlainOperator):
     """An `Operator` on this member's beamlets, whose dose is that of all. Every member makes the same calls."""
 
     def __init__(self, own: Operator, team: Team, picked: Indices | None = None) -> None:
@@ -30,10 +29,6 @@ class SharedMatrix:
         if self._picked is not None:
             y = np.bincount(self._picked + 1, y, self._own.rows + 1)[1:].astype(np.float64, copy=False)
         return self._own.gradient(y, squared)
-
-    def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
-        value, y = objective.of_dose(self.dose(x))
-        return value, self.gradient(y)
 
     def restricted(
         self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
@@ -50,7 +45,7 @@ class SharedMatrix:
         return SharedMatrix(self._own, self._team, picked), picked
 
 
-class LedMatrix:
+class LedMatrix(PlainOperator):
     """An `Operator` on all beamlets, for a solver that runs on the first member alone while the others serve it."""
 
     def __init__(self, own: Operator, team: Team, columns: Indices, beamlets: int, level: int = 0) -> None:
@@ -94,10 +89,6 @@ class LedMatrix:
 
     def gradient(self, y: Floats, squared: bool = False) -> Floats:
         return self._asked(_SQUARED if squared else _GRADIENT, y)
-
-    def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
-        value, y = objective.of_dose(self.dose(x))
-        return value, self.gradient(y)
 
     def restricted(
         self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int

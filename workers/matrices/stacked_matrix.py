@@ -6,31 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bixel.datasets.grid import Floats, Indices
-from bixel.solvers.objective import Objective
-from bixel.solvers.operator import Operator
+from bixel.solvers.operator import Operator, PlainOperator
 from bixel.workers.threads import in_threads
 
 
-class _Plain:
-    """An operator with no fused pass and no working set."""
-
-    def dose(self, x: Floats) -> Floats:
-        raise NotImplementedError
-
-    def gradient(self, y: Floats, squared: bool = False) -> Floats:
-        raise NotImplementedError
-
-    def evaluate(self, objective: Objective, x: Floats) -> tuple[float, Floats]:
-        value, y = objective.of_dose(self.dose(x))
-        return value, self.gradient(y)
-
-    def restricted(
-        self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
-    ) -> tuple[Operator, Indices] | None:
-        return None
-
-
-class StackedMatrix(_Plain):
+class StackedMatrix(PlainOperator):
     def __init__(self, matrices: Sequence[Operator], threads: int) -> None:
         self.matrices, self._threads = matrices, threads
         self._starts = np.cumsum([0, *(matrix.rows for matrix in matrices)])
@@ -59,7 +39,7 @@ class StackedMatrix(_Plain):
         return StackedMatrix(parts, self._threads), np.flatnonzero(rows)
 
 
-class _Picked(_Plain):
+class _Picked(PlainOperator):
     """Some rows of a matrix."""
 
     def __init__(self, matrix: Operator, picked: Indices) -> None:
@@ -74,7 +54,7 @@ class _Picked(_Plain):
         return self._matrix.gradient(whole, squared)
 
 
-class Diagonal(_Plain):
+class Diagonal(PlainOperator):
     """Some columns of a diagonal matrix."""
 
     def __init__(self, entries: Floats, columns: Indices) -> None:
