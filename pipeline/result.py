@@ -41,7 +41,7 @@ class Result:
     - `relaxation`: of a repair, each voxel's change of limit: + raises a maximum, and − lowers a minimum.
     - `summary`: a dict, as in summary.json. Its "verdict" has the goals and limits.
     - `history`: arrays of "iteration", "seconds" and "objective".
-    - `job_text`: the job file, with every default filled in.
+    - `job_text`: the job file, with its defaults filled in.
     - `folder`: the run folder, or None.
     """
 

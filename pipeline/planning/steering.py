@@ -29,7 +29,9 @@ COARSE_POWER = 6  # as it does where beamlets are narrower than voxels
 LIMIT_WEIGHT = 3000.0
 GUARD, GUARD_WEIGHT = 1.13, 1e7  # no goal after the first priority and the targets' coverage may buy a hotter spot
 FLOOR_PERCENT, FLOOR = 99, 0.9  # nor a colder target: so much of it keeps this share of its dose
-PRICE = 50.0  # with priorities, a Gy of a goal is worth at most this times the dose level and the greatest factor
+# With priorities, a Gy of a goal is worth at most this times the dose level and the greatest factor. In a plan that is
+# to be delivered, the last tenths of a Gy would take a fluence too rough for that.
+PRICE, SAMPLED_PRICE = 50.0, 3.0
 ORGANS_LAST = 8.0  # with priorities, organs are pressed so much harder once the goals are at rest
 DERIVED_WEIGHTS = 2000.0  # about the sum of a derived objective's, which the goals' weights are made to match
 
@@ -55,8 +57,8 @@ class Steering:
         aims, goals = self.study.aims, self.study.goals
         self.base = tuple(term for place, term in enumerate(aims.terms) if place not in aims.goal_terms)
         self.goals = {n: self._pursued(goal) for n, goal in enumerate(goals) if aims.goal_terms or self.ranked}
-        self._unneeded = [self._pursued(*floor) for floor in _floors(self.study)] if aims.goal_terms else []
-        self._unneeded += [self._ceiling()] if aims.goal_terms else []
+        self._floors = [(goal, self._pursued(goal, rank)) for goal, rank in _floors(self.study) if aims.goal_terms]
+        self._unneeded = [floor for _, floor in self._floors] + ([self._ceiling()] if aims.goal_terms else [])
         self._lowers = self.ranked and bool(aims.goal_terms)
         self.limits: list[Pursued] = []
         self.guards: list[Pursued] = []
@@ -109,10 +111,11 @@ class Steering:
     def update(self, z: Floats) -> bool:
         """Returns whether all is at rest."""
         self.rounds += 1
-        self.guards += [guard for guard in self._unneeded if guard.limit.excess(z).max() > 0]
+        self.guards += [guard for guard in self._unneeded if (guard.limit.excess(z) + guard.bias).max() > 0]
         self._unneeded = [guard for guard in self._unneeded if not any(guard is other for other in self.guards)]
         if self.ranked:
-            at_rest = turns.update(self.pursued, z, self.level, PRICE * self.scale * self.level * self.most)
+            price = (SAMPLED_PRICE if self.sampled else PRICE) * self.scale * self.level * self.most
+            at_rest = turns.update(self.pursued, z, self.level, price)
         else:
             at_rest = ranking.update(self.pursued, z, self.level, self.most, self.rounds)
         if at_rest and self._lowers:
@@ -124,6 +127,8 @@ class Steering:
         """`z` is the assessed plan's dose, as the solver has it."""
         measured, self.blind = not self.blind, False
         self.goals |= {place: self._pursued(self.study.goals[place]) for place in lost if place not in self.goals}
+        for goal, floor in self._floors:
+            floor.bias = _bias(goal, floor.limit, seen.judged, z)
         for place, pursued in self.goals.items():
             wanted, margin = pursued.wanted, pursued.margin
             pursued.bias, pursued.stepped_at = _bias(self.study.goals[place], pursued.limit, seen.judged, z), math.inf

@@ -45,7 +45,7 @@ def test_openkbp_anatomy_lies_as_in_a_patient(data, tmp_path, name):
     assert np.median(case.image.density.ravel()[case.structures["Brainstem"]]) == pytest.approx(1.02, abs=0.03)
     listed = dict(np.loadtxt(folder / "dose.csv", delimiter=",", skiprows=1))
     parotid = np.loadtxt(folder / "LeftParotid.csv", delimiter=",", skiprows=1, usecols=0)
-    dose = read_openkbp_dose(folder / "dose.csv", case).ravel()
+    dose = read_openkbp_dose(folder / "dose.csv", case)[0].ravel()
     assert np.sort(dose[case.structures["LeftParotid"]]) == pytest.approx(sorted(listed[i] for i in parotid))
     assert dose[case.structures["Body"]].sum() == pytest.approx(sum(listed.values()))
 

@@ -119,7 +119,7 @@ def fetch(address):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("placement", "beams", "tasks"),
-    [("task", 9, {"dose", "solve"}), ("graph", 4, {"dose", "partial-dose", "gradient"})],
+    [("task", 9, {"dose", "solve"}), ("graph", 4, {"dose", "load-beams", "solve"})],
 )
 def test_a_run_is_watched_through_a_tunnel(tab, tmp_path, monkeypatch, placement, beams, tasks):
     monkeypatch.setenv("BIXEL_CACHE", str(tmp_path / "cache"))  # so that there is dose to compute

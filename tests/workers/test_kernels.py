@@ -141,8 +141,10 @@ def test_rows_and_row_blocks_are_taken_exactly(seed, shapes):
 @pytest.mark.skipif("avx2" not in binding.get_host_cpu_features().flatten().replace("-avx2", ""), reason="needs AVX2")
 def test_on_an_avx2_chip_the_kernels_are_vectorised_and_right(tmp_path):
     script = """
-import re, test_kernels
-from bixel.workers import kernels
+import re, sys
+sys.path.append("../workers")
+import test_kernels
+from bixel.workers.matrices import kernels
 test_kernels.test_products_match_scipy()
 for kernel in (kernels.add_dose, kernels.add_gradient):
     code = kernel.inspect_asm(kernel.signatures[0])

@@ -11,8 +11,10 @@ from bixel.datasets.beam import beam_label
 from bixel.datasets.dose import Dose
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
+from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import excess_by_row
+from bixel.pipeline.job.tables import COVERAGE
 from bixel.pipeline.methods.conformal.field_source import FieldSource
 from bixel.pipeline.methods.conformal.regions import Choice, choose_voxels, regions_of, weight_problem
 from bixel.pipeline.methods.conformal.table import ConformalTable
@@ -29,27 +31,24 @@ from bixel.workers.tasks.fields import beam_of, compute_field
 
 GREEDY_FROM = 12  # fields; and at least GREEDY_STEPS above the wanted count
 GREEDY_STEPS = 4
-SEARCHES, STEP = 3, 6.0  # for goals, at most; and what a missed one's importance grows by
+SEARCHES, LIMIT_STEP, MOST_FACTOR = 3, 5.0, 20.0  # at the most, an organ weighs as much as a target
 NEAR_GY = 0.1  # a limit that is kept by less may be broken in the true dose
 
 
 def plan_conformal(run: Run) -> Plan:
-    """The paper's plan. If it misses a goal or a limit, other fields are tried, and each set is weighed anew."""
-    study, planner = run.study, Planner(run)
-    plan = _searched(planner, run.resumed)
-    missed = _missed(study, plan)
-    if not missed or plan.solver["reason"] == "time_limit":
-        return plan
-    factors, tried = dict[str, float](), [_weighed(run, plan)]
-    while len(tried) < min(SEARCHES, study.job.solver.rounds or SEARCHES) and missed and not planner.late():
-        factors |= {name: STEP * factors.get(name, 1.0) for name in missed}
-        run.progress.note(f"Choosing fields again, with more importance on {', '.join(missed)}.")
+    """The paper's plan. If it misses a goal or a limit, other fields are tried, and then other weights."""
+    study, planner, factors = run.study, Planner(run), dict[str, float]()
+    tried = [_searched(planner, run.resumed)]
+    while (steps := _steps(study, tried[-1])) and len(tried) < SEARCHES and not planner.late():
+        factors |= {name: min(MOST_FACTOR, step * factors.get(name, 1.0)) for name, step in steps.items()}
+        run.progress.note(f"Choosing fields again, with more importance on {', '.join(steps)}.")
         deadline, planner = planner.deadline, Planner(run, factors=factors)
         planner.deadline = deadline
-        plan = _searched(planner, None)
-        tried.append(_weighed(run, plan))
-        missed = _missed(study, plan) if _missed(study, tried[-1]) else []
-    return min(tried, key=lambda plan: shortfall(study, _seen(study, plan)))
+        tried.append(_searched(planner, None))
+    if not steps or tried[-1].solver["reason"] == "time_limit":
+        return tried[-1]
+    within = [plan for plan in tried if not _broken(study, plan)]
+    return min([*within, _weighed(run, tried[-1])], key=lambda plan: _shortfall(study, plan))
 
 
 def _searched(planner: "Planner", earlier: Plan | None) -> Plan:
@@ -67,11 +66,28 @@ def _seen(study: Study, plan: Plan) -> Evaluation:
     return Evaluation(study.case, Dose(study.case.spread(plan.dose)))
 
 
-def _missed(study: Study, plan: Plan) -> list[str]:
-    """The structures of the limits that are broken, and of the user's own goals that are missed."""
-    seen, steers = _seen(study, plan), (study.asked.goal or study.asked.goals) and Steering(study, {}).active
-    names = [goal["structure"] for goal in seen.goals(study.goals) if steers and not goal["met"]]
-    return sorted({*names, *(n.structure for n in study.limits if excess_by_row(seen, n).max() > -NEAR_GY)})
+def _steering(study: Study) -> list[Goal]:
+    """Without the coverage that a prescription implies: the targets' importance stands for that."""
+    return [goal for goal in study.goals if goal.requirement.text != COVERAGE] if Steering(study, {}).active else []
+
+
+def _broken(study: Study, plan: Plan) -> list[str]:
+    seen = _seen(study, plan)
+    return [named.structure for named in study.limits if excess_by_row(seen, named).max() > -NEAR_GY]
+
+
+def _steps(study: Study, plan: Plan) -> dict[str, float]:
+    """For the structures of missed goals and broken limits, what their importance is to grow by."""
+    goals, steps = _steering(study), dict.fromkeys(_broken(study, plan), LIMIT_STEP)
+    for goal, line in zip(goals, _seen(study, plan).goals(goals), strict=True):
+        if not line["met"]:
+            step = (1.25 + abs(line["value"] / (goal.requirement.bound or 1.0) - 1)) ** 2
+            steps[goal.structure] = max(step, steps.get(goal.structure, 1.0))
+    return steps
+
+
+def _shortfall(study: Study, plan: Plan) -> list[float]:
+    return shortfall(replace(study, goals=_steering(study)), _seen(study, plan))
 
 
 def _weighed(run: Run, plan: Plan) -> Plan:

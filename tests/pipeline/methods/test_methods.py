@@ -14,6 +14,7 @@ from bixel.pipeline.job.method import METHOD_NAMES, demos, method_named
 from bixel.pipeline.planning.run import Run
 
 SMALLER = {"max_evaluations": 6, "time_limit": 1, "step": 30, "voxels": 200}
+ONE_ARC = {"arc": [{"start": 260, "stop": 100, "direction": "cw"}]}
 every_method = pytest.mark.parametrize("method", METHOD_NAMES)
 every_planner = pytest.mark.parametrize("method", [name for name in METHOD_NAMES if not method_named(name).given])
 
@@ -23,6 +24,9 @@ def starter(method, folder, capsys):
     job |= {"grid_mm": 8, "output": folder / "run"}
     if ("beams", "beamlet_mm") not in prepare(bixel.Job.load(job)).ignored:
         job["beams"] = job.get("beams", {}) | {"beamlet_mm": 15}
+    job |= ONE_ARC if "arc" in job else {}
+    if "scenarios" in job.get("robust", {}):
+        job["robust"] |= {"scenarios": job["robust"]["scenarios"][:2], "courses": 4}
     if table := method_named(method).search:
         job["search"] |= {key: value for key, value in SMALLER.items() if key in table.model_fields}
     return job
@@ -66,6 +70,7 @@ def c_shape(method, folder, capsys, **aims):
     """The starter's search, with other aims."""
     search = starter(method, folder, capsys).get("search")
     job = {"case": "phantom:c-shape", "grid_mm": 8, "method": method, "prescription": {"Target": 50}}
+    job |= ONE_ARC if "arc" in method_named(method).takes else {}
     job |= {"delivery": {"sequence": True}, "search": search and search | {"time_limit": 30}} | aims
     if ("beams", "beamlet_mm") not in prepare(bixel.Job.load(job)).ignored:
         job["beams"] = {"beamlet_mm": 10}

@@ -141,7 +141,8 @@ def test_scenarios_on_several_workers_take_the_same_steps(client):
         client.submit(job | {"solver": {"placement": p, "max_iterations": 1}}).result() for p in ("task", "graph")
     )
     assert graph.summary["solver"]["placement"] == "graph" and graph.objective == pytest.approx(
-        task.objective, rel=1e-6
+        task.objective,
+        rel=2e-5,  # doses travel between workers as float32
     )
 
 

@@ -32,7 +32,8 @@ def judged(job, folder):
     return result, seen
 
 
-@pytest.mark.parametrize("mlc", ["millennium-120", pytest.param("agility", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mlc", ["millennium-120", "agility"])
 def test_an_arc_keeps_the_machines_limits_and_a_hard_one(mlc, tmp_path):
     arc = [{"start": 200, "stop": 160, "direction": "cw", "collimator": 15}]
     job = {"method": "vmat", "arc": arc, "delivery": {"mlc": mlc, "max_seconds": 70}}

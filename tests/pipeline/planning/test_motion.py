@@ -33,7 +33,7 @@ JOB = {
 BEAMS = {"beams": {"gantry": [0, 72, 144, 216, 288], "beamlet_mm": 10}}
 TECHNIQUES = {
     "segments": BEAMS | {"delivery": {"mlc": "millennium-120", "segments": 30}},
-    "arc": {"method": "vmat", "arc": [{"start": 200, "stop": 160, "direction": "cw"}]},
+    "arc": {"method": "vmat", "arc": [{"start": 260, "stop": 100, "direction": "cw"}]},
 }
 
 
