@@ -49,5 +49,8 @@ def _shot(number: int, spec: BeamSpec, given: ArrayLike) -> Shot:
     if not np.isfinite(fluence).all() or fluence.min() < 0:
         raise InputError(f"Fluence map {number} has values that are negative or not finite.")
     v, u = (optics.beamlet_mm * (np.arange(cells + 1.0) - cells / 2) for cells in fluence.shape)
+    if fluence.any():  # a border of zeros would only cost time
+        (top, bottom), (left, right) = (np.flatnonzero(fluence.any(axis=axis))[[0, -1]] for axis in (1, 0))
+        fluence, v, u = fluence[top : bottom + 1, left : right + 1], v[top : bottom + 2], u[left : right + 2]
     where = spec.gantry, spec.couch, spec.collimator, spec.isocentre_mm
     return Shot(*where, optics.machine, optics.machine_key, fluence, u, v)

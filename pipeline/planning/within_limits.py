@@ -42,6 +42,7 @@ class Limited:
 
     def __post_init__(self) -> None:
         self.limits = self.solving.run.study.limits  # tightening replaces them
+        self.blockers: dict[int, str] = {}
         self._smoothness = self.solving.objective.smoothness
         resumed = self.solving.run.resumed
         self.steering = Steering(self.solving.run.study, resumed.facts if resumed and self.solving.offers else {})
