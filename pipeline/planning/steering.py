@@ -22,7 +22,7 @@ from bixel.solvers.terms import Term, VoxelTerm
 
 USUAL_ROUNDS, MOST_ROUNDS = 6, 12  # by then a goal outweighs all else by more than the kernels' precision
 # Of the dose level: the room for what the solver does not see, before and after that is measured; and for rounding.
-BLIND_MARGIN, MARGIN, LEAST_MARGIN = 0.005, 0.003, 0.0004
+BLIND_MARGIN, MARGIN, LEAST_MARGIN = 0.005, 0.0045, 0.0004
 FORGIVEN = 0.01  # of a goal's dose, at most
 SMOOTH_UNTIL = 16.0  # with weights beyond this the fluence would ring between the voxel centres, so smoothness follows
 COARSE_POWER = 6  # as it does where beamlets are narrower than voxels
@@ -136,7 +136,7 @@ class Steering:
                 pursued.margin = (MARGIN if seen.plan.treatments is None else BLIND_MARGIN) * self.level
             if place in lost:  # the next plan will be misjudged a little too
                 surprise = float((pursued.limit.excess(z) + pursued.bias).max()) - max(0.0, pursued.miss - margin)
-                pursued.margin = max((1.5 if measured else 1) * pursued.margin, min(0.6 * surprise, 0.01 * self.level))
+                pursued.margin = max((2 if measured else 1.5) * pursued.margin, min(0.6 * surprise, 0.01 * self.level))
             if pursued.eased is None:
                 pursued.shift = pursued.shift + np.maximum(pursued.wanted - wanted, 0)
             else:
