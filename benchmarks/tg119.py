@@ -5,6 +5,7 @@ pyRadPlan runs in an environment of its own, which is made in .peer unless --pee
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -66,6 +67,7 @@ def solve_seconds(peer, scratch):
     """Until our fluence is as good as the peer's, on its matrix. Reading the beams from the store is included."""
     case = bixel.Case.from_matrices(scratch / "matrices.zarr", peer.matrices, peer.structures, overwrite=True)
     goal = peer.objective(peer.fluence)
+    os.sync()
     with bixel.Client() as client:
         job = {"case": case, "objective": peer.facts["terms"], "solver": {"stop_below": goal}}
         seconds, result = timed(lambda: client.submit(job).result())
@@ -97,7 +99,7 @@ def dose_seconds_and_gamma(peer, source, scratch):
 
 
 def whole_runs(source, scratch):
-    """`bixel run` from file to report: with no compiled kernel, and again. The case is imported anew each time."""
+    """`bixel run` from file to report: with no compiled kernel, and then the median of three. Each imports anew."""
     job = scratch / "tg119.toml"
     job.write_text(bixel.Job(case=source, grid_mm=5, beams={"gantry": BEAM_SETS["9 coplanar"][0]}).to_toml())
     kernels = scratch / "kernels"
@@ -108,8 +110,9 @@ def whole_runs(source, scratch):
     def compiled():
         return {(file, file.stat().st_mtime_ns) for file in kernels.rglob("*.nbc")}
 
+    os.sync()  # or Bixel's own writes would wait for those of the peer's matrices
     first, before = run("first"), compiled()
-    return first, run("second"), len(before), len(compiled() - before)
+    return first, sorted(run(f"again-{n}") for n in range(3))[1], len(before), len(compiled() - before)
 
 
 def main():
