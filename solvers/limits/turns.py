@@ -1,4 +1,4 @@
-"""Goals strictly in turn, as in Erasmus-iCycle (Breedveld et al. 2012), by the method of multipliers.
+"""Goals strictly in turn, as in Erasmus-iCycle, by the method of multipliers.
 
 Later ranks wait, with no weight. The rank whose turn it is pulls with a price for each Gy of its miss, and the price
 grows until the goal is met or the rest of the objective no longer counts. What it has then reached becomes a bound.
