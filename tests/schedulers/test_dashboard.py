@@ -115,19 +115,18 @@ def fetch(address):
         return answer.read().decode()
 
 
-# The job must outlast the test. Iterations inside one task are fast, so that placement gets more beams.
+# The job must outlast the test, so it has the slow solver.
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("placement", "beams", "tasks"),
-    [("task", 9, {"dose", "solve"}), ("graph", 4, {"dose", "load-beams", "solve"})],
+    ("placement", "tasks"), [("task", {"dose", "solve"}), ("graph", {"dose", "load-beams", "solve"})]
 )
-def test_a_run_is_watched_through_a_tunnel(tab, tmp_path, monkeypatch, placement, beams, tasks):
+def test_a_run_is_watched_through_a_tunnel(tab, tmp_path, monkeypatch, placement, tasks):
     monkeypatch.setenv("BIXEL_CACHE", str(tmp_path / "cache"))  # so that there is dose to compute
     job = {
         "case": "phantom:c-shape",
         "output": str(tmp_path / "<script>"),
-        "beams": {"gantry": list(range(0, 360, 360 // beams)), "beamlet_mm": 4},
-        "solver": {"placement": placement, "tolerance": 0, "time_limit": 60, "max_iterations": 10**7},
+        "beams": {"gantry": list(range(0, 360, 40)), "beamlet_mm": 4},
+        "solver": {"name": "projected-gradient", "placement": placement, "tolerance": 0, "time_limit": 90},
         "cluster": {"dashboard": True, "dashboard_port": 0},
     }
     with python("-m", "bixel", "run", write_job(tmp_path / "job.toml", job)) as run:
