@@ -65,15 +65,8 @@ def shaped(run: Run, plan: Plan) -> Plan:
             arrays["delivered_fluence"] = whole = np.zeros(len(plan.x))
             whole[np.r_[tuple(plan.beams.columns()[n] for n in used)]] = own.x
         facts = plan.facts | own.facts | {"aperture_iterations": own.solver["iterations"]}
-        kept = replace(
-            plan,
-            treatments=own.treatments,
-            memo_arrays=arrays,
-            facts=facts,
-            again=None,
-            hopes=own.hopes,
-            blockers=own.blockers,
-        )
+        kept = replace(plan, treatments=own.treatments, memo_arrays=arrays, facts=facts, again=None)
+        kept = replace(kept, hopes=(), blockers={})  # those were the starting fluence's
         return kept if own.solver["reason"] != "time_limit" else replace(kept, solver=own.solver)
 
     computed = bool(beams[0].engine)

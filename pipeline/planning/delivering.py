@@ -7,13 +7,13 @@ import numpy as np
 
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.goal_terms import rank_of
+from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.aims.limits import MET_GY, NamedLimit
-from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.planning.assessment import Assessment, assess, with_ideal
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.verdict import Rows
 
 MOST_ATTEMPTS, MOST_FOR_GOALS = 10, 5
 MOST_LEVELS = 4  # times the default
@@ -115,11 +115,11 @@ def _rounding(seen: Assessment) -> float:
     return _worst([(judged - ideal)[judged >= min(judged.max(), 0) - NEAR_GY] for ideal, judged in pairs])
 
 
-def shortfall(study: Study, seen: Evaluation) -> list[float]:
+def shortfall(goals: Sequence[Goal], lines: Rows, targets: Sequence[str]) -> list[float]:
     """For choosing among plans. Rank by rank, how many goals are missed; and then by what share of their bounds."""
-    ranks, lines = [rank_of(goal, list(study.prescription)) for goal in study.goals], seen.goals(study.goals)
+    ranks = [rank_of(goal, targets) for goal in goals]
     counts, shares = dict.fromkeys(sorted(ranks), 0.0), dict.fromkeys(sorted(ranks), 0.0)
-    for rank, goal, line in zip(ranks, study.goals, lines, strict=True):
+    for rank, goal, line in zip(ranks, goals, lines, strict=True):
         if not line["met"]:
             counts[rank] += 1
             shares[rank] += abs(line["value"] / (goal.requirement.bound or 1.0) - 1)
@@ -128,9 +128,9 @@ def shortfall(study: Study, seen: Evaluation) -> list[float]:
 
 def _badness(seen: Assessment) -> tuple[float, list[int], bool]:
     """Limits count first. Of plans that miss the same goals by about as much, the last is the best."""
-    worst = _worst(seen.excess)
+    worst, goals = _worst(seen.excess), seen.study.goals
     return (
         worst * (worst > MET_GY),
-        [round(2 * n) for n in shortfall(seen.study, seen.judged)],
+        [round(2 * n) for n in shortfall(goals, seen.goals, list(seen.study.prescription))],
         _worst(seen.ideal_excess) > MET_GY,
     )

@@ -87,7 +87,8 @@ def _steps(study: Study, plan: Plan) -> dict[str, float]:
 
 
 def _shortfall(study: Study, plan: Plan) -> list[float]:
-    return shortfall(replace(study, goals=_steering(study)), _seen(study, plan))
+    goals = _steering(study)
+    return shortfall(goals, _seen(study, plan).goals(goals), list(study.prescription))
 
 
 def _weighed(run: Run, plan: Plan) -> Plan:
