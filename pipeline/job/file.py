@@ -44,6 +44,8 @@ class Job(Table):
     density_table: str | Several[Several[Number]] | None = None
     prescription: Annotated[dict[str, Positive], Field(min_length=1)] | None = None
     goals: str | None = None  # a protocol sheet
+    names: dict[str, Annotated[Several[str], Field(min_length=1)]] | None = None  # what a case may call a structure
+    may_lack: Several[str] | None = None  # structures whose goals are passed over where a case has none
     derive: Word[Literal["all", "goals", "none"]] | None = None  # what is added to the job's own objectives
     start_from: Annotated[str, Field(min_length=1)] | None = None  # a run folder
     structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
