@@ -12,10 +12,10 @@ from bixel.datasets.dose import Dose
 from bixel.datasets.errors import InputError
 from bixel.datasets.reference_dose import read_dose
 from bixel.datasets.sources import open_case
+from bixel.datasets.toml_tables import Count, Positive, Table, input_error
 from bixel.datasets.volumes import finite_array
 from bixel.pipeline.aims.prescription import checked_prescription
 from bixel.pipeline.evaluation.evaluation import Evaluation
-from bixel.pipeline.job.reading import Count, Positive, Table, input_error
 from bixel.pipeline.result import Result
 
 

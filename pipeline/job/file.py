@@ -16,13 +16,13 @@ from bixel.datasets.machines import is_built_in
 from bixel.datasets.mlc import built_in_mlc
 from bixel.datasets.sources import PHANTOM
 from bixel.datasets.text import read_text
+from bixel.datasets.toml_tables import Number, Positive, Several, Table, Word, input_error
 from bixel.pipeline.job import sweep as sweeps
 from bixel.pipeline.job.arc_table import ArcTable
 from bixel.pipeline.job.cluster_table import ClusterTable
 from bixel.pipeline.job.function import OwnFunction
 from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
-from bixel.pipeline.job.reading import Number, Positive, Several, Table, Word, input_error
 from bixel.pipeline.job.search_table import SearchTable
 from bixel.pipeline.job.tables import BeamsTable, DeliveryTable, GoalTable, ObjectiveTable, SolverTable, StructureTable
 

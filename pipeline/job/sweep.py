@@ -15,7 +15,7 @@ import numpy as np
 from bixel.datasets.errors import InputError
 from bixel.datasets.sources import PHANTOM
 from bixel.datasets.text import squeezed
-from bixel.pipeline.job.reading import MOST_ITEMS
+from bixel.datasets.toml_tables import MOST_ITEMS
 
 MOST_RUNS = 100_000
 _SHARED = ("case", "cases", "output", "sweep", "cluster")

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, InstanceOf, model_validator
 
+from bixel.datasets.toml_tables import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
 from bixel.pipeline.job.function import OwnFunction
-from bixel.pipeline.job.reading import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
 from bixel.solvers.fluence.projected_gradient import Steps
 
 COVERAGE = "D95% >= 95%"  # the goal of a target that has none for its coverage

@@ -7,7 +7,7 @@ from bixel.datasets.beam import Beam, beam_label
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.machines import BUILT_IN, load_machine
-from bixel.pipeline.job.reading import input_error
+from bixel.datasets.toml_tables import input_error
 from bixel.pipeline.job.tables import USUAL_GANTRY, BeamsTable, angles_of
 from bixel.workers.tasks.beams import BeamSpec, Optics
 

@@ -9,6 +9,7 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.importers.dicom import Options
 from bixel.datasets.mlc import load_mlc
 from bixel.datasets.sources import open_case
+from bixel.datasets.toml_tables import Table
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.aims.goals import Goal, doubts_of, parse_requirement, prescribed_goal
 from bixel.pipeline.aims.limits import bind_limits, least_doses, with_edge
@@ -19,7 +20,6 @@ from bixel.pipeline.aims.protocol import goals_for_case
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.method import METHOD_NAMES, OWN_KEYS, Method, method_named
-from bixel.pipeline.job.reading import Table
 from bixel.pipeline.job.tables import COVERAGE, GoalTable, ObjectiveTable, SolverTable, StepsTable
 from bixel.pipeline.planning import doubts
 from bixel.pipeline.planning.beams import choose_beams

@@ -8,8 +8,8 @@ from typing import Literal, get_args, get_origin
 import pytest
 
 import bixel
+from bixel.datasets.toml_tables import Table
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
-from bixel.pipeline.job.reading import Table
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

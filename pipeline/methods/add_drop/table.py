@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator
 
 from bixel.datasets.errors import InputError
-from bixel.pipeline.job.reading import MOST_ITEMS, Count, Word
+from bixel.datasets.toml_tables import MOST_ITEMS, Count, Word
 from bixel.pipeline.job.search_table import SearchTable
 from bixel.pipeline.planning.study import Study
 

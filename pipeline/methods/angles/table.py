@@ -6,9 +6,9 @@ from pydantic import Field, field_validator, model_validator
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
+from bixel.datasets.toml_tables import Count, NonNegative, Number, Positive, Several, Word
 from bixel.pipeline.aims.limits import is_linear
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.job.reading import Count, NonNegative, Number, Positive, Several, Word
 from bixel.pipeline.job.search_table import Clearance
 from bixel.pipeline.job.tables import BeamsTable, ObjectiveTable
 

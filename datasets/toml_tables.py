@@ -1,4 +1,4 @@
-"""What the tables of a job file have in common: how keys are read, and how a fault in one is worded."""
+"""What job, MLC and machine files have in common: how keys are read, and how a fault in one is worded."""
 
 import os
 from collections.abc import Mapping
