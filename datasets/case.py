@@ -15,10 +15,10 @@ from bixel.datasets.arrays import check_format, digest, read_array, staged, writ
 from bixel.datasets.beam import Beam, read_beam, read_blocks, stored_keys, write_beam
 from bixel.datasets.blocks import checked_matrix, from_sparse, row_order
 from bixel.datasets.errors import InputError, suggest
-from bixel.datasets.grid import Floats, Grid, Image, Indices, average_onto
+from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles, average_onto
 from bixel.datasets.matrices import patient_from_matrices
 from bixel.datasets.patient import GridSpacing, Patient, coarsened
-from bixel.datasets.samples import Samples, holds, samples_of
+from bixel.datasets.samples import Samples, holds, samples_of, surface_of
 from bixel.datasets.shape import Shape, packed, unpacked
 from bixel.datasets.text import squeezed
 
@@ -45,6 +45,7 @@ class Case:
         self._first = tuple(_first)
         self.derived: dict[str, Indices] = {}  # structures that a job made from the stored ones
         self._samples: dict[tuple[str, ...], Samples] = {}
+        self._surfaces: dict[tuple[str, ...], Singles] = {}
         try:
             self.name: str = attributes["name"]
             self.grid: Grid | None = attributes["grid"] and Grid.of(**attributes["grid"])
@@ -145,14 +146,14 @@ class Case:
     def with_structures(self, more: Mapping[str, Indices]) -> "Case":
         """The same store, seen with more structures."""
         case = copy.copy(self)
-        case.derived, case._samples = self.derived | dict(more), {}
+        case.derived, case._samples, case._surfaces = self.derived | dict(more), {}, {}
         vars(case).pop("structures", None)
         return case
 
     def with_shapes(self, shapes: Mapping[str, Shape]) -> "Case":
         """The same structures, with these shapes and no others."""
         case = copy.copy(self)
-        case.shapes, case._samples = dict(shapes), {}
+        case.shapes, case._samples, case._surfaces = dict(shapes), {}, {}
         return case
 
     def with_first(self, keys: Sequence[str]) -> "Case":
@@ -167,8 +168,10 @@ class Case:
         listed = self._attributes.get("shapes")
         return unpacked(listed, read_array(self.path / "shapes")) if listed else {}
 
-    def shape_of(self, name: str) -> Shape:
-        """A structure as it was drawn, or else as its voxels."""
+    def shape_of(self, name: str, exclude: Sequence[str] = ()) -> Shape:
+        """A structure as it was drawn, or else as its voxels; less the structures to `exclude`."""
+        if exclude:
+            return self.shape_of(name, exclude[:-1]).without(self.shape_of(exclude[-1]))
         return self.shapes.get(name) or Shape.of_voxels(self._gridded, self.structures[name])
 
     def volume_cc(self, name: str) -> float:
@@ -198,6 +201,12 @@ class Case:
                 samples = samples_of(self.shape_of(name))
             self._samples[key] = samples
         return self._samples[key]
+
+    def surface(self, name: str, exclude: Sequence[str] = ()) -> Singles:
+        """Points on a structure's surface, which the structures to `exclude` cut into. One (x, y, z) a row, in mm."""
+        if (key := (name, *exclude)) not in self._surfaces:
+            self._surfaces[key] = surface_of(self.shape_of(name, exclude))
+        return self._surfaces[key]
 
     @property
     def _gridded(self) -> Grid:

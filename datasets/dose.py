@@ -1,7 +1,7 @@
 """A dose on a case's grid, with finer values where structures need them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,14 +23,17 @@ class Refinement:
     nodes: Indices  # sorted C-order indices into `lattice`
 
     @classmethod
-    def of(cls, case: Case, names: Iterable[str]) -> "Refinement":
-        """The nodes around the structures' samples: smallest structure first, and each whole or not at all."""
+    def of(cls, case: Case) -> "Refinement":
+        """The nodes in and around the structures: smallest structure first, and each whole or not at all.
+
+        They depend on the case alone, so every job reads the same dose in a structure.
+        """
         grid = case.grid
         assert grid is not None
         factors = tuple(math.ceil(step / COARSEST_MM) for step in grid.spacing_mm)
         nodes = np.empty(0, dtype=np.int64)
         lattice = cls(grid, factors, nodes).lattice
-        for name in sorted(dict.fromkeys(names), key=case.volume_cc) if max(factors) > 1 else ():
+        for name in sorted(case.structures, key=case.volume_cc) if max(factors) > 1 else ():
             if 0 < case.volume_cc(name) < MAX_NODES * lattice.voxel_cc:
                 more = np.sort(np.concatenate([nodes, _around(case, name, lattice, factors)]), kind="stable")
                 more = more[np.diff(more, prepend=-1) > 0]
@@ -48,16 +51,16 @@ class Refinement:
 
 
 def _around(case: Case, name: str, lattice: Grid, factors: tuple[int, ...]) -> Indices:
-    """The corners of the lattice's cells that hold a sample, but for those in the air around the patient."""
-    last = np.array(lattice.shape)[:, None] - 1
-    below = lattice.steps_of(case.samples(name).points_mm).clip(0, last).astype(np.int64)
-    low = below.min(axis=1, keepdims=True)
-    marked = np.zeros(np.minimum(below.max(axis=1, keepdims=True) + 1, last).ravel() - low.ravel() + 1, dtype=bool)
-    marked[tuple(below - low)] = True
+    """The corners of the lattice's cells that the structure touches, but for those in the air around the patient."""
+    shape, spacing = case.shape_of(name), np.array(lattice.spacing_mm)
+    least, most = (shape.grid.bounds_mm - lattice.origin_mm) / spacing
+    low, high = np.floor(least).astype(np.int64), np.ceil(most).astype(np.int64)
+    cells = Grid.of(high - low, spacing, lattice.origin_mm + (low + 0.5) * spacing)
+    marked = np.pad(shape.onto(cells) > 0, (0, 1))
     for axis in range(3):
         turned = np.moveaxis(marked, axis, 0)
         turned[1:] |= turned[:-1].copy()
-    steps = np.array(np.nonzero(marked)) + low
+    steps = (np.array(np.nonzero(marked)) + low[:, None]).clip(0, np.array(lattice.shape)[:, None] - 1)
     if not case.structures_only:
         voxels = tuple((step + factor // 2) // factor for step, factor in zip(steps, factors, strict=True))
         steps = steps[:, case.calculated[voxels]]

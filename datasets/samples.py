@@ -1,5 +1,6 @@
-"""Points that stand for a structure's volume, each for an equal part of it."""
+"""Points that stand for a structure's volume, each for an equal part of it; and points on its surface."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -12,6 +13,7 @@ from bixel.datasets.shape import FULL, Shape
 FEWEST, MOST = 10_000, 150_000
 IN_ONE_CC = 20_000  # the count grows with the cube root of the volume
 SLIVER = 0.08  # a cell that is filled less, beside the fullest, gets no point
+SURFACE_MM, MOST_ON_SURFACE = 1.1, 300_000  # points on a surface lie this close, unless they would be more
 _PLASTIC = 1.2207440846057595  # its inverse powers step evenly through a cube (Roberts' sequence)
 
 
@@ -51,6 +53,42 @@ def samples_of(shape: Shape) -> Samples:
     for axis, steps in enumerate(np.unravel_index(cells, padded.shape)):
         points[:, 2 - axis] = grid.origin_mm[axis] + grid.spacing_mm[axis] * (steps - 1 + offsets[axis])
     return Samples(points, np.full(count, shape.volume_cc / count))
+
+
+def surface_of(shape: Shape) -> Singles:
+    """Points on the surface, where a structure beside a steep dose has its extremes. One (x, y, z) a row.
+
+    A full cell gives a net over each of its open faces, edges and corners included. A cut cell gives one point.
+    """
+    padded = np.pad(shape.shares, 1)
+    cells = np.flatnonzero((padded > int(SLIVER * padded.max())) & (padded < FULL))
+    share, normal = _surface(padded, cells)
+    cut = np.array(np.unravel_index(cells, padded.shape)) - 1 + normal * (share - 0.5)
+    steps = np.concatenate([cut, _on_open_faces(padded, shape.grid.spacing_mm)], axis=1)
+    return np.ascontiguousarray((shape.grid.origin_mm + steps.T * shape.grid.spacing_mm)[:, ::-1], dtype=np.float32)
+
+
+def _on_open_faces(padded: NDArray[np.uint8], spacing_mm: tuple[float, ...]) -> Floats:
+    """As fractional indices of the shape's cells, one row an array axis."""
+    full, empty = padded == FULL, padded <= int(SLIVER * padded.max())
+    faces = []  # for each axis, the lowest corner of each face across it
+    for axis in range(3):
+        before, after = (np.moveaxis(side, axis, 0) for side in (full, empty))
+        opened = np.moveaxis((before[:-1] & after[1:]) | (after[:-1] & before[1:]), 0, axis)
+        faces.append(np.array(np.unravel_index(np.flatnonzero(opened), opened.shape)) - (np.c_[:3] != axis))
+    area = sum(own.shape[1] * math.prod(spacing_mm) / step for own, step in zip(faces, spacing_mm, strict=True))
+    apart = max(SURFACE_MM, math.sqrt(area / MOST_ON_SURFACE))
+    # An even number of parts has the cell's centre lines, along which a dose on the same grid bends.
+    parts = np.array([1 if step <= apart else 2 * math.ceil(step / apart / 2) for step in spacing_mm])[:, None]
+    net = tuple(np.array(padded.shape) * parts[:, 0])
+    nodes = []
+    for axis, corners in enumerate(faces):
+        within = np.indices([1 if n == axis else parts[n, 0] + 1 for n in range(3)]).reshape(3, -1)
+        nodes.append(
+            np.add.outer(*(np.ravel_multi_index(tuple(own), net) for own in (corners * parts, within))).ravel()
+        )
+    ordered = np.sort(np.concatenate(nodes))
+    return np.array(np.unravel_index(ordered[np.diff(ordered, prepend=-1) > 0], net)) / parts - 0.5
 
 
 def _surface(padded: NDArray[np.uint8], cells: Indices) -> tuple[Singles, Singles]:

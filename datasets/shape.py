@@ -43,6 +43,13 @@ class Shape:
     def volume_cc(self) -> float:
         return int(self.shares.sum(dtype=np.int64)) / FULL * self.grid.voxel_cc
 
+    def without(self, other: "Shape") -> "Shape":
+        return Shape.of(self.grid, self.shares / np.float32(FULL) - other.onto(self.grid))
+
+    def within(self, other: "Shape") -> "Shape":
+        """Its cells that the other touches."""
+        return Shape(self.grid, self.shares * (other.onto(self.grid) > 0)).cropped()
+
     def onto(self, grid: Grid) -> Singles:
         """The share that it fills of each cell of another grid."""
         return average_onto(self.shares / np.float32(FULL), self.grid, grid)

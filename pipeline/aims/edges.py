@@ -15,12 +15,16 @@ MOST_VOXELS = 60_000
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 
+def points_of(case: Case, name: str, exclude: tuple[str, ...]) -> Singles:
+    return np.concatenate([case.samples(name, exclude).points_mm, case.surface(name, exclude)])
+
+
 @lru_cache(maxsize=32)
 def edge_of(case: Case, name: str, exclude: tuple[str, ...] = ()) -> tuple[Points, Singles]:
     """In each cell between eight centres, the sample that leans most on voxels outside; and where those lie, in mm."""
     if case.by_voxels(name):
         return NO_POINTS, np.empty((0, 3), dtype=np.float32)
-    points_mm, outside = case.samples(name, exclude).points_mm, case.calculated.ravel().copy()
+    points_mm, outside = points_of(case, name, exclude), case.calculated.ravel().copy()
     outside[case.voxels_outside(name, exclude)] = False
     cells, far, steps = _cells(case, points_mm)
     mixed = np.flatnonzero(np.any([outside[cells + step] for step in steps], axis=0))

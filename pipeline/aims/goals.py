@@ -121,6 +121,9 @@ class Goal:
         """A volume in the requirement's unit, as a percentage of the structure."""
         return 100 * volume / self.volume_cc if self.volume_cc and self.requirement.volume_unit == "cc" else volume
 
+    def from_percent(self, percent: float) -> float:
+        return percent * self.volume_cc / 100 if self.volume_cc and self.requirement.volume_unit == "cc" else percent
+
     def gy_per_hundred(self) -> float:
         return self.prescription_gy if self.prescription_gy and self.requirement.dose_unit == "%" else 1.0
 

@@ -13,14 +13,21 @@ from bixel.datasets.grid import Floats, Grid, Singles
 from bixel.datasets.samples import holds, samples_of
 from bixel.datasets.shape import Shape
 from bixel.pipeline.aims.goals import Goal, metric_goal
-from bixel.pipeline.evaluation.dvh import Statistics, cumulative_percent, dose_at_volume, dose_levels, doses_at_volumes
+from bixel.pipeline.evaluation.dvh import (
+    Statistics,
+    cumulative_percent,
+    dose_at_volume,
+    dose_levels,
+    doses_at_volumes,
+    volume_at_dose,
+)
 from bixel.pipeline.evaluation.goals import checked_goal, value_of
 from bixel.pipeline.evaluation.indices import index_of
 
 if TYPE_CHECKING:
     import pyarrow
 
-TAIL = 100  # samples: too few to find the hot spot of a structure that has less than four to a voxel
+TAIL, FINE_CC = 100, 0.001  # fewer samples than this, each for more than that, are too few to measure a spot
 NEAR = 0.8  # of an isodose: a finer dose may reach it beside a voxel that has this much
 
 
@@ -68,28 +75,71 @@ class Evaluation:
                 self._doses[key] = gy, np.full(len(gy), self.case.voxel_cc or 1.0)
             else:
                 samples = self.case.samples(name, exclude)
-                self._doses[key] = self._at(samples.points_mm), samples.weights
+                self._doses[key] = self.at(samples.points_mm), samples.weights
         return self._doses[key]
 
-    def dose_at(self, name: str, percent: float) -> float:
-        """The highest dose that at least so much of the structure receives."""
-        gy, weights = self.doses(name)
-        found = dose_at_volume(gy, percent)
-        if (grid := self.case.grid) is None or self.case.by_voxels(name):
-            return found
-        if percent * len(gy) < 100 * TAIL and 4 * weights[0] > grid.voxel_cc:
-            return max(found, dose_at_volume(self.dose.values.ravel()[self.case.structures[name]], percent))
-        return self._extreme(name, grid, found, 1 if percent == 0 else -1) if percent in (0, 100) else found
+    def dose_at(self, name: str, percent: float, exclude: Sequence[str] = ()) -> float:
+        """The highest dose that at least so much of the structure receives. At 0 and 100%, its surface counts."""
+        gy, weights = self.doses(name, exclude)
+        if self.case.by_voxels(name):
+            return dose_at_volume(gy, percent)
+        sign, beyond = (1, percent) if percent < 50 else (-1, 100 - percent)
+        if not beyond:
+            return self._extreme(name, exclude, sign)
+        if (count := beyond / 100 * len(gy)) < TAIL and weights[0] > FINE_CC:
+            tail, tail_weights = self._tail(name, exclude, sign, _ranked(gy, sign, 2 * count + 10))
+            return _ranked(tail, sign, count * weights[0] / tail_weights[0])
+        return dose_at_volume(gy, percent)
 
-    def _extreme(self, name: str, grid: Grid, sampled_gy: float, sign: int) -> float:
-        """An interpolated dose has its peaks and pits at voxel centres, which scattered samples pass by."""
-        voxels = self.case.structures[name]
-        beyond = voxels[sign * self.dose.values.ravel()[voxels] > sign * sampled_gy]
-        if not len(beyond):
-            return sampled_gy
-        points = grid.points_mm(beyond).astype(np.float32)
-        gy = self._at(points[holds(self.case.shape_of(name), points)])
-        return sign * float((sign * gy).max(initial=sign * sampled_gy))
+    def volume_at(self, name: str, dose_gy: float, exclude: Sequence[str] = ()) -> float:
+        """The percentage of the structure that receives so much or more."""
+        gy, weights = self.doses(name, exclude)
+        if self.case.by_voxels(name) or weights[0] <= FINE_CC or np.count_nonzero(gy >= dose_gy) >= TAIL:
+            return volume_at_dose(gy, dose_gy)
+        tail, tail_weights = self._tail(name, exclude, 1, min(dose_gy, gy.max()))
+        return float(100 * tail_weights[tail >= dose_gy].sum() / weights.sum())
+
+    def _extreme(self, name: str, exclude: Sequence[str], sign: int) -> float:
+        """An interpolated dose has its extremes at its nodes, or on the surface. Scattered samples pass both by."""
+        gy, weights = self.doses(name, exclude)
+        if self.dose.source and weights[0] > FINE_CC:  # its nodes are not the case's
+            gy = self._tail(name, exclude, sign, _ranked(gy, sign, TAIL))[0]
+        worst = float((sign * np.concatenate([gy, self.at(self.case.surface(name, exclude))])).max())
+        shape = self.case.shape_of(name, exclude)
+        nodes = self._nodes_beyond(shape, sign, sign * worst)
+        return sign * float((sign * self.at(nodes[holds(shape, nodes)])).max(initial=worst))
+
+    def _tail(self, name: str, exclude: Sequence[str], sign: int, dose_gy: float) -> tuple[Floats, Floats]:
+        """Doses and weights as in `doses`, but of only a part, which holds all that is at or beyond that dose."""
+        from scipy import ndimage
+
+        shape, (gy, _), grid = self.case.shape_of(name, exclude), self.doses(name, exclude), self._grid
+        sampled = self.case.samples(name, exclude).points_mm[sign * gy >= sign * dose_gy]
+        steps = grid.steps_of(np.concatenate([sampled, self._nodes_beyond(shape, sign, dose_gy)]))
+        near = np.zeros(grid.shape, dtype=bool)
+        near.ravel()[np.ravel_multi_index(tuple(np.rint(steps).astype(np.intp)), grid.shape, mode="clip")] = True
+        part = samples_of(shape.within(Shape.of_voxels(grid, np.flatnonzero(ndimage.maximum_filter(near, 3)))))
+        return self.at(part.points_mm), part.weights
+
+    def _nodes_beyond(self, shape: Shape, sign: int, dose_gy: float) -> Singles:
+        """The voxel centres and fine nodes in and beside the shape's box, where the dose is beyond that."""
+        grid, values = self._grid, self.dose.values.reshape(self.case.shape)
+        least, most = (shape.grid.bounds_mm - grid.origin_mm) / grid.spacing_mm
+        box = tuple(slice(max(0, int(a)), min(n, int(b) + 2)) for a, b, n in zip(least, most, grid.shape, strict=True))
+        known = self.case.calculated[box] | (values[box] != 0)
+        points = grid.part(box).points_mm(np.flatnonzero(known & (sign * values[box] > sign * dose_gy)))
+        if self.dose.refinement and self.dose.fine is not None:
+            fine = self.dose.refinement.points_mm[np.flatnonzero(sign * self.dose.fine > sign * dose_gy)]
+            for axis, (low, high) in enumerate(grid.part(box).bounds_mm.T[::-1]):
+                fine = fine[np.flatnonzero((low <= fine[:, axis]) & (fine[:, axis] <= high))]
+            points = np.concatenate([points, fine])
+        return points.astype(np.float32)
+
+    @property
+    def _grid(self) -> Grid:
+        if self.case.grid is None:
+            raise InputError("The case has no grid, so its dose has no places.")
+        return self.case.grid
 
     def mean(self, name: str) -> float:
         return float(self.doses(name)[0].mean())
@@ -112,16 +162,19 @@ class Evaluation:
         crossed = np.flatnonzero(patient & ~within & ndimage.maximum_filter(values >= NEAR * dose_gy, 3))
         share = 0.0
         if len(crossed):
-            share = float(np.mean(self._at(samples_of(Shape.of_voxels(case.grid, crossed)).points_mm) >= dose_gy))
+            share = float(np.mean(self.at(samples_of(Shape.of_voxels(case.grid, crossed)).points_mm) >= dose_gy))
         return (int(np.count_nonzero(within)) + share * len(crossed)) * case.grid.voxel_cc
 
-    def value(self, goal: Goal) -> float:
+    def value(self, goal: Goal, exclude: Sequence[str] = ()) -> float:
         """The goal's metric, in the unit of its bound."""
-        if goal.requirement.is_index:
+        asked, name = goal.requirement, goal.structure
+        if asked.is_index:
             return index_of(self, goal)
-        if goal.requirement.metric == "D":
-            return goal.from_gy(self.dose_at(goal.structure, goal.to_percent(goal.requirement.at)))
-        return value_of(goal, self.doses(goal.structure)[0])
+        if asked.metric == "D":
+            return goal.from_gy(self.dose_at(name, goal.to_percent(asked.at), exclude))
+        if asked.metric == "V":
+            return goal.from_percent(self.volume_at(name, goal.to_gy(asked.at), exclude))
+        return value_of(goal, self.doses(name, exclude)[0])
 
     def goals(self, goals: Iterable[Goal]) -> list[dict[str, Any]]:
         return [checked_goal(goal, self.value(goal)) for goal in goals]
@@ -139,7 +192,14 @@ class Evaluation:
         return (name for name, voxels in self.case.structures.items() if len(voxels))
 
     @cached_property
-    def _at(self) -> Callable[[Singles], Floats]:
+    def at(self) -> Callable[[Singles], Floats]:
+        """Gives the dose at points, one (x, y, z) a row, in mm."""
         from bixel.pipeline.evaluation.interpolation import Interpolator  # Numba is slow to import
 
         return self.dose.source or Interpolator(self.case, self.dose)
+
+
+def _ranked(gy: Floats, sign: int, count: float) -> float:
+    """The dose that so many samples reach, counted from the hottest (`sign` 1) or from the coldest (−1)."""
+    share = min(100.0, 100 * count / len(gy))
+    return dose_at_volume(gy, share if sign > 0 else 100 - share)

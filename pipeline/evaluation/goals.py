@@ -16,8 +16,7 @@ def value_of(goal: Goal, doses: Floats) -> float:
     """The metric of the structure's voxel doses, in the unit of the bound."""
     asked = goal.requirement
     if asked.metric == "V":
-        percent = volume_at_dose(doses, goal.to_gy(asked.at))
-        return percent * goal.volume_cc / 100 if goal.volume_cc and asked.unit == "cc" else percent
+        return goal.from_percent(volume_at_dose(doses, goal.to_gy(asked.at)))
     if asked.metric == "D":
         return goal.from_gy(dose_at_volume(doses, goal.to_percent(asked.at)))
     return float(goal.from_gy(doses).mean()) if asked.alpha_beta else goal.from_gy(float(doses.mean()))

@@ -6,11 +6,10 @@ import numpy as np
 
 from bixel.datasets.case import Case
 from bixel.datasets.grid import Floats, Indices
-from bixel.pipeline.aims.edges import edge_of
+from bixel.pipeline.aims.edges import edge_of, points_of
 from bixel.pipeline.aims.goal_terms import dvh_point
 from bixel.pipeline.aims.limits import NamedLimit
 from bixel.pipeline.aims.objectives import structure_rows
-from bixel.pipeline.evaluation.dvh import dose_at_volume
 from bixel.pipeline.evaluation.evaluation import Evaluation
 
 
@@ -25,25 +24,17 @@ def excess_by_row(evaluation: Evaluation, named: NamedLimit, *, finely: bool = T
         if limit.single:
             return np.array([_miss(evaluation, named)])
         excess[len(limit.rows) :] = -np.inf  # a point is a sample, and the samples have the finer dose
-        np.maximum.at(
-            excess,
-            _nearest(case, named.structure, named.exclude, bool(len(limit.edge))),
-            limit.sign * (doses.astype(np.float64) - limit.dose),
-        )
-        if named.goal:  # a small volume may be worse
-            excess += _miss(evaluation, named) - excess.max()
+        doses = np.concatenate([doses, evaluation.at(case.surface(named.structure, named.exclude))])
+        nearest = _nearest(case, named.structure, named.exclude, bool(len(limit.edge)))
+        np.maximum.at(excess, nearest, limit.sign * (doses - limit.dose))
+        excess += _miss(evaluation, named) - excess.max()  # a node, or a small volume, may be worse
     return excess
 
 
 def _miss(evaluation: Evaluation, named: NamedLimit) -> float:
     """Of a limit on a point of the DVH."""
-    assert named.goal
-    percent = dvh_point(named.goal)[1]
-    if named.exclude:
-        return named.limit.sign * (
-            dose_at_volume(evaluation.doses(named.structure, named.exclude)[0], percent) - named.dose
-        )
-    return named.limit.sign * (evaluation.dose_at(named.structure, percent) - named.dose)
+    percent = dvh_point(named.goal)[1] if named.goal else 0 if named.limit.sign > 0 else 100
+    return named.limit.sign * (evaluation.dose_at(named.structure, percent, named.exclude) - named.dose)
 
 
 @lru_cache(maxsize=16)
@@ -53,4 +44,4 @@ def _nearest(case: Case, name: str, exclude: tuple[str, ...], with_edge: bool) -
     assert case.grid is not None
     places = [case.grid.points_mm(case.order[structure_rows(case, name, exclude)])]
     places += [edge_of(case, name, exclude)[1].astype(np.float64)] if with_edge else []
-    return np.asarray(KDTree(np.concatenate(places)).query(case.samples(name, exclude).points_mm)[1])
+    return np.asarray(KDTree(np.concatenate(places)).query(points_of(case, name, exclude))[1])

@@ -67,9 +67,7 @@ class Study:
     @cached_property
     def refinement(self) -> Refinement | None:
         """Where the dose is calculated more finely than on the grid."""
-        judged = [*(goal.structure for goal in self.every_goal), *(named.structure for named in self.limits)]
-        judged += [self.normalisation.structure] if self.normalisation else []
-        refinement = Refinement.of(self.case, [*judged, *self.prescription])
+        refinement = Refinement.of(self.case)
         return refinement if len(refinement.nodes) else None
 
     @property

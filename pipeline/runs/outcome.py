@@ -80,10 +80,8 @@ def _limits(seen: Assessment) -> list[dict[str, Any]]:
         if goal := named.goal:
             if seen.study.on_matrices:
                 value = value_of(goal, by_rows(seen.study.case, seen.judged.dose.values)[named.limit.rows])
-            elif named.exclude:
-                value = value_of(goal, seen.judged.doses(named.structure, named.exclude)[0])
             else:
-                value = seen.judged.value(goal)
+                value = seen.judged.value(goal, named.exclude)
             line |= {"value": value, "unit": goal.requirement.unit}
     return lines
 

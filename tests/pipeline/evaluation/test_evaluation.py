@@ -51,13 +51,12 @@ def test_fine_nodes_follow_a_curved_dose_that_voxels_miss(case):
     def curved(points):
         return 60 * np.exp(-((points - CENTRE) ** 2).sum(axis=1) / 200)
 
-    refinement, values = Refinement.of(case, ["Ball"]), curved(POINTS).reshape(case.shape)
+    refinement, values = Refinement.of(case), curved(POINTS).reshape(case.shape)
     fine, coarse = (Evaluation(case, d) for d in (Dose(values, refinement, curved(refinement.points_mm)), Dose(values)))
     for percent in (2, 50, 98):
         assert fine.dose_at("Ball", percent) == pytest.approx(60 * np.exp(-((percent / 100) ** (2 / 3)) / 2), rel=0.01)
     assert coarse.dose_at("Ball", 2) < 0.96 * fine.dose_at("Ball", 2)
-    far = np.linalg.norm(case.samples("Body").points_mm - CENTRE, axis=1) > 16
-    np.testing.assert_allclose(fine.doses("Body")[0][far], coarse.doses("Body")[0][far])
+    assert fine.dose_at("Body", 0) == pytest.approx(fine.dose_at("Ball", 0)) == pytest.approx(60, rel=0.01)
 
 
 def test_air_without_a_dose_does_not_cool_the_skin(case):
@@ -148,7 +147,7 @@ def test_a_run_folder_keeps_derived_shapes_and_the_judged_dose(case, tmp_path):
     job = {"case": case, "prescription": {"Ball": 50}, "beams": {"gantry": [0], "beamlet_mm": 20}}
     job |= {"structure": [{"name": "PRV", "type": "margin", "of": "Ball", "margin_mm": 2}], "output": tmp_path / "r"}
     result = bixel.run(job | {"solver": {"max_iterations": 2, "rounds": 1}})
-    refinement = Refinement.of(result.case, ["PRV"])
+    refinement = Refinement.of(result.case)
     write_plan(
         replace(result, judged=Dose(result.dose, refinement, 20 + refinement.points_mm[:, 2] - CENTRE[2])),
         tmp_path / "r" / "plan.zarr",
