@@ -1,7 +1,4 @@
-"""The beams that a worker keeps in memory, and the matrix that streams the others from the store.
-
-Queued batch scripts preload this module by its name, so it stays where it is.
-"""
+"""The beams that a worker keeps in memory, and the matrix that streams the others from the store."""
 
 import ctypes
 import os
