@@ -39,8 +39,10 @@ def _print_verdict(verdict: Mapping[str, Any]) -> None:
 
 def _print_checks(verdict: Mapping[str, Any]) -> None:
     words = {True: Text("met", style="green"), False: Text("NOT MET", style="bold red")}
-    if goals := verdict.get("goals"):
+    goals, unchecked = verdict.get("goals") or [], verdict.get("unchecked") or []
+    if goals or unchecked:
         rows = [(g["structure"], g["require"], f"{g['value']:.2f} {g['unit']}", words[g["met"]]) for g in goals]
+        rows += [(g["structure"], g["require"], "–", Text("NOT CHECKED", style="bold red")) for g in unchecked]
         print_table(("Structure", "Goal", "Value", "Result"), rows, right=[2])
         for goal in goals:
             if "blocked_by" in goal:
@@ -52,7 +54,7 @@ def _print_checks(verdict: Mapping[str, Any]) -> None:
 
 def print_status(status: dict[str, Any]) -> None:
     for key, value in status.items():
-        if key not in ("goals", "limits", "met"):
+        if key not in ("goals", "limits", "unchecked", "met"):
             print(f"{key.replace('_', ' ').capitalize() + ':':<11}{f'{value:.6g}' if key == 'objective' else value}")
     _print_checks(status)
 

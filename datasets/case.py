@@ -57,6 +57,7 @@ class Case:
             self.structures_only: bool = attributes["structures_only"]
             self.links: dict[str, Any] = attributes["links"]
             self.notes: list[str] = attributes["notes"]
+            self.renamed: dict[str, str] = attributes.get("renamed", {})  # a job's names, each with the source's
         except (KeyError, TypeError) as error:
             raise InputError(f"{self.path / 'zarr.json'} is corrupt ({error}). Import the case again.") from None
 
@@ -150,6 +151,28 @@ class Case:
         vars(case).pop("structures", None)
         return case
 
+    def with_names(self, names: Mapping[str, str]) -> "Case":
+        """The same store, with some structures under other names. `names` gives the present one for each new one."""
+        if not names:
+            return self
+        new, old = {own: name for name, own in names.items()}, self._attributes
+        replaced = set(map(squeezed, names))
+
+        def renamed(listed: Mapping[str, Any]) -> dict[str, Any]:
+            return {new.get(n, n): own for n, own in listed.items() if n in new or squeezed(n) not in replaced}
+
+        case = copy.copy(self)
+        structures = renamed({structure["name"]: structure for structure in old["structures"]})
+        case.renamed, case.shapes = self.renamed | dict(names), renamed(self.shapes)
+        case.defaults = {key: renamed(own) if key == "prescription" else own for key, own in self.defaults.items()}
+        case.targets = tuple(name for name, structure in structures.items() if structure["target"])
+        case._attributes = old | {
+            "structures": [structure | {"name": name} for name, structure in structures.items()],
+            "defaults": case.defaults,
+            "renamed": case.renamed,
+        }
+        return case.with_structures({})
+
     def with_shapes(self, shapes: Mapping[str, Shape]) -> "Case":
         """The same structures, with these shapes and no others."""
         case = copy.copy(self)
@@ -220,12 +243,12 @@ class Case:
 
     def published(self, name: str) -> str:
         """A name by which any process that opens the store finds this structure, in `voxels_of`."""
-        if name not in self.derived:
+        if name not in self.derived and name not in self.renamed:
             return name
-        key = digest(self.derived[name])
+        key = digest(self.structures[name])
         if not (self.path / "derived" / key).is_dir():
             with staged(self.path / "derived" / key) as scratch:
-                write_group(scratch, {}, {"voxels": self.derived[name]})
+                write_group(scratch, {}, {"voxels": self.structures[name]})
         return f"{_DERIVED}{key}"
 
     def voxels_of(self, published: str) -> Indices:
@@ -238,12 +261,20 @@ class Case:
         """The structure that a user means: letter case and spacing may differ, as long as only one matches."""
         if name in self.structures:
             return name
-        matches = [known for known in self.structures if squeezed(known) == squeezed(name)]
+        matches = self._matches(name)
         if len(matches) > 1:
             raise InputError(f"Structure {name!r} could be {' or '.join(map(repr, matches))}. Write it exactly.")
         if not matches:
             raise InputError(f"The case has no structure {name!r}. {suggest(name, self.structures)}")
         return matches[0]
+
+    def has_structure(self, name: str) -> bool:
+        """Whether any structure goes by that name, as `structure_name` reads it."""
+        return bool(self._matches(name))
+
+    def _matches(self, name: str) -> list[str]:
+        own = [known for known in self.structures if squeezed(known) == squeezed(name)]
+        return own or [known for known, earlier in self.renamed.items() if squeezed(earlier) == squeezed(name)]
 
     @property
     def has_image(self) -> bool:

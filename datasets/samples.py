@@ -88,7 +88,7 @@ def _on_open_faces(padded: NDArray[np.uint8], spacing_mm: tuple[float, ...]) -> 
             np.add.outer(*(np.ravel_multi_index(tuple(own), net) for own in (corners * parts, within))).ravel()
         )
     ordered = np.sort(np.concatenate(nodes))
-    return np.array(np.unravel_index(ordered[np.diff(ordered, prepend=-1) > 0], net)) / parts - 0.5
+    return np.asarray(np.array(np.unravel_index(ordered[np.diff(ordered, prepend=-1) > 0], net)) / parts - 0.5)
 
 
 def _surface(padded: NDArray[np.uint8], cells: Indices) -> tuple[Singles, Singles]:

@@ -96,7 +96,6 @@ class Course:
     positions: tuple[str, ...]  # the patient's, for each; empty where it is not known
     fractions: int | None  # with None, the MU are those of one
     doses: tuple[tuple[str, float], ...] = ()  # prescribed, in Gy, each to a name that may be a structure's
-    goals: tuple[tuple[str, str], ...] = ()
     frame: str = ""  # of reference
     structure_sets: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

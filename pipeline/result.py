@@ -213,6 +213,7 @@ def _case_of(store: Path, original: str, beams: tuple[Beam, ...]) -> Case:
         case = Case(original, _first=[beam.key for beam in beams])
     except (InputError, OSError):
         return copy
+    case = case.with_names({name: own for name, own in copy.renamed.items() if own in case.structure_names})
     derived = {name: voxels for name, voxels in copy.structures.items() if name not in case.structure_names}
     # The shapes are those that the run was judged on, even if the store has been imported again since.
     return case.with_structures(derived).with_shapes(copy.shapes) if case.id == copy.id else copy

@@ -5,6 +5,7 @@ from typing import Any
 
 Rows = Sequence[Mapping[str, Any]]
 
+MOST_NAMED = 3
 _EARLY = {
     "cancelled": "The run was cancelled",
     "unfinished": "The run has not finished",
@@ -13,23 +14,31 @@ _EARLY = {
 }
 
 
-def verdict_of(goals: Rows, limits: Rows, delivered: bool, reason: str | None) -> dict[str, Any]:
-    """`reason` is why the solver stopped. The plan of a cancelled run was never sequenced, so it cannot pass."""
+def verdict_of(goals: Rows, limits: Rows, delivered: bool, reason: str | None, unchecked: Rows = ()) -> dict[str, Any]:
+    """`reason` is why the solver stopped. The plan of a cancelled run was never sequenced, so it cannot pass.
+
+    Nor can one with `unchecked` goals or limits, each of which has a structure, a `require` and a reason.
+    """
     counts = [
         f"{sum(row['met'] for row in rows)} of {len(rows)} {name} met"
         for name, rows in (("goals", goals), ("limits", limits))
         if rows
     ]
-    held, dose = all(row["met"] for row in (*goals, *limits)), "delivered" if delivered else "ideal"
+    held, dose = all(row["met"] for row in (*goals, *limits)) and not unchecked, "delivered" if delivered else "ideal"
     head = "NOT MET" if not held else "STOPPED EARLY" if reason in _EARLY else "MET" if counts else "NO GOALS"
     head = "SO FAR" if reason == "unfinished" else head
     text = f"{head}: {' and '.join(counts) or 'there is nothing to check'} in the {dose} dose."
     if (worst := max((limit["violation"] for limit in limits if not limit["met"]), default=0)) > 0:
         text += f" A limit is passed by {worst:.3g} Gy."
+    if unchecked:
+        named = "; ".join(f"{row['structure']} {row['require']}" for row in unchecked[:MOST_NAMED])
+        more = f", and {len(unchecked) - MOST_NAMED} more" if len(unchecked) > MOST_NAMED else ""
+        text += f" Not checked: {named}{more}."
     if reason in _EARLY:
         text += f" {_EARLY[reason]}."
     met, complete = held and reason not in ("cancelled", "unfinished"), reason not in _EARLY
-    return {"dose": dose, "met": met, "complete": complete, "goals": goals, "limits": limits, "text": text}
+    rows = {"goals": goals, "limits": limits, "unchecked": list(unchecked)}
+    return {"dose": dose, "met": met, "complete": complete, **rows, "text": text}
 
 
 def verdict_in(summary: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -238,7 +238,9 @@ def bind_goal(
     voxels = len(case.structures[name])
     volume_cc = case.volume_cc(name) if case.grid else None
     if not voxels:
-        raise InputError(f"{goal} cannot be checked: the structure is empty. Remove the goal.")
+        raise InputError(
+            f"{goal} cannot be checked: the structure is empty. Remove the goal, or list the structure in may_lack."
+        )
     if asked.volume_unit == "cc":
         if volume_cc is None:
             raise InputError(f"{goal} is in cc, but the case has no grid to give a voxel's size. Give the volume in %.")
@@ -275,7 +277,7 @@ def metric_goal(case: Case, structure: str, metric: str, doses: dict[str, float]
     try:
         return prescribed_goal(case, structure, metric + bound, doses, fractions)
     except InputError as error:
-        fault = str(error).replace(bound, "").removesuffix(" Remove the goal.")
+        fault = str(error).replace(bound, "").partition(" Remove the goal")[0]
         raise InputError(fault.replace("The goal", "The metric")) from None
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -61,12 +61,12 @@ class _Columns:
     weight: int | None = None
 
 
-def goals_for_case(path: Path, case: Case) -> tuple[list[GoalTable], list[str]]:
-    """The sheet's goals on the structures that the case has, and notes on all that was left out."""
+def goals_for_case(path: Path, case: Case, may_lack: Iterable[str] = ()) -> tuple[list[GoalTable], list[str]]:
+    """The sheet's goals, and notes on all that was not read. Those that the case has no structure for are lenient."""
     entries: list[_Entry] = []
     notes: list[str] = []
     sheets = read_sheets(path)
-    known = set(map(squeezed, case.structures))
+    known = set(map(squeezed, [*case.structures, *case.renamed.values(), *may_lack]))
     for sheet in sheets:
         where = f"{path}, worksheet {sheet.title!r}" if len(sheets) > 1 else str(path)
         if sheet.hidden:
@@ -83,10 +83,12 @@ def goals_for_case(path: Path, case: Case) -> tuple[list[GoalTable], list[str]]:
     if (highest := max(entry.priority or 0 for entry in entries)) > MOST_RANKS:
         entries = [replace(entry, priority=None) for entry in entries]
         notes.append(f"{path}: priorities up to {highest:g} look like an optimiser's, and are not read. Count from 1.")
-    goals, left_out = _matched(entries, case, known)
-    if not goals:
-        raise InputError(f"No goal in {path} is on a structure of this case. Rename its structures. {left_out[0]}")
-    return goals, notes + left_out
+    if not any(squeezed(entry.structure) in known for entry in entries):
+        raise InputError(
+            f"No goal in {path} is on a structure of this case. Say under [names] what the case calls "
+            f"{entries[0].structure!r}. {suggest(entries[0].structure, case.structures)}"
+        )
+    return _matched(entries, case), notes
 
 
 def _parsed(entries: list[_Entry], sheet: Sheet, notes: list[str]) -> Iterator[_Entry]:
@@ -353,26 +355,17 @@ def _swapped(entries: list[_Entry]) -> Iterator[str]:
                 yield f"{entry.place}: the mandatory goal {need.text!r} is stricter than the optimal one."
 
 
-def _matched(entries: list[_Entry], case: Case, known: set[str]) -> tuple[list[GoalTable], list[str]]:
+def _matched(entries: list[_Entry], case: Case) -> list[GoalTable]:
     goals: dict[tuple[str, str], GoalTable] = {}
-    notes: dict[str, str] = {}
     for entry, priority in zip(entries, priorities([(entry.tier, entry.priority) for entry in entries]), strict=True):
-        if entry.structure in notes:
-            continue
-        if squeezed(entry.structure) not in known:
-            notes[entry.structure] = (
-                f"{entry.place}: the case has no structure {entry.structure!r}, so its goals are left out. "
-                f"{suggest(entry.structure, case.structures)}"
-            )
-            continue
         try:
-            name = case.structure_name(entry.structure)
+            name = case.structure_name(entry.structure) if case.has_structure(entry.structure) else entry.structure
         except InputError as error:
             raise InputError(f"{entry.place}: {error}") from None
-        if len(case.structures[name]):
-            table = GoalTable(structure=name, require=entry.require, priority=priority, weight=entry.weight)
-            twin = goals.get((name, entry.require), table)
-            goals[name, entry.require] = min(twin, table, key=lambda own: own.priority or math.inf)
-        else:
-            notes[entry.structure] = f"{entry.place}: the structure {name!r} is empty, so its goals are left out."
-    return list(goals.values()), list(notes.values())
+        lenient = None if len(case.structures.get(name, ())) else True
+        table = GoalTable(
+            structure=name, require=entry.require, priority=priority, weight=entry.weight, lenient=lenient
+        )
+        twin = goals.get((name, entry.require), table)
+        goals[name, entry.require] = min(twin, table, key=lambda own: own.priority or math.inf)
+    return list(goals.values())

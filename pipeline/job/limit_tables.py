@@ -20,6 +20,7 @@ class LimitTable(Table):
     exclude: Several[str] = []
     weight: Positive = 1.0
     relax: bool = True
+    lenient: bool | None = None  # as for a goal
 
     @model_validator(mode="after")
     def _bounds_agree(self) -> Self:
@@ -31,6 +32,11 @@ class LimitTable(Table):
                 if given[low] is not None and given[high] is not None and given[low] > given[high]:
                     raise ValueError(f"has {low} = {given[low]:g} above {high} = {given[high]:g}")
         return self
+
+    @property
+    def text(self) -> str:
+        bounds = self.model_dump(include={"min", "max", "mean_min", "mean_max"}, exclude_none=True)
+        return ", ".join(filter(None, [*(f"{key} = {dose:g} Gy" for key, dose in bounds.items()), self.require]))
 
 
 class RepairTable(Table):

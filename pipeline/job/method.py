@@ -35,6 +35,7 @@ class Method:
     starter: Callable[["Case"], "Starter"]
     section: Callable[[Sequence["Shown"]], str] | str | None = None  # of the report: a function, or a template
     search: "type[SearchTable] | None" = None  # its [search] table
+    inherits: Callable[["Job", "Case"], "Job"] = lambda job, _: job  # what it takes from elsewhere, before all else
     fill: Callable[["Job", "Case"], "Job"] = lambda job, _: job  # its checks and defaults, before the job is bound
     check: Callable[["Study"], "Study"] = lambda study: study  # and after
     aims: Callable[["Job", Sequence["NamedLimit"]], "Aims | None"] = lambda *_: None  # in place of the job's

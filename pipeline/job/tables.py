@@ -163,6 +163,7 @@ class GoalTable(Table):
     require: str
     priority: Annotated[Count, Field(le=1000)] | None = None
     weight: Annotated[Positive, Field(ge=1e-3, le=1e3)] | None = None
+    lenient: bool | None = None  # if the case cannot have it checked, the verdict lists it, and the job is not refused
 
 
 Share = Annotated[Number, Field(gt=0, lt=1)]

@@ -1,5 +1,7 @@
 """From a job to its `Study`. All that can be checked without computing is checked here, before any work is queued."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -10,15 +12,16 @@ from bixel.datasets.importers.dicom import Options
 from bixel.datasets.mlc import load_mlc
 from bixel.datasets.sources import open_case
 from bixel.datasets.toml_tables import Table
-from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.aims.goals import Goal, doubts_of, parse_requirement, prescribed_goal
-from bixel.pipeline.aims.limits import bind_limits, least_doses, with_edge
+from bixel.pipeline.aims.limits import NamedLimit, bind_limits, least_doses, with_edge
+from bixel.pipeline.aims.names import as_in_job, lacking, without
 from bixel.pipeline.aims.normalisation import bind_normalisation
 from bixel.pipeline.aims.objectives import Aims, bind_objectives
 from bixel.pipeline.aims.prescription import checked_prescription, derive_aims, with_goals
 from bixel.pipeline.aims.protocol import goals_for_case
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.job.file import Job
+from bixel.pipeline.job.limit_tables import LimitTable
 from bixel.pipeline.job.method import METHOD_NAMES, OWN_KEYS, Method, method_named
 from bixel.pipeline.job.tables import COVERAGE, GoalTable, ObjectiveTable, SolverTable, StepsTable
 from bixel.pipeline.planning import doubts
@@ -35,16 +38,22 @@ Kind = TypeVar("Kind", bound=Table)
 
 def read_case(job: Job) -> Case:
     source = open_case(job.case, job.grid_mm, Options(job.series, job.structure_set, job.density_table))
-    return with_derived(source, job.structure)
+    return as_in_job(source, method_named(job.method).inherits(job, source))
 
 
 def check_job(asked: Job, case: Case) -> Study:
     method = method_named(asked.method)
-    if method.given:
-        return _of_given_plan(asked, method, case)
-    job = method.fill(_within_reach(asked, method, case), case)
+    job = method.inherits(asked, case)
+    job = without(job, lacking(job, case))
+    study = _of_given_plan(asked, job, method, case) if method.given else _of_planning(asked, job, method, case)
+    warnings = [f"{row['structure']} {row['require']} is not checked. {row['reason']}" for row in study.unchecked]
+    return method.check(replace(study, warnings=[*case.notes, *study.warnings, *warnings, *doubts.of_job(study)]))
+
+
+def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
+    job, unchecked = method.fill(_within_reach(job, method, case), case), list[dict[str, str]]()
     prescribed = checked_prescription(case, job.prescription or {})
-    limits = bind_limits(case, job.limit, prescribed, _given_fractions(job, case))
+    limits = _limits(job, case, prescribed, unchecked)
     own = method.aims(job, limits)
     if own is None and (job.objective or not prescribed):
         own = bind_objectives(case, job.objective or _offered(case, "objective", ObjectiveTable), prescribed)
@@ -53,7 +62,7 @@ def check_job(asked: Job, case: Case) -> Study:
     derived = derive != "none"
     doses = prescribed or wanted
     goal_tables, notes = _goal_tables(job, case, prescribed if derived else {})
-    goals, measured = _goals(job, case, goal_tables, doses, notes)
+    goals, measured = _goals(job, case, goal_tables, doses, notes, unchecked)
     has_angles, table = bool(job.beams and job.beams.gantry), job.beams
     if method.makes_directions and table and not has_angles:
         table = table.model_copy(update={"gantry": [0.0]})  # one beam, to carry the optics
@@ -97,7 +106,7 @@ def check_job(asked: Job, case: Case) -> Study:
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)
     study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
     study = _tuned(replace(study, limits=by_chance(study), measured=measured, derive=derive), notes)
-    return method.check(replace(study, warnings=[*case.notes, *notes, *doubts.of_job(study)]))
+    return replace(study, warnings=notes, unchecked=tuple(unchecked))
 
 
 def _derive(job: Job, method: Method, own: Aims | None, asks_for_dose: bool) -> str:
@@ -128,18 +137,18 @@ def _tuned(study: Study, notes: list[str]) -> Study:
     return replace(study, start=start, normalisation=goal)
 
 
-def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
+def _of_given_plan(asked: Job, job: Job, method: Method, case: Case) -> Study:
     """It needs no beams and no objectives. Those that the job has are only measured."""
     assert method.given
-    _within_reach(asked, method, case)
-    job, treatments, notes = method.given(asked, case)
+    _within_reach(job, method, case)
+    (job, treatments, notes), unchecked = method.given(job, case), list[dict[str, str]]()
     prescribed = checked_prescription(case, job.prescription or {})
-    limits = [with_edge(case, named) for named in bind_limits(case, job.limit, prescribed, job.delivery.fractions)]
+    limits = [with_edge(case, named) for named in _limits(job, case, prescribed, unchecked)]
     tables = job.objective or ([] if prescribed else _offered(case, "objective", ObjectiveTable))
     aims = replace(bind_objectives(case, tables, prescribed), smoothness=()) if tables else Aims((), (), (), {})
     doses = prescribed or least_doses(limits) | aims.doses
     goal_tables, more = _goal_tables(job, case, prescribed)
-    goals, measured = _goals(job, case, goal_tables, doses, more)
+    goals, measured = _goals(job, case, goal_tables, doses, more, unchecked)
     if robust := job.robust:
         check_scenarios(case, robust, [])
         robust = robust.model_copy(update={"fractions": robust.fractions or job.delivery.fractions})
@@ -149,7 +158,7 @@ def _of_given_plan(asked: Job, method: Method, case: Case) -> Study:
     study = _tuned(
         Study(asked, job, method, case, [], aims, limits, goals, doses, None, [], treatments, measured), more
     )
-    return method.check(replace(study, warnings=[*case.notes, *notes, *more, *doubts.of_job(study)]))
+    return replace(study, warnings=[*notes, *more], unchecked=tuple(unchecked))
 
 
 def _within_reach(job: Job, method: Method, case: Case) -> Job:
@@ -172,14 +181,38 @@ def _within_reach(job: Job, method: Method, case: Case) -> Job:
     return job.model_copy(update={"prescription": case.defaults.get("prescription"), "goal": goals})
 
 
+@contextmanager
+def _listed_if_lenient(table: GoalTable | LimitTable, require: str, unchecked: list[dict[str, str]]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not table.lenient:
+            raise
+        unchecked.append({"structure": table.structure, "require": require, "reason": str(error)})
+
+
+def _limits(job: Job, case: Case, prescribed: dict[str, float], unchecked: list[dict[str, str]]) -> list[NamedLimit]:
+    limits = []
+    for table in job.limit:
+        with _listed_if_lenient(table, table.text, unchecked):
+            limits += bind_limits(case, [table], prescribed, _given_fractions(job, case))
+    return limits
+
+
 def _goals(
-    job: Job, case: Case, tables: list[GoalTable], doses: dict[str, float], notes: list[str]
+    job: Job,
+    case: Case,
+    tables: list[GoalTable],
+    doses: dict[str, float],
+    notes: list[str],
+    unchecked: list[dict[str, str]],
 ) -> tuple[list[Goal], tuple[Goal, ...]]:
     """Those that can steer, and those that are only measured."""
     given, goals = _given_fractions(job, case), []
     for table in tables:
-        goal = prescribed_goal(case, table.structure, table.require, doses, given or usual_fractions(doses))
-        goals.append(replace(goal, priority=table.priority, weight=table.weight or 1.0))
+        with _listed_if_lenient(table, table.require, unchecked):
+            goal = prescribed_goal(case, table.structure, table.require, doses, given or usual_fractions(doses))
+            goals.append(replace(goal, priority=table.priority, weight=table.weight or 1.0))
     notes += doubts_of(goals, bool(given), optimises=not method_named(job.method).given)
     return [g for g in goals if g.requirement.steers], tuple(g for g in goals if not g.requirement.steers)
 
@@ -203,9 +236,11 @@ def _goal_tables(job: Job, case: Case, prescribed: dict[str, float]) -> tuple[li
     """The job's goals and its sheet's, and what is to be said of the sheet. A prescription implies coverage."""
     tables, notes = list(job.goal), list[str]()
     if job.goals is not None:
-        listed, notes = goals_for_case(Path(job.goals), case)
-        tables += listed
-    asked = [(table.structure, parse_requirement(table.require)) for table in tables]
+        listed, notes = goals_for_case(Path(job.goals), case, absent := lacking(job, case))
+        tables += without(Job(case=job.case, goal=listed), absent).goal
+    asked = [
+        (t.structure, parse_requirement(t.require)) for t in tables if case.has_structure(t.structure) or not t.lenient
+    ]
     covered = {case.structure_name(name) for name, own in asked if own.steers and own.comparison[0] == ">"}
     tables += [GoalTable(structure=name, require=COVERAGE) for name in prescribed if name not in covered]
     return tables or _offered(case, "goal", GoalTable), notes

@@ -37,6 +37,7 @@ class Study:
     derive: str = "none"  # the job's key, as it applies
     start: Start | None = None
     normalisation: Goal | None = None
+    unchecked: tuple[dict[str, str], ...] = ()  # the lenient goals and limits that do not fit the case, and why
 
     @property
     def every_goal(self) -> list[Goal]:

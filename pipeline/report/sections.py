@@ -38,7 +38,8 @@ def goals(runs: Sequence[Shown]) -> str:
         owner = next(run for run, cell in zip(runs, cells, strict=True) if cell)
         cells[:] = [cell or _borrowed(structure, require, owner, run) for run, cell in zip(runs, cells, strict=True)]
     borrowed = any(cell and "borrowed" in cell for cells in rows.values() for cell in cells)
-    return render("goals.html", runs, rows=rows, borrowed=borrowed) if rows else ""
+    unchecked = [(run, goal) for run in runs for goal in run.verdict.get("unchecked", ())]
+    return render("goals.html", runs, rows=rows, borrowed=borrowed, unchecked=unchecked) if rows or unchecked else ""
 
 
 def _borrowed(structure: str, require: str, owner: Shown, run: Shown) -> dict[str, Any] | None:

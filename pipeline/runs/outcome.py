@@ -14,6 +14,7 @@ from bixel.datasets.field import Field
 from bixel.datasets.treatment import Treatment
 from bixel.pipeline.aims.goal_terms import pressed
 from bixel.pipeline.aims.limits import checked
+from bixel.pipeline.aims.names import lacking
 from bixel.pipeline.delivery.calculation import by_rows
 from bixel.pipeline.delivery.treatments import delivery_facts, is_stand_in, treatments_of
 from bixel.pipeline.evaluation.goals import value_of
@@ -111,7 +112,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         own = list(map(checked, study.limits, seen.hazards[0])) if seen.hazards else facts.get("limits", own)
         facts |= {"limits": own, "worst_violation": max(limit["violation"] for limit in own)}
     reason = (courses is not None and plan.solver["reason"]) or "cancelled"
-    verdict = verdict_of(_goals(seen), _limits(seen), seen.delivered, reason)
+    verdict = verdict_of(_goals(seen), _limits(seen), seen.delivered, reason, study.unchecked)
     for warning in (*plan.warnings, *doubts.of_plan(seen, verdict)):
         progress.warn(warning)
     summary = {
@@ -124,6 +125,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         "stopped": REASONS[reason],
         "solver": {**plan.solver, "reason": reason},
         "goals": seen.ideal.goals(study.every_goal),
+        "lacking": lacking(study.job, study.case),
         "fractions": study.job.delivery.fractions,
         "prescription": study.prescription,
         "terms": [{"label": label, "value": value} for label, value in terms.items()],

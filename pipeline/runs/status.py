@@ -49,6 +49,7 @@ def run_status(folder: Path) -> dict[str, Any]:
         "waiting": _waiting(folder, submission) if waiting else driver.get("waiting") if running else None,
         "goals": verdict.get("goals"),
         "limits": verdict.get("limits") or None,
+        "unchecked": verdict.get("unchecked") or None,
         "stopped": None if summary["status"] in ACTIVE else summary.get("stopped"),
         "error": summary.get("error"),
         "batch_job": submission.get("job"),

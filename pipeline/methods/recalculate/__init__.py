@@ -38,6 +38,7 @@ def _starter(case: Case) -> starter.Starter:
 METHOD = Method(
     plan=later(__name__, "plan.plan_as_given"),
     given=later(__name__, "given.given_plan"),
+    inherits=later(__name__, "inherited.with_runs_aims"),
     starter=_starter,
     section="recalculate/section.html",
     ignores=lambda _: _IGNORED,

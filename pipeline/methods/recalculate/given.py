@@ -1,6 +1,5 @@
 """The job's plan: found, read, and fitted to the case, to the machines and to the MLC."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,6 @@ from bixel.datasets.importers.dicom.plan import MAX_GY
 from bixel.datasets.mlc import Mlc, load_mlc
 from bixel.datasets.sources import PHANTOM, is_store
 from bixel.datasets.treatment import Course, Treatment
-from bixel.pipeline.aims.goals import prescribed_goal
 from bixel.pipeline.delivery.export import delivery_of
 from bixel.pipeline.files import SUMMARY
 from bixel.pipeline.job.file import EXAMPLE_PLAN, Job
@@ -43,8 +41,7 @@ def given_plan(job: Job, case: Case) -> tuple[Job, tuple[Treatment, ...], list[s
         doses = {name: gy * (share if course.fractions else 1) for name, gy in _doses(course, case, notes).items()}
         filled["prescription"] = doses or None
         if not (job.goal or job.goals):
-            offered = [GoalTable(**table) for table in case.defaults.get("goal", ())]
-            filled["goal"] = list(_goals(course, case, doses, notes)) or offered
+            filled["goal"] = [GoalTable(**table) for table in case.defaults.get("goal", ())]
     return job.model_copy(update=filled), tuple(treatments), notes
 
 
@@ -78,7 +75,6 @@ def _of_run(result: Result) -> Course:
         positions=(result.case.position,) * len(treatments),
         fractions=fractions,
         doses=tuple(result.summary.get("prescription", {}).items()),
-        goals=tuple((goal["structure"], goal["require"]) for goal in result.summary.get("goals", ())),
         frame=study_of(result.case).frame_of_reference,
         notes=tuple(notes),
     )
@@ -100,13 +96,3 @@ def _doses(course: Course, case: Case, notes: list[str]) -> dict[str, float]:
             "give the job a `prescription`."
         )
     return dict(doses)
-
-
-def _goals(course: Course, case: Case, doses: dict[str, float], notes: list[str]) -> Iterator[GoalTable]:
-    for structure, require in course.goals:
-        try:
-            prescribed_goal(case, structure, require, doses, course.fractions)
-        except InputError:
-            notes.append(f"The run's goal {structure} {require} does not fit this case, and is left out.")
-        else:
-            yield GoalTable(structure=structure, require=require)

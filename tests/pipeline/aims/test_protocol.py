@@ -178,9 +178,6 @@ def test_every_visible_worksheet_is_read(read):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (f"{PLAIN}Lung_R,Dmax < 1 Gy\n,Dmean < 1 Gy", "row 6: the case has no structure 'Lung_R'"),
-        (f"{PLAIN}Ruckenmark,Dmax < 1 Gy", "Did you mean 'Rückenmark'?"),
-        (f"{PLAIN}Lens,Dmax < 1 Gy", "row 6: the structure 'Lens' is empty"),
         (f"{PLAIN}Eye L,", "row 6 ('Eye L') holds no goal"),
         (f"{PLAIN}Eye L Dmax < 5 Gy", "row 6 ('Eye L Dmax < 5 Gy') holds no goal"),
         (f"Eye L,Dmax < 5 Gy\n{PLAIN}", "row 1 is outside the table"),

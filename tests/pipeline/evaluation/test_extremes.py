@@ -38,7 +38,7 @@ def test_a_small_hot_spot_is_measured_as_well_in_the_body_as_in_its_part(case):
 
 
 def test_a_structures_figures_do_not_depend_on_the_goals():
-    job = {"method": "recalculate", "case": "phantom:prostate", "grid_mm": 10, "plan": "example:fields"}
+    job = {"method": "recalculate", "case": "phantom:head-neck", "grid_mm": 10, "plan": "example:fields"}
     names = list(bixel.run(job).case.structures)
     one, other = (bixel.run(job | {"goal": [{"structure": n, "require": "Dmax < 200 Gy"}]}) for n in names[-2:])
     for name in names:
