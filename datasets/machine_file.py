@@ -1,17 +1,16 @@
 """Bixel's own machine file: a beam's parameters in TOML, as `bixel commission` writes them."""
 
 import math
-import tomllib
-from dataclasses import MISSING, asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
-from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.grid import Floats
 from bixel.datasets.machine import Machine
-from bixel.datasets.text import read_text
+from bixel.datasets.toml_tables import Document, NonNegative, Number, read_file
 
 FORMAT_KEY, FORMAT_VERSION = "bixel_machine", 1
 REACH_MM = 250.0  # of the kernels
@@ -90,69 +89,58 @@ def is_machine_file(path: Path) -> bool:
     return FORMAT_KEY.encode() in start.replace(b"\0", b"") and not start.startswith(b"MATLAB")
 
 
+_Beta = Annotated[Number, Field(ge=1e-5, le=10)]
+_Weights = tuple[Annotated[NonNegative, Field(le=1e4)], ...]
+
+
+class _MachineFile(Document):
+    _subject: ClassVar[str] = "The machine"
+
+    bixel_machine: int
+    energy_mv: Annotated[Number, Field(ge=0.5, le=50)] | None = None
+    unflattened: bool = False
+    sad_mm: Annotated[Number, Field(ge=300, le=3000)]
+    attenuation: Annotated[Number, Field(ge=1e-4, le=0.1)]
+    betas: tuple[_Beta, _Beta, _Beta]
+    penumbra_mm: Annotated[Number, Field(ge=1, le=30)]
+    widths_mm: Annotated[tuple[Annotated[NonNegative, Field(le=REACH_MM)], ...], Field(min_length=1, max_length=1000)]
+    weights: tuple[_Weights, ...]
+    off_axis_mm: Annotated[tuple[Annotated[NonNegative, Field(le=600)], ...], Field(max_length=1000)] = ()
+    off_axis_fluence: tuple[Annotated[NonNegative, Field(le=3)], ...] = ()
+    softening: Annotated[Number, Field(ge=-0.001, le=0.002)] = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _of_this_format(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """Before all else, as another format's keys would be unknown."""
+        version = next((value for key, value in given.items() if key.casefold() == FORMAT_KEY), None)
+        if version is None:
+            raise ValueError(f"has no line {FORMAT_KEY} = {FORMAT_VERSION}. Give a file that `bixel commission` wrote")
+        if version != FORMAT_VERSION:
+            raise ValueError(f"has no line {FORMAT_KEY} = {FORMAT_VERSION}. Upgrade Bixel, if a newer one wrote it")
+        return given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        radii = self.off_axis_mm
+        if self.attenuation in self.betas:
+            fault = "each of betas must differ from attenuation"
+        elif any(0 < width < 0.5 for width in self.widths_mm):
+            fault = "each of widths_mm must be 0, or 0.5 or more"
+        elif [len(row) for row in self.weights] != [len(self.widths_mm)] * 3:
+            fault = f"weights must be 3 × {len(self.widths_mm)} numbers"
+        elif not np.any(self.weights):
+            fault = "its weights are all 0"
+        elif radii and (radii[0] or (np.diff(radii) <= 0).any()):
+            fault = "off_axis_mm does not rise from 0"
+        elif len(self.off_axis_fluence) != len(radii):
+            fault = "off_axis_fluence must have a number for each of off_axis_mm"
+        elif self.softening and not radii:
+            fault = "softening needs off_axis_mm"
+        else:
+            return self
+        raise ValueError(f"cannot be used: {fault}. Make the file again")
+
+
 def read_parameters(path: Path) -> Parameters:
-    try:
-        given = tomllib.loads(read_text(path, 10**6))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"The machine file {path} is not valid TOML: {error}.") from None
-    if (version := given.pop(FORMAT_KEY, None)) != FORMAT_VERSION:
-        raise InputError(
-            f"{path} has no line {FORMAT_KEY} = {FORMAT_VERSION}. "
-            + (
-                "Give a file that `bixel commission` wrote."
-                if version is None
-                else "Upgrade Bixel, if a newer one wrote it."
-            )
-        )
-    keys = [field.name for field in fields(Parameters)]
-    if unknown := sorted(set(given) - set(keys)):
-        raise InputError(f"The machine file {path} has an unknown key {unknown[0]!r}. {suggest(unknown[0], keys)}")
-    try:
-        if missing := [f.name for f in fields(Parameters) if f.default is MISSING and f.name not in given]:
-            raise ValueError(f"{missing[0]} is missing")
-        return _checked(given)
-    except ValueError as fault:
-        raise InputError(f"The machine in {path} cannot be used: {fault}. Make the file again.") from None
-
-
-def _checked(given: dict[str, Any]) -> Parameters:
-    def numbers(key: str, shape: tuple[int, ...], low: float, high: float) -> Any:
-        """As floats or tuples of them. In `shape`, −1 stands for any length up to 1,000."""
-        found = np.array(given[key], dtype=object)
-        fits = found.ndim == len(shape) and all(n in (-1, own) for n, own in zip(shape, found.shape, strict=True))
-        if (
-            not fits
-            or not 0 < found.size <= 1000
-            or not all(type(n) in (int, float) and low <= n <= high for n in found.flat)
-        ):
-            count = " × ".join(str(n) for n in shape if n > 0) or "a list of"
-            raise ValueError(f"{key} must be {f'{count} numbers' if shape else 'a number'} from {low:g} to {high:g}")
-        listed = found.astype(np.float64).tolist()
-        return tuple(map(tuple, listed)) if len(shape) == 2 else tuple(listed) if shape else listed
-
-    found = {
-        "sad_mm": numbers("sad_mm", (), 300, 3000),
-        "attenuation": numbers("attenuation", (), 1e-4, 0.1),
-        "betas": numbers("betas", (3,), 1e-5, 10),
-        "penumbra_mm": numbers("penumbra_mm", (), 1, 30),
-        "widths_mm": (widths := numbers("widths_mm", (-1,), 0, REACH_MM)),
-        "weights": numbers("weights", (3, len(widths)), 0, 1e4),
-        "unflattened": given.get("unflattened", False),
-    }
-    if found["attenuation"] in found["betas"]:
-        raise ValueError("each of betas must differ from attenuation")
-    if any(0 < width < 0.5 for width in widths):
-        raise ValueError("each of widths_mm must be 0, or 0.5 or more")
-    if not isinstance(found["unflattened"], bool):
-        raise ValueError("unflattened must be true or false")
-    if "energy_mv" in given:
-        found["energy_mv"] = numbers("energy_mv", (), 0.5, 50)
-    if "softening" in given:
-        found["softening"] = numbers("softening", (), -0.001, 0.002)
-    if found.get("softening") or {"off_axis_mm", "off_axis_fluence"} & set(given):
-        given = {"off_axis_mm": [], "off_axis_fluence": []} | given
-        radii = found["off_axis_mm"] = numbers("off_axis_mm", (-1,), 0, 600)
-        if radii[0] or (np.diff(radii) <= 0).any():
-            raise ValueError("off_axis_mm does not rise from 0")
-        found["off_axis_fluence"] = numbers("off_axis_fluence", (len(radii),), 0, 3)
-    return Parameters(**found)
+    return Parameters(**read_file(_MachineFile, path).model_dump(exclude={FORMAT_KEY}))

@@ -1,16 +1,16 @@
 """Multileaf collimators, with the limits of the machines that carry them. docs/delivery.md has the figures' sources."""
 
 import math
-import tomllib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
+from pydantic import Field, field_validator, model_validator
 
 from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.grid import Floats
-from bixel.datasets.text import read_text
+from bixel.datasets.toml_tables import Document, NonNegative, Number, Positive, read_file
 
 MOST_PAIRS = 400
 
@@ -67,6 +67,53 @@ def recognised(leaf_edges_mm: Floats) -> Mlc | None:
     return next((mlc for mlc in alike if np.allclose(mlc.leaf_edges_mm, leaf_edges_mm, atol=0.1)), None)
 
 
+_Gap = Annotated[NonNegative, Field(le=50)]
+_Rate = Annotated[Number, Field(ge=0.01)]
+
+
+class _MlcFile(Document):
+    _subject: ClassVar[str] = "The MLC"
+
+    like: str | None = None
+    name: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+    leaf_edges_mm: tuple[Annotated[Number, Field(ge=-1000, le=1000)], ...] | None = None
+    transmission: NonNegative | None = None
+    leaf_gap_mm: _Gap | None = None
+    least_gap_mm: _Gap | None = None
+    span_mm: Positive | None = None
+    overtravel_mm: NonNegative | None = None
+    leaf_speed: _Rate | None = None
+    gantry_speed: _Rate | None = None
+    dose_rate: _Rate | None = None
+
+    @field_validator("like")
+    @classmethod
+    def _built_in(cls, like: str) -> str:
+        if not (mlc := built_in_mlc(like)):
+            raise ValueError(f"= {like!r} is no built-in MLC. {suggest(like, BUILT_IN)}")
+        return mlc.name
+
+    @field_validator("leaf_edges_mm")
+    @classmethod
+    def _rising(cls, edges: tuple[float, ...]) -> tuple[float, ...]:
+        if not 1 < len(edges) <= MOST_PAIRS + 1 or np.diff(edges).min() < 0.5:
+            raise ValueError(f"must be the boundaries of up to {MOST_PAIRS} leaf pairs, rising by 0.5 or more")
+        return edges
+
+    @field_validator("transmission")
+    @classmethod
+    def _a_share(cls, transmission: float) -> float:
+        if transmission > 0.2:
+            raise ValueError("is a share, so write 0.015 for 1.5%")
+        return transmission
+
+    @model_validator(mode="after")
+    def _has_leaves(self) -> Self:
+        if not (self.like or self.leaf_edges_mm):
+            raise ValueError("needs leaf_edges_mm, the boundaries of its leaf pairs, or `like`, a built-in MLC")
+        return self
+
+
 def load_mlc(name_or_path: str) -> Mlc:
     """A built-in one, or a TOML file with the fields of `Mlc`; `like` names a built-in one to take the others from."""
     if mlc := built_in_mlc(name_or_path):
@@ -74,32 +121,6 @@ def load_mlc(name_or_path: str) -> Mlc:
     path = Path(name_or_path)
     if not path.is_file():
         raise InputError(f"The MLC {name_or_path!r} is neither built in nor a file. {suggest(path.name, BUILT_IN)}")
-    try:
-        given = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"The MLC file {path} is not valid TOML: {error}.") from None
-    keys = [field.name for field in fields(Mlc)]
-    if unknown := sorted(set(given) - {*keys, "like"}):
-        raise InputError(f"The MLC file {path} has an unknown key {unknown[0]!r}. {suggest(unknown[0], keys)}")
-    if "like" in given and not built_in_mlc(str(given["like"])):
-        raise InputError(
-            f"{path}: like = {given['like']!r} is no built-in MLC. {suggest(str(given['like']), BUILT_IN)}"
-        )
-    base = built_in_mlc(str(given.pop("like", "")))
-    values: dict[str, Any] = (vars(base) if base else {}) | {"name": path.stem} | given
-    edges = values.get("leaf_edges_mm", ())
-    listed = isinstance(edges, list | tuple) and 1 < len(edges) <= MOST_PAIRS + 1 and all(map(_is_number, edges))
-    if not listed or np.diff(edges).min() < 0.5:
-        raise InputError(f"{path} needs leaf_edges_mm: the boundaries of up to {MOST_PAIRS} leaf pairs, rising.")
-    for key in keys[2:]:
-        value, may_be_zero = values.get(key, 1e-3), key in keys[2:5] or key == "overtravel_mm"
-        if not _is_number(value) or value < 0 or not (value or may_be_zero):
-            raise InputError(f"{path}: {key} must be a number {'of 0 or more' if may_be_zero else 'above 0'}.")
-    if values.get("transmission", 0) > 0.2:
-        raise InputError(f"{path}: transmission is a share, so write 0.015 for 1.5%.")
-    values.update(name=str(values["name"]), leaf_edges_mm=tuple(map(float, edges)))
-    return Mlc(**values)
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    given = read_file(_MlcFile, path).model_dump(exclude_none=True)
+    base = BUILT_IN[given.pop("like")] if "like" in given else Mlc("", ())
+    return replace(base, **{"name": path.stem} | given)

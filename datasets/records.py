@@ -1,18 +1,17 @@
-"""Tables of numbers in a text file: finding what parts their cells, and reading their columns."""
+"""Tables of numbers in a text file, and the values of their columns."""
 
-import csv
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from bixel.datasets.delimited import OF_NUMBERS, OF_ONE_COLUMN, parted
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
 from bixel.datasets.numerals import Readings, chosen, column_readings, decimal_mark, doubt, is_ambiguous, readings
-from bixel.datasets.sheets import INVISIBLE, declared_delimiter
+from bixel.datasets.sheets import INVISIBLE
 
-DELIMITERS = (";", "\t", "|", ", ", ",", " ")  # the first wins a tie: commas and spaces may be part of a number
-_SAMPLE = 100
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's error, such as #DIV/0!
 
 
 class Record(NamedTuple):
@@ -23,38 +22,16 @@ class Record(NamedTuple):
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    if delimiter == ", ":
-        line, delimiter = re.sub(", | ,", "\x1f", line), "\x1f"
-    elif delimiter == " ":
-        line = line.replace("\t", " ").strip()
-    if '"' not in line and delimiter != " ":
-        return [cell.strip() for cell in line.split(delimiter)]
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-    except (csv.Error, ValueError):
-        return [line]
-
-
 def count_numbers(cells: Sequence[str]) -> int:
     return sum(bool(readings(cell)) for cell in cells)
 
 
-def records_of(text: str, columns: int) -> tuple[list[Record], str]:
-    """The lines that hold more than a # comment, and the delimiter that gives most of them `columns` numbers."""
-    delimiter, body = declared_delimiter(text if text.isascii() else text.translate(INVISIBLE))
-    lines = [re.split(r"#(?![A-Z/0]+[!?]|N/A)", line)[0] if "#" in line else line for line in body.split("\n")]
-    filled = [(n, line) for n, line in enumerate(lines, 2 if delimiter else 1) if line.strip(' \t,;|"')]
-    sample = [line for _, line in filled[:: len(filled) // _SAMPLE + 1]]
-
-    def fit(mark: str) -> tuple[int, bool]:
-        # ",5" and "5," are likelier two cells, one of them empty, than a number with a decimal comma.
-        rows = ([cell for cell in split(line, mark) if cell == cell.strip(",")] for line in sample)
-        found = sum(min(count_numbers(row), columns) for row in rows)
-        return found, not found and any(mark in line for line in sample[-1:])
-
-    delimiter = delimiter or max(DELIMITERS, key=fit)
-    return [Record(number, split(line, delimiter)) for number, line in filled], delimiter
+def records_of(path: Path, text: str, columns: int) -> tuple[list[Record], str]:
+    """The lines that hold more than a # comment, in a table of at least so many `columns`; and their delimiter."""
+    text = _COMMENT.sub("", text if text.isascii() else text.translate(INVISIBLE))
+    rows, delimiter, first_line = parted(path, text, OF_NUMBERS if columns > 1 else OF_ONE_COLUMN)
+    records = (Record(line, [cell.strip() for cell in row]) for line, row in enumerate(rows, first_line))
+    return [record for record in records if any(cell.strip(",;|") for cell in record.cells)], delimiter
 
 
 def cells_of(path: Path, records: Sequence[Record], column: int, name: str) -> list[Readings]:

@@ -1,7 +1,5 @@
 """CSV files and Excel workbooks, as rows of the text that a spreadsheet shows."""
 
-import csv
-import io
 import re
 import unicodedata
 import warnings
@@ -10,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bixel.datasets.delimited import OF_WORDS, parted
 from bixel.datasets.errors import InputError
 from bixel.datasets.text import read_text
 
@@ -18,7 +17,6 @@ MAX_WORKBOOK_BYTES = 20_000_000  # unpacked
 MAX_CELLS = 200_000
 MAX_ROWS = 5_000  # that are not blank
 
-_DELIMITERS = "\t;|,"  # the first wins a tie: commas are the likeliest to be part of the text
 INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].')  # in a number format: quoted text, an escaped letter, padding
 _RANGE = re.compile(rb"<(?:\w+:)?(?:mergeCell|hyperlink)\s[^<>]*?\bref=[\"']([A-Z0-9:]+)")
@@ -52,15 +50,9 @@ def is_workbook(path: Path) -> bool:
     return start == b"PK\x03\x04"
 
 
-def declared_delimiter(text: str) -> tuple[str, str]:
-    """The delimiter in a first line such as sep=; (Excel obeys that line, and hides it), and the rest of the text."""
-    declared = re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.IGNORECASE)
-    return (declared[1], text[declared.end() :]) if declared else ("", text)
-
-
-def read_sheets(path: Path, times: int = 1) -> list[Sheet]:
+def read_sheets(path: Path, times: int = 1, delimiters: str = OF_WORDS) -> list[Sheet]:
     """The sheets that hold anything. The file may be so many `times` the limits above."""
-    sheets = _workbook(path, times) if is_workbook(path) else [_delimited(path, times)]
+    sheets = _workbook(path, times) if is_workbook(path) else [_delimited(path, times, delimiters)]
     if sum(len(sheet.rows) for sheet in sheets) > times * MAX_ROWS:
         raise _too_large(path, f"{times * MAX_ROWS:,} rows")
     return [sheet for sheet in sheets if sheet.rows]
@@ -74,30 +66,9 @@ def _tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text).translate(INVISIBLE).strip()
 
 
-def _delimited(path: Path, times: int) -> Sheet:
-    delimiter, text = declared_delimiter(read_text(path, times * MAX_TEXT_BYTES))
-    if not delimiter:
-        lines = re.sub(r'"[^"]*"|(?<=\d),(?=\d)', "x", text).split("\n")
-        delimiter = max(_DELIMITERS, key=lambda mark: sum(mark in line.strip() for line in lines))
-        # Commas between digits are the delimiter after all, if the other mark is only in a title.
-        numeric = re.findall(r"(?m)^[\d.+-]+(?: ?x ?[\d.]+)?,[\d.,+-]+$", text)
-        if len(numeric) > max(1, sum(delimiter in line for line in lines)):
-            delimiter = ","
-
-    def split(strict: bool) -> list[list[str]]:
-        records: list[list[str]] = []
-        try:
-            for record in csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict):
-                records.append(record)
-        except (csv.Error, ValueError) as error:
-            raise InputError(
-                f"{path}, row {len(records) + 1}: a cell does not end ({error}). Close or remove its quotation mark."
-            ) from None
-        return records
-
-    records = split(strict=False)
-    if any("\n" in cell for record in records for cell in record):
-        split(strict=True)  # an open quotation mark would swallow the rows below it
+def _delimited(path: Path, times: int, delimiters: str) -> Sheet:
+    text = read_text(path, times * MAX_TEXT_BYTES)
+    records, delimiter, _ = parted(path, text, delimiters)
     cells = ({column: tidy for column, cell in enumerate(record) if (tidy := _tidy(cell))} for record in records)
     rows = [Row(number, row) for number, row in enumerate(cells, 1) if row]
     return Sheet("", rows, delimiter=delimiter, ends_open=bool(text.rpartition("\n")[2].strip()))

@@ -1,17 +1,21 @@
 """What job, MLC and machine files have in common: how keys are read, and how a fault in one is worded."""
 
 import os
+import re
+import tomllib
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from bixel.datasets.errors import InputError, suggest
+from bixel.datasets.text import read_text
 
 Item = TypeVar("Item")
 
-
+MOST_BYTES = 10_000_000  # of a file
 MOST_ITEMS = 20_000  # of any list
 
 
@@ -66,12 +70,51 @@ class Table(BaseModel):
         return {key: value for key, value in values.items() if value is not None}
 
 
+class Document(Table):
+    """The top table of a file. A fault in it is an InputError."""
+
+    _subject: ClassVar[str]  # how a message begins, if there is no file to name
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise input_error(error, self._subject) from None
+
+
+Read = TypeVar("Read", bound=Document)
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a web page or an email
+
+
+def _hint(text: str) -> str:
+    if name := re.search(r"(?m)(?:^|[{,]) *+([\w.-]++(?:[ +][\w.-]++)++) *=", re.sub("#.*", "", text)):
+        return f' Put a name with a space or a sign in quotes: "{name[1]}" = …'
+    return " Write a path with backslashes in 'single quotes'." if "\\" in text else ""
+
+
+def read_file(kind: type[Read], path: Path) -> Read:
+    text = read_text(path, MOST_BYTES)
+    try:
+        return kind(**_parsed(text))
+    except InputError as error:
+        raise InputError(str(error).replace(kind._subject, str(path), 1)) from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_hint(text)}") from None
+
+
 def input_error(error: ValidationError, where: str) -> InputError:
     """One message for the first fault that pydantic found."""
     fault = error.errors(include_url=False)[0]
     place = " ".join(str(part + 1) if isinstance(part, int) else part for part in fault["loc"])
     text = fault["msg"].removeprefix("Value error, ").replace("Input should", "must").replace("Value should", "must")
-    text = text.replace("List should", "must").replace(" after validation", "")
+    text = text.replace("List should", "must").replace("Tuple should", "must").replace("valid tuple", "list")
+    text = text.replace(" after validation", "")
     value = fault["input"]
     if fault["type"] == "missing":
         text = "is missing"

@@ -138,7 +138,7 @@ def _table(file: Path, columns: int, notes: list[str]) -> tuple[list[str], list[
     text = read_text(file)
     if text.count("\n") > 2 * SIDE**3 + 100:
         raise InputError(f"{file} has more lines than the cube has voxels, {SIDE**3:,}. Copy it again.")
-    records, _ = records_of(text, columns)
+    records, _ = records_of(file, text, columns)
     named = (place for place, record in enumerate(records[:20]) if "data" in map(str.casefold, record.cells))
     header = next(named, -1)
     headings = [cell.casefold() for cell in records[header].cells] if header >= 0 else []

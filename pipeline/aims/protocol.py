@@ -9,7 +9,6 @@ from pathlib import Path
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, suggest
-from bixel.datasets.numerals import decimal_mark
 from bixel.datasets.sheets import Row, Sheet, read_sheets
 from bixel.datasets.text import squeezed
 from bixel.pipeline.aims.goals import parse_requirement
@@ -21,7 +20,7 @@ from bixel.pipeline.aims.protocol_cells import (
     has_bound,
     heading,
     is_index,
-    numbers_in,
+    marks_in,
     part,
     requirements,
     settled,
@@ -92,10 +91,10 @@ def goals_for_case(path: Path, case: Case, may_lack: Iterable[str] = ()) -> tupl
 
 
 def _parsed(entries: list[_Entry], sheet: Sheet, notes: list[str]) -> Iterator[_Entry]:
-    mark = decimal_mark(number for entry in entries for number in numbers_in(entry.require))
+    marks = {mark for entry in entries for mark in marks_in(entry.require)}
     for entry in entries:
         try:
-            yield replace(entry, require=parse_requirement(settled(entry.require, mark, not sheet.delimiter)).text)
+            yield replace(entry, require=parse_requirement(settled(entry.require, marks, sheet.delimiter)).text)
         except InputError as error:
             if not entry.spare:
                 raise InputError(f"{entry.place}: {error}") from None

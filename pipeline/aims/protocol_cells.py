@@ -7,7 +7,7 @@ from enum import IntEnum
 from typing import Literal
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.numerals import Readings, doubt, is_ambiguous, readings
+from bixel.datasets.numerals import doubt, is_ambiguous, readings
 from bixel.pipeline.aims.goals import EQD2, INDEX, NUMERAL, UNITS
 
 MAX_CELL = 1_000  # characters
@@ -151,22 +151,35 @@ def _physical(cells: list[tuple[str, str]]) -> str:
     return goal
 
 
-def numbers_in(goal: str) -> list[Readings]:
-    return [readings(match[1]) for match in _AMOUNT.finditer(goal)]
+def marks_in(goal: str) -> set[str]:
+    """The decimal marks that a goal shows. A point in its metric shows none: D0.1cc is a name in every country."""
+    *metric, bound = re.split(COMPARISON, EQD2.sub(" ", goal))
+
+    def shown(text: str) -> set[str]:
+        numbers = (readings(match[1]) for match in _AMOUNT.finditer(text))
+        return {mark for number in numbers if len(number) == 1 for mark in number}
+
+    return shown(bound) | (shown(" ".join(metric)) - {"."})
 
 
-def settled(goal: str, mark: str | None, workbook: bool) -> str:
-    """The goal with numbers like 4,500 written out, where their unit or the sheet's decimal `mark` settles them."""
+def settled(goal: str, marks: set[str], delimiter: str) -> str:
+    """The goal with numbers like 4,500 written out, where their unit or the sheet's decimal `marks` settle them.
+
+    A workbook has no `delimiter`.
+    """
+    mark = next(iter(marks)) if len(marks) == 1 else None
 
     def plain(match: re.Match[str]) -> str:
         digits, values, unit = match[1], readings(match[1]), UNITS.get((match[3] or "").casefold())
         if not is_ambiguous(values) or unit not in ("cGy", "cc") or max(values.values()) >= 100_000:
             return match[0]
-        # A workbook's cell that holds a number has a point, whatever the text around it has.
-        if workbook and "." in digits and unit == "cc":
-            if mark == ",":
+        if "." in digits and unit == "cc":
+            # A workbook's cell that holds a number has a point, whatever the text around it has, and no last 0.
+            may_be_number = not delimiter and not digits.endswith("0")
+            if "," not in marks and (mark or may_be_number or delimiter == ","):
+                return match[0]
+            if may_be_number or not mark:
                 raise InputError(doubt(digits))
-            return match[0]
         if (mark and mark not in digits) or (unit == "cGy" and not mark):
             return f"{max(values.values()):g}{match[2]}"
         return f"{values[mark]:.4f}{match[2]}" if mark == "," and unit == "cc" else match[0]

@@ -39,22 +39,28 @@ def blocks_of(sheet: Sheet, source: str) -> Iterator[Block]:
 
 
 def _tidied(sheet: Sheet) -> list[Row]:
-    spaced = not sheet.title and all(len(row.cells) == 1 for row in sheet.rows)  # columns set apart by spaces
     rows: list[Row] = []
-    for row in sheet.rows:
+    for row in map(_rejoined, sheet.rows) if sheet.delimiter == " " else sheet.rows:
         cells = {at: cell for at, cell in row.cells.items() if at not in row.struck}
         if _values(row):
             if re.fullmatch(r"(?i)(total|sum|mean|average)\W*", _first(row)):
                 continue
             cells = {at: cell for at, cell in cells.items() if not is_missing(cell)}
-        if spaced and cells and not label_of(text := next(iter(cells.values()))).facts.keys() - _OF_HEADINGS:
-            cells = dict(enumerate(re.split(r"\s+(?![(\[\s]|[mc]m\b|size|factor)", text.lstrip("# "))))
         if rows and len(cells) > 2 and _are_factors_across(rows[-1], row):
             above = rows.pop().cells
             rows += [Row(row.number, {0: above[at], 1: cell}) for at, cell in cells.items() if at in above]
         elif cells:
             rows.append(Row(row.number, cells))
     return rows
+
+
+def _rejoined(row: Row) -> Row:
+    """Where spaces part the columns, they have also parted the words of a note, and a heading from its unit."""
+    text = " ".join(row.cells.values())
+    if label_of(text).facts.keys() - _OF_HEADINGS:
+        return Row(row.number, {0: text})
+    cells = re.split(r" (?![(\[]|[mc]m\b|size|factor)", text.lstrip("# "))
+    return Row(row.number, {at: cell for at, cell in enumerate(cells) if cell})
 
 
 def _first(row: Row) -> str:

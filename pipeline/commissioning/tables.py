@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bixel.datasets.delimited import OF_NUMBERS
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
 from bixel.datasets.numerals import chosen, column_readings, decimal_mark, doubt, is_ambiguous
@@ -35,7 +36,7 @@ class _Column:
 
 
 def read_tables(path: Path) -> Iterator[Scan | Outputs]:
-    for sheet in read_sheets(path, _TIMES_LARGER):
+    for sheet in read_sheets(path, _TIMES_LARGER, OF_NUMBERS):
         source = f"{path}, sheet {sheet.title!r}" if sheet.title else str(path)
         titles = [label_of(path.stem), label_of(sheet.title)]
         if unusable := next((title.unusable for title in titles if title.unusable), "hidden" * sheet.hidden):

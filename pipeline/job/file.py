@@ -1,22 +1,19 @@
 """The job: what a user asks for, as a TOML file, a dict or an object."""
 
 import os
-import re
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import tomli_w
-from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
 from bixel.datasets.case import Case
-from bixel.datasets.errors import InputError, shortage_reported
+from bixel.datasets.errors import InputError
 from bixel.datasets.machines import is_built_in
 from bixel.datasets.mlc import built_in_mlc
 from bixel.datasets.sources import PHANTOM
-from bixel.datasets.text import read_text
-from bixel.datasets.toml_tables import Number, Positive, Several, Table, Word, input_error
+from bixel.datasets.toml_tables import Document, Number, Positive, Several, Word, read_file
 from bixel.pipeline.job import sweep as sweeps
 from bixel.pipeline.job.arc_table import ArcTable
 from bixel.pipeline.job.cluster_table import ClusterTable
@@ -26,12 +23,13 @@ from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.job.search_table import SearchTable
 from bixel.pipeline.job.tables import BeamsTable, DeliveryTable, GoalTable, ObjectiveTable, SolverTable, StructureTable
 
-MOST_BYTES = 10_000_000  # of a job file
 EXAMPLE_PLAN = "example:fields"  # a `plan` that is made up for the case
 
 
-class Job(Table):
+class Job(Document):
     """A checked job. Its fields are the keys of a job file; `Job.load` reads one."""
+
+    _subject: ClassVar[str] = "The job"
 
     method: Word[str] = METHOD_NAMES[0]
     case: Annotated[str, Field(min_length=1)] = ""  # empty in a job with `cases`
@@ -62,12 +60,6 @@ class Job(Table):
     delivery: DeliveryTable = DeliveryTable()
     cluster: ClusterTable = ClusterTable()
     sweep: dict[str, list[Any]] | None = None
-
-    def __init__(self, /, **keys: Any) -> None:
-        try:
-            super().__init__(**keys)
-        except ValidationError as error:
-            raise input_error(error, "The job") from None
 
     @field_validator("case", "cases", mode="before")
     @classmethod
@@ -122,16 +114,7 @@ class Job(Table):
         if isinstance(job, Mapping):
             return cls(**{str(key): value for key, value in job.items()})._anchored(Path.cwd())
         path = Path(job).expanduser().absolute()
-        with shortage_reported():
-            if path.is_file() and path.stat().st_size > MOST_BYTES:
-                raise InputError(f"{path} is over {MOST_BYTES // 10**6} MB, the limit for a job file. Is it one?")
-        text = read_text(path)
-        try:
-            loaded = cls(**_parsed(text))
-        except InputError as error:
-            raise InputError(str(error).replace("The job", str(path), 1)) from None
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{path} is not valid TOML: {error}.{_hint(text)}") from None
+        loaded = read_file(cls, path)
         return loaded.model_copy(update={"output": loaded.output or f"runs/{path.stem}"})._anchored(path.parent)
 
     def _anchored(self, folder: Path) -> "Job":
@@ -220,19 +203,6 @@ def toml_text(keys: Mapping[str, Any]) -> str:
         header, rows = (f"[{name}]", [value]) if isinstance(value, dict) else (f"[[{name}]]", value)
         parts += [f"{header}\n{''.join(map(_line, row.items()))}" for row in rows]
     return "\n".join(parts)
-
-
-def _parsed(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError:
-        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a web page or an email
-
-
-def _hint(text: str) -> str:
-    if name := re.search(r"(?m)(?:^|[{,]) *+([\w.-]++(?:[ +][\w.-]++)++) *=", re.sub("#.*", "", text)):
-        return f' Put a name with a space or a sign in quotes: "{name[1]}" = …'
-    return " Write a path with backslashes in 'single quotes'." if "\\" in text else ""
 
 
 def _is_table(value: Any) -> bool:

@@ -20,6 +20,8 @@ def test_a_file_changes_a_built_in_mlc_or_gives_its_own(tmp_path):
     (path := tmp_path / "room 2.toml").write_text('like = "hd-120"\ntransmission = 0.011', encoding="utf-16")
     mlc = load_mlc(str(path))
     assert (mlc.name, mlc.transmission, mlc.leaf_gap_mm, list(mlc.leaf_edges_mm)) == ("room 2", 0.011, 0.6, HD)
+    path.write_text('LIKE\xa0= "hd-120"\nLeaf-Speed = 20', encoding="utf-8")
+    assert (load_mlc(str(path)).leaf_speed, load_mlc(str(path)).transmission) == (20, 0.012)
     path.write_text("leaf_edges_mm = [-10, 0, 10]\nleaf_gap_mm = 0")
     assert load_mlc(str(path)).leaf_edges_mm == (-10, 0, 10)
 
@@ -30,8 +32,12 @@ def test_a_file_changes_a_built_in_mlc_or_gives_its_own(tmp_path):
         ("transmission = 0.01", "needs leaf_edges_mm"),
         ("leaf_edges_mm = [10, 0]", "rising"),
         ('like = "agility"\ntransmission = 1.5', "0.015 for 1.5%"),
-        ('like = "agility"\nleaf_speed = 0', "leaf_speed must be a number above 0"),
-        ('like = "agility"\nleaf_gap_mm = "1"', "leaf_gap_mm must be a number"),
+        ('like = "agility"\nleaf_speed = 0', "leaf_speed must be greater"),
+        ('like = "agility"\nleaf_gap_mm = true', "leaf_gap_mm must be a number"),
+        ('like = "agility"\nleaf_gap_mm = nan', "leaf_gap_mm must be a finite number"),
+        pytest.param(f'like = "agility"\nspan_mm = {10**350}', "span_mm must be", id="beyond a float"),
+        pytest.param(f"name = 0x{'F' * 5000}\nlike = [0x{'F' * 5000}]", "mlc.toml", id="beyond printing"),
+        pytest.param(f"span_mm = {'[' * 3000}{']' * 3000}", "not valid TOML", id="nested"),
         ('like = "agility"\ntransmision = 0', "unknown key 'transmision'.*transmission"),
         ('like = "agilty"', "no built-in MLC.*agility"),
         ("like =", "not valid TOML"),

@@ -11,7 +11,7 @@ import numpy as np
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.grid import Floats
 from bixel.datasets.numerals import decimal_mark, readings
-from bixel.datasets.records import DELIMITERS, Record, cells_of, count_numbers, records_of, split, values_of
+from bixel.datasets.records import Record, cells_of, count_numbers, records_of, values_of
 from bixel.datasets.sheets import MAX_TEXT_BYTES, is_workbook, read_sheets
 from bixel.datasets.text import read_text
 
@@ -72,7 +72,7 @@ def _doubts(rows: Floats) -> list[str]:
 
 
 def _read(path: Path, notes: list[str]) -> Floats:
-    records, delimiter, ends_open = _records(path, notes)
+    records, delimiter, ends_open = _records(path)
     above, data = _parted(path, records, notes)
     headings = _headings(above, data, delimiter)
     hu, density = _columns(path, data, headings)
@@ -104,7 +104,7 @@ def _read(path: Path, notes: list[str]) -> Floats:
     return np.column_stack([values_of(path, data, hu, "a CT number", possible_hu, mark), densities])
 
 
-def _records(path: Path, notes: list[str]) -> tuple[list[Record], str, bool]:
+def _records(path: Path) -> tuple[list[Record], str, bool]:
     """The file's rows, its delimiter, and whether it stops inside a line."""
     if is_workbook(path):
         tables = [
@@ -116,13 +116,7 @@ def _records(path: Path, notes: list[str]) -> tuple[list[Record], str, bool]:
             raise InputError(f"{path} has {len(tables)} visible worksheets with a table of numbers. Keep one. {FORM}")
         return tables[0], "", False
     text = read_text(path, MAX_TEXT_BYTES)
-    records, delimiter = records_of(text, 2)
-    for place, record in enumerate(records):  # a line that was typed in later may be parted in another way
-        if count_numbers(record.cells) < 2 and all(record.cells):
-            ways = (split(delimiter.join(record.cells), other) for other in DELIMITERS)
-            if pair := next((cells for cells in ways if len(cells) == count_numbers(cells) == 2), None):
-                records[place] = Record(record.line, pair)
-                notes.append(f"Line {record.line} of {path} is parted unlike the rest, and is read as {pair}.")
+    records, delimiter = records_of(path, text, 2)
     return records, delimiter, not text.endswith("\n")
 
 

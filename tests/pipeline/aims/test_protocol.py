@@ -132,6 +132,12 @@ def test_the_unit_or_the_sheet_settles_a_mark_of_thousands(read, other, goal, bo
     assert (goals[1][4], notes) == (bound, [])
 
 
+@pytest.mark.parametrize("metric", ["D0.1cc", "D0,1cc", "V2.5Gy", "D99.5%"])
+def test_a_point_in_a_metric_is_not_the_sheet_s_decimal_mark(read, metric):
+    goals, _ = read(f"Lung_L;{metric} < 12,5 %\nLung_L;V5Gy < 2.250 cc\n")
+    assert [goal[4] for goal in goals] == [12.5, 2250]
+
+
 @pytest.mark.parametrize("end", ["PTV 70,Dmax,<7", "PTV"])
 def test_a_sheet_that_may_be_cut_short_is_noted(read, end):
     assert "cut short" in read(f"ROI,Metric,Limit (Gy)\nLung_L,Dmax,<45\n{end}")[1][0]
@@ -219,7 +225,8 @@ def test_what_is_left_out_is_noted(read, text, words):
         ("ROI,Goal,ROI,Goal\n", "row 1: both"),
         ("ROI,Dmax (Gy),Dmean (Gy)\nLung_L,45,20", "row 1: "),
         (PLAIN.replace("30%", '30%,"hard'), "row 4: a cell does not end"),
-        (PLAIN.encode() + b"Caf\xe9,Dmax < 1 Gy", "line 6 is not"),
+        ("Lung_L;D0.1cc < 12 Gy\nLung_L;V5Gy < 1.500 cc", "row 2: 1.500 could be 1500 or 1.5"),
+        ("Lung_L;Dmean < 12,5 Gy\nLung_L;Dmax < 20.5 Gy\nLung_L;V5Gy < 1.500 cc", "row 3: 1.500 could be"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "old .xls"),
         (b"PK\x03\x04 cut short", "damaged"),
     ],

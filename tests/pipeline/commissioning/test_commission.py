@@ -156,7 +156,9 @@ def test_bad_options_are_refused_and_nothing_is_written(golden, tmp_path, monkey
     [
         ("bixel_machine = 1", "bixel_machine = 2", "Upgrade"),
         ("sad_mm", "sad", "Did you mean 'sad_mm'"),
-        ("sad_mm = 1000.0", "sad_mm = 100", "from 300"),
+        ("sad_mm = 1000.0", "sad_mm = 100", "sad_mm must be .* 300"),
+        pytest.param("1000.0", "9" * 4400, "not valid TOML", id="beyond reading"),
+        ("softening = 0.0", "softening = 0.001", "softening needs off_axis_mm"),
         ("sad_mm = 1000.0", "", "sad_mm is missing"),
         ("weights = [", "weights = [[1],", "weights must be"),
         ("softening = 0.0", "off_axis_mm = [0, 20, 10]", "does not rise"),
