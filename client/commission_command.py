@@ -10,7 +10,9 @@ _SHOWN = 8  # of the curves
 
 
 def commission(
-    measurements: Annotated[list[Path], typer.Argument(help="CSV, xlsx or W2CAD files of one beam, or their folder.")],
+    measurements: Annotated[
+        list[Path], typer.Argument(help="One beam's CSV, xlsx, W2CAD, mcc or RFA300 files, or their folder.")
+    ],
     setup: Annotated[
         str,
         Option(help="Of the calibration: ssd (the surface is at the isocentre), sad (the point is), or an SSD in mm."),

@@ -10,8 +10,8 @@ from bixel.datasets.errors import InputError
 
 # What may part cells. The first wins a tie, as commas and spaces are the likeliest to be within one.
 OF_ONE_COLUMN = ";\t|"
-OF_WORDS = ";\t|,"
-OF_NUMBERS = ";\t|, "
+OF_CSV = ";\t|,"
+OF_NUMBERS = ";\t| ,"
 
 _SAMPLE_LINES, _SAMPLE_WIDTH = 200, 1000
 
@@ -37,10 +37,13 @@ def _likeliest(text: str, delimiters: str) -> str:
     from clevercsv.dialect import SimpleDialect
 
     lines = [line for line in text.split("\n") if line.strip()]
+    lines = lines[1:] if len(lines) > 3 else lines  # the first may be a title, whose commas part nothing
     sample = "\n".join(line[:_SAMPLE_WIDTH].strip(" ") for line in lines[:: len(lines) // _SAMPLE_LINES + 1])
     dialects = {delimiter: SimpleDialect(delimiter, '"', "") for delimiter in delimiters}
-    scores = ConsistencyDetector().compute_consistency_scores(re.sub(" +", " ", sample), list(dialects.values()))
-    return max(delimiters, key=lambda delimiter: scores[dialects[delimiter]].Q or 0)
+    detector = ConsistencyDetector(skip=False)
+    scores = detector.compute_consistency_scores(re.sub(" +", " ", sample), list(dialects.values()))
+    # P is for rows of one length, and T for cells of a known type. The library's own P·T is 0 for goals or 1 000,5.
+    return max(delimiters, key=lambda delimiter: (own := scores[dialects[delimiter]]).P * (1 + (own.T or 0)))
 
 
 def _rows(path: Path, text: str, delimiter: str) -> list[list[str]]:

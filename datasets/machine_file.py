@@ -116,7 +116,7 @@ class _MachineFile(Document):
         version = next((value for key, value in given.items() if key.casefold() == FORMAT_KEY), None)
         if version is None:
             raise ValueError(f"has no line {FORMAT_KEY} = {FORMAT_VERSION}. Give a file that `bixel commission` wrote")
-        if version != FORMAT_VERSION:
+        if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
             raise ValueError(f"has no line {FORMAT_KEY} = {FORMAT_VERSION}. Upgrade Bixel, if a newer one wrote it")
         return given
 

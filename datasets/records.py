@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from bixel.datasets.delimited import OF_NUMBERS, OF_ONE_COLUMN, parted
+from bixel.datasets.delimited import parted
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
 from bixel.datasets.numerals import Readings, chosen, column_readings, decimal_mark, doubt, is_ambiguous, readings
@@ -26,10 +26,10 @@ def count_numbers(cells: Sequence[str]) -> int:
     return sum(bool(readings(cell)) for cell in cells)
 
 
-def records_of(path: Path, text: str, columns: int) -> tuple[list[Record], str]:
-    """The lines that hold more than a # comment, in a table of at least so many `columns`; and their delimiter."""
+def records_of(path: Path, text: str, delimiters: str) -> tuple[list[Record], str]:
+    """The lines that hold more than a # comment, and which of the delimiters parts them."""
     text = _COMMENT.sub("", text if text.isascii() else text.translate(INVISIBLE))
-    rows, delimiter, first_line = parted(path, text, OF_NUMBERS if columns > 1 else OF_ONE_COLUMN)
+    rows, delimiter, first_line = parted(path, text, delimiters)
     records = (Record(line, [cell.strip() for cell in row]) for line, row in enumerate(rows, first_line))
     return [record for record in records if any(cell.strip(",;|") for cell in record.cells)], delimiter
 

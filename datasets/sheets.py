@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bixel.datasets.delimited import OF_WORDS, parted
+from bixel.datasets.delimited import OF_CSV, parted
 from bixel.datasets.errors import InputError
 from bixel.datasets.text import read_text
 
@@ -50,7 +50,7 @@ def is_workbook(path: Path) -> bool:
     return start == b"PK\x03\x04"
 
 
-def read_sheets(path: Path, times: int = 1, delimiters: str = OF_WORDS) -> list[Sheet]:
+def read_sheets(path: Path, times: int = 1, delimiters: str = OF_CSV) -> list[Sheet]:
     """The sheets that hold anything. The file may be so many `times` the limits above."""
     sheets = _workbook(path, times) if is_workbook(path) else [_delimited(path, times, delimiters)]
     if sum(len(sheet.rows) for sheet in sheets) > times * MAX_ROWS:

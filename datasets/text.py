@@ -1,5 +1,6 @@
 """Text files as people save them."""
 
+import unicodedata
 import warnings
 from itertools import islice
 from pathlib import Path
@@ -25,7 +26,7 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     if len(raw) > limit:
         raise InputError(f"{path} is over the limit of {limit // 10**6} MB of text. Check that it is the right file.")
     # The library ranks by likeness to prose. Tables have little, and "−1000" looks worse to it than "âˆ’1000".
-    matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1.0, preemptive_behaviour=False)
+    matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=100.0, preemptive_behaviour=False)
     match = max(matches, key=lambda own: own.encoding == "utf_8" and "\0" not in str(own), default=None)
     if match is None or "\0" in (text := str(match)):
         raise InputError(f"{path} is not a text file in an encoding that Bixel knows. Save it as UTF-8.")
@@ -36,5 +37,5 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
 
 
 def squeezed(name: str) -> str:
-    """What is left of a name where letter case, spaces and underscores play no part."""
-    return "".join(name.casefold().replace("_", " ").split())
+    """A name in which letter case, spaces, underscores and the way of storing accents play no part."""
+    return "".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").split())

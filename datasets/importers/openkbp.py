@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from bixel.datasets.case import Case
+from bixel.datasets.delimited import OF_CSV, OF_ONE_COLUMN
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles
 from bixel.datasets.importers.density import density_of
@@ -138,7 +139,10 @@ def _table(file: Path, columns: int, notes: list[str]) -> tuple[list[str], list[
     text = read_text(file)
     if text.count("\n") > 2 * SIDE**3 + 100:
         raise InputError(f"{file} has more lines than the cube has voxels, {SIDE**3:,}. Copy it again.")
-    records, _ = records_of(file, text, columns)
+    if columns == 1:  # a comma is then a decimal mark, or is left over at a line's end
+        records, _ = records_of(file, text.replace(",\n", "\n"), OF_ONE_COLUMN)
+    else:
+        records, _ = records_of(file, text, OF_CSV)
     named = (place for place, record in enumerate(records[:20]) if "data" in map(str.casefold, record.cells))
     header = next(named, -1)
     headings = [cell.casefold() for cell in records[header].cells] if header >= 0 else []

@@ -10,6 +10,7 @@ from bixel.datasets.sheets import Row, Sheet
 from bixel.pipeline.commissioning.labels import is_missing, is_sides, label_of, quantity
 
 _HEADING_ROWS = 4
+_MOST_RATIO = 3.0  # no tissue ratio is larger, and no table's widest field is smaller, even in cm
 _OF_HEADINGS = {"kind", "field_unit", "depth_unit"}  # a line with other facts is a note
 
 
@@ -93,7 +94,16 @@ def _starts_data(row: Row, below: Row | None, above: list[Row]) -> bool:
         heading = [label_of(cell).role for cell in above[-1].cells.values()] if above else []
         headed = "dose" in heading and heading[0] in ("label", "other", None) and len(heading) >= len(row.cells)
         return below.cells.get(first) == row.cells[first] or headed
-    return first <= min(below.cells) and not _lacks_corner(row, below)
+    return first <= min(below.cells) and not _lacks_corner(row, below) and not _has_zero_corner(row, below)
+
+
+def _has_zero_corner(row: Row, below: Row) -> bool:
+    """As in matRad's tpr.dat, where a 0 fills the corner between field sizes across and depths down."""
+    if quantity(_first(row))[0].get(".") != 0:
+        return False
+    sizes, ratios = ([min(quantity(c)[0].values(), default=0) for c in own.cells.values()][1:] for own in (row, below))
+    rising = all(left < right for left, right in pairwise(sizes))
+    return rising and len(sizes) == len(ratios) > 0 and 0 < max(ratios) < _MOST_RATIO < sizes[-1]
 
 
 def _lacks_corner(row: Row, below: Row) -> bool:
@@ -141,6 +151,8 @@ def _split(above: list[Row], data: list[Row]) -> tuple[list[str], dict[int, list
         cells, first = dict(row.cells), min(row.cells)
         if _lacks_corner(row, data[0]):
             cells = {at + 1: cell for at, cell in cells.items()}
+        elif _has_zero_corner(row, data[0]):
+            del cells[first]
         elif label_of(cells[first]).role in ("field", "depth", "ssd") and any(
             label_of(text).role for text in headings.get(first, ())
         ):  # a row's name, above its column's own heading

@@ -48,9 +48,10 @@ def commission(
 ) -> Commissioned:
     """Fit a machine file to depth doses, profiles and output factors, and write a page on the fit beside it.
 
-    `measurements` are CSV, xlsx or W2CAD files of one beam, or folders of them. An MU gives `cgy_per_mu` in a square
-    field of `field_mm`, `depth_mm` deep or at the "max". `setup` is "ssd" if the surface is then at the isocentre,
-    "sad" if that point is, or else the SSD in mm. `scan_ssd_mm` and `factor_depth_mm` serve where the files do not say.
+    `measurements` are tables (CSV or xlsx) or a tank's files (W2CAD, mcc or RFA300) of one beam, or folders of them.
+    An MU gives `cgy_per_mu` in a square field of `field_mm`, `depth_mm` deep or at the "max". `setup` is "ssd" if the
+    surface is then at the isocentre, "sad" if that point is, or else the SSD in mm. `scan_ssd_mm` and
+    `factor_depth_mm` serve where the files do not say.
     With `absolute`, the depth doses are all for the same MU, and so take the place of output factors.
     """
     sad_mm = number_of("The SAD in mm", sad_mm, 300, 2500)
@@ -67,7 +68,7 @@ def commission(
     files = files_in([Path(name).expanduser() for name in names])
     path, page = _targets(Path(output).expanduser().absolute(), files, overwrite)
     with _gathered() as notes:
-        scans, outputs = read_measurements(files, sad_mm, scan_ssd_mm, factor_depth_mm)
+        scans, outputs = read_measurements(files, sad_mm, scan_ssd_mm, factor_depth_mm, absolute)
         survey = Survey.of(scans, sad_mm)
         _note_gaps(scans, outputs, survey, unflattened, absolute)
         unflattened = bool(survey.unflattened if unflattened is None else unflattened)

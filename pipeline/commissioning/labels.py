@@ -35,8 +35,10 @@ _AFTER = rf"{_GAP}(?:in )?(?:{_U})?{_GAP}{_N}(?![\d.,]*\s*%)\s*(?:{_U})?"  # a n
 _SIDES = rf"{_N}\s*(?:{_U})?\s*[x×*]\s*{_N}\s*(?:{_U})?"
 _FIELD = r"\b(?:field(?: sizes?| sides?)?|fs|sides?|sizes?)"
 _SSD = r"(?:\bssd|\bspd|source.?(?:to.)?(?:phantom|surface).?distance)"
+_RATIO = r"\bt[mp]rs?\b(?!\W*20\W+10\b)|tissue.(?:maximum|phantom)"  # TPR 20/10 is a beam's quality
 _KINDS = {
     "output factors": r"output|\brof\b|\bs ?c,? ?p\b|gy/mu|total scatter",
+    "tissue ratio": _RATIO,
     "diagonal": r"diag|\bdpr\b",
     "crossline": r"cross.?(?:line|plane)",
     "inline": r"\bin.?(?:line|plane)",
@@ -45,7 +47,7 @@ _KINDS = {
 }
 _ROLES: dict[Role, str] = {  # the first that fits
     "other": r"\b(?:unc|err|std|sd\b|sigma|diff|dev|ref(?:erence)? (?:det|ch|sig)|comment|note|equiv|eq\b|date)",
-    "dose": r"dose|\bpdd|reading|signal|charge|output|factor|\b(?:rof|oar|ocr|s ?c,? ?p|ratio|values?)\b",
+    "dose": rf"dose|\bpdd|{_RATIO}|reading|signal|charge|output|factor|\b(?:rof|oar|ocr|s ?c,? ?p|ratio|values?)\b",
     "ssd": _SSD,
     "field x": rf"(?:{_FIELD}|jaws?)\W*x\b|\bx\W*(?:{_FIELD}|jaw)|\bwidth",
     "field y": rf"(?:{_FIELD}|jaws?)\W*y\b|\by\W*(?:{_FIELD}|jaw)|\blength|\bheight",
@@ -57,8 +59,8 @@ _ROLES: dict[Role, str] = {  # the first that fits
     "label": r"\b(?:type|kind|scan|curve|axis|direction|energy|beam)\b",
 }
 _UNUSABLE = (
-    r"(?<!no )wedged?(?![a-z]|\W*(?:none|no|n/a|open|0)\b|\W*$(?<=[:-]))|\bedw|\btmr\b|\btpr\b(?!\W*20)"
-    r"|tissue.(?:maximum|phantom)|\belectrons?\b(?! contam)|\d\s*me ?v\b|\bin.air\b|\bs ?c\b(?!,? ?p\b)"
+    r"(?<!no )wedged?(?![a-z]|\W*(?:none|no|n/a|open|0)\b|\W*$(?<=[:-]))|\bedw"
+    r"|\belectrons?\b(?! contam)|\d\s*me ?v\b|\bin.air\b|\bs ?c\b(?!,? ?p\b)"
 )
 _MISSING = re.compile(r"[-–—./]+|#?n/?a|nan|null|none", re.IGNORECASE)
 
@@ -77,6 +79,7 @@ def label_of(text: str) -> Label:
     rest = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", unicodedata.normalize("NFKC", text[:500]))
     rest = re.sub(r"\bOFs?\b|^of$", "output", rest).lower()
     rest = re.sub(r"(mm|cm)\^?2\b", r"\1", rest)
+    rest = re.sub(r"\bfrom (?:the |measured )*(?:pdd|t[mp]r|depth.?dose)s?\b", " ", rest)  # not what they are now
     facts, unusable = Facts(), re.search(_UNUSABLE, rest)
     if kind := next((kind for kind, words in _KINDS.items() if re.search(words, rest)), None):
         facts["kind"] = kind

@@ -11,12 +11,29 @@ import numpy as np
 from bixel.datasets.errors import InputError
 from bixel.datasets.sheets import is_workbook
 from bixel.datasets.text import read_text
+from bixel.pipeline.commissioning.mcc import is_mcc, read_mcc
+from bixel.pipeline.commissioning.rfa300 import is_rfa300, read_rfa300
 from bixel.pipeline.commissioning.scans import AT_MAXIMUM, Outputs, Scan, note
 from bixel.pipeline.commissioning.tables import read_tables
+from bixel.pipeline.commissioning.tissue_ratios import as_depth_doses
 from bixel.pipeline.commissioning.w2cad import is_w2cad, read_w2cad
 
-_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".asc", ".cdp", ".dat", ".data", ".w2cad", ".mcc")
-_FOREIGN = {"BEGIN_SCAN_DATA": "PTW's mcc", ":MSR": "IBA's RFA300"}
+_SUFFIXES = (
+    "",
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".xlsx",
+    ".xlsm",
+    ".xls",
+    ".dat",
+    ".data",
+    ".asc",
+    ".cdp",
+    ".w2cad",
+    ".mcc",
+    ".rfa",
+)
 _UNLIKE = 0.04  # between two depth doses of one field, in their fall from 50 mm to 100 mm or more
 
 
@@ -27,7 +44,7 @@ def files_in(paths: Sequence[Path]) -> list[Path]:
         inside = sorted(path.iterdir()) if path.is_dir() else []
         inside = [own for own in inside if own.is_file() and own.suffix.lower() in _SUFFIXES]
         if not (inside := [own for own in inside if not own.name.startswith((".", "~$"))]) and path.is_dir():
-            raise InputError(f"{path} has no CSV, xlsx or W2CAD file directly in it.")
+            raise InputError(f"{path} has no CSV, xlsx, W2CAD, mcc or RFA300 file directly in it.")
         files += inside or [path]
     if not files:
         raise InputError("Name the files with the depth doses, the profiles and the output factors.")
@@ -35,15 +52,19 @@ def files_in(paths: Sequence[Path]) -> list[Path]:
 
 
 def read_measurements(
-    files: Sequence[Path], sad_mm: float, ssd_mm: float | None, factor_depth_mm: float | None
+    files: Sequence[Path], sad_mm: float, ssd_mm: float | None, factor_depth_mm: float | None, absolute: bool = False
 ) -> tuple[list[Scan], list[Outputs]]:
-    """The last two stand in for what a file does not say."""
+    """The SSD and the depth stand in for what a file does not say. With `absolute`, tissue ratios are of no use."""
     found = []
     for file in files:
         if not (own := list(_read(file))):
             note(f"{file} has no depth dose, profile or output factor that can be used.")
         found += own
     scans, outputs = [own for own in found if isinstance(own, Scan)], [own for own in found if isinstance(own, Outputs)]
+    _check_labels(scans)
+    ratios = [scan for scan in scans if scan.kind == "tissue ratio"]
+    scans = [scan for scan in scans if scan.kind != "tissue ratio"]
+    scans += _from_ratios(ratios, scans, sad_mm, absolute)
     if ssd_mm is None and (open_ := [scan for scan in scans if math.isnan(scan.ssd_mm)]):
         more = f" and {len(open_) - 1} more scans have" if open_[1:] else " has"
         note(f"{open_[0]}{more} no SSD, so {sad_mm:g} mm is taken. Give --scan-ssd-mm if that is wrong.")
@@ -63,9 +84,37 @@ def read_measurements(
 
 def _read(path: Path) -> Iterator[Scan | Outputs]:
     text = "" if is_workbook(path) else read_text(path)
-    if foreign := next((name for mark, name in _FOREIGN.items() if text.lstrip().startswith(mark)), None):
-        raise InputError(f"{path} is in {foreign} format. Export the scans from the tank's software as W2CAD.")
+    if is_mcc(text):
+        return read_mcc(path, text)
+    if is_rfa300(text):
+        return read_rfa300(path, text)
     return read_w2cad(path, text) if is_w2cad(text) else read_tables(path)
+
+
+def _from_ratios(ratios: list[Scan], scans: list[Scan], sad_mm: float, absolute: bool) -> list[Scan]:
+    """Depth doses for the fields that have none. Tables of ratios are mostly worked out from those that there are."""
+    measured = {scan.field_mm for scan in scans if scan.is_depth_dose}
+    wanted = [] if absolute else [scan for scan in ratios if scan.field_mm not in measured]
+    if spare := [scan for scan in ratios if scan not in wanted]:
+        why = "they are not absolute" if absolute else "their fields have depth doses"
+        note(f"{spare[0].source}: {len(spare)} curves of TPR or TMR are left out, as {why}.")
+    if not wanted:
+        return []
+    return as_depth_doses([scan.checked(sad_mm) for scan in ratios], [scan.checked(sad_mm) for scan in wanted], sad_mm)
+
+
+def _check_labels(scans: Sequence[Scan]) -> None:
+    """A tank's file may hold all the beams of a linac."""
+    energies = {f"{scan.energy_mv:g} MV": scan for scan in scans if scan.energy_mv}
+    filters = {
+        "an unflattened beam" if s.unflattened else "a flattened beam": s for s in scans if s.unflattened is not None
+    }
+    for beams in (energies, filters):
+        if len(beams) > 1:
+            (one, first), (other, second), *_ = beams.items()
+            raise InputError(
+                f"{first.source} is of {one}, and {second.source} of {other}. Give the data of one beam at a time."
+            )
 
 
 def _depth_of(outputs: Outputs, sad_mm: float, given_mm: float | None, peak_mm: float) -> float:

@@ -11,7 +11,7 @@ from scipy import ndimage
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.grid import Floats, Indices
 
-Kind = Literal["depth dose", "crossline", "inline", "diagonal"]
+Kind = Literal["depth dose", "tissue ratio", "crossline", "inline", "diagonal"]
 Sides = tuple[float, float]  # of a field centred on the axis, crossline and inline, in the isocentre plane
 
 AT_MAXIMUM = -1.0  # a depth given as dmax, until the depth doses are read
@@ -20,7 +20,7 @@ LEAST_DEPTH_MM = 100.0  # to which a depth dose must go
 MOST_SHIFT_MM = 5.0  # of a profile that is centred without complaint
 SMALLEST_FIELD_MM, LARGEST_FIELD_MM = 5.0, 500.0
 _STEP_MM = 0.25
-_ASTRAY_MM = 3.0  # of a point from its scan's line
+ASTRAY_MM = 3.0  # of a point from its scan's line
 
 
 def note(text: str) -> None:
@@ -40,14 +40,17 @@ class Scan:
     depth_mm: float  # of a profile
     places_mm: Floats  # depths, or true distances from the axis
     doses: Floats  # in any unit
+    energy_mv: float | None = None  # these two, where the file says
+    unflattened: bool | None = None
 
     def __str__(self) -> str:
-        what = "depth dose" if self.is_depth_dose else f"{self.kind} profile, {self.depth_mm:g} mm deep,"
+        what = self.kind if self.is_depth_dose else f"{self.kind} profile, {self.depth_mm:g} mm deep,"
         return f"{self.source}: the {what} of the {field_name(self.field_mm)} field"
 
     @property
     def is_depth_dose(self) -> bool:
-        return self.kind == "depth dose"
+        """Whether it runs down the axis. Tissue ratios are made depth doses before the fit."""
+        return self.kind in ("depth dose", "tissue ratio")
 
     @property
     def half_mm(self) -> float:
@@ -74,7 +77,7 @@ class Scan:
     def checked(self, sad_mm: float) -> Self:
         """Sorted, and a whole profile centred. What cannot be a scan of an open field of this size is refused."""
         check_field(self.source, self.field_mm)
-        if not 400 <= self.ssd_mm <= 2500:
+        if self.kind != "tissue ratio" and not 400 <= self.ssd_mm <= 2500:
             raise InputError(f"{self} has an SSD of {self.ssd_mm:g} mm. Give one from 400 to 2,500 mm.")
         if not 0 <= self.depth_mm <= 600 or np.abs(self.places_mm).max() > 1000:
             raise InputError(
@@ -106,10 +109,11 @@ class Scan:
         start = max(50.0, places[0])
         near, far = np.interp([start, places[-1]], places, doses)
         # Per mm, photon beams from cobalt to 25 MV lose 0.3 to 0.8% with the inverse square.
-        if not (far > 0 and near > 0 and 0.002 < np.log(near / far) / max(places[-1] - start, 1) < 0.012):
+        least = 0.001 if self.kind == "tissue ratio" else 0.002  # a ratio lacks that part
+        if not (far > 0 and near > 0 and least < np.log(near / far) / max(places[-1] - start, 1) < 0.012):
             raise InputError(
-                f"{self} does not fall as a photon beam's does in water at a fixed SSD. "
-                "Electron beams cannot be used, nor can tissue-phantom ratios."
+                f"{self} does not fall as a photon beam's does in water. Electron beams cannot be used. Above a "
+                "table of tissue-phantom or tissue-maximum ratios, write TPR or TMR."
             )
         return self
 
@@ -175,7 +179,7 @@ def scans_through(source: str, field_mm: Sides, ssd_mm: float, points_mm: Floats
 
     def levels(order: Indices) -> list[Indices]:
         runs = np.split(order, np.flatnonzero(np.abs(np.diff(depths[order])) > _STEP_MM) + 1)
-        return [run for run in runs if len(run) >= LEAST_POINTS and np.ptp(x[run]) + np.ptp(y[run]) > 2 * _ASTRAY_MM]
+        return [run for run in runs if len(run) >= LEAST_POINTS and np.ptp(x[run]) + np.ptp(y[run]) > 2 * ASTRAY_MM]
 
     # Rows that follow each other come first: a depth dose has a point of its own where it crosses a profile.
     rows = np.flatnonzero(placed)
@@ -186,14 +190,14 @@ def scans_through(source: str, field_mm: Sides, ssd_mm: float, points_mm: Floats
             "inline": (a, y),
             "diagonal": (np.abs(a * field_mm[1] - b * field_mm[0]) / math.hypot(*field_mm), np.copysign(radii, x)),
         }
-        nearest = np.min([astray for astray, _ in lines.values()], axis=0).clip(max=_ASTRAY_MM)
+        nearest = np.min([astray for astray, _ in lines.values()], axis=0).clip(max=ASTRAY_MM)
         for kind, (astray, along) in lines.items():
             own = level[astray <= nearest]
-            if (radii[own] > _ASTRAY_MM).sum() >= max(3, 0.1 * len(level)):
+            if (radii[own] > ASTRAY_MM).sum() >= max(3, 0.1 * len(level)):
                 scans.append(Scan(source, kind, field_mm, ssd_mm, depth, along[own], doses[own]))
                 left[own] = False
-        left[level[radii[level] <= _ASTRAY_MM]] = False
-    if (axis := left & (radii <= _ASTRAY_MM)).any():
+        left[level[radii[level] <= ASTRAY_MM]] = False
+    if (axis := left & (radii <= ASTRAY_MM)).any():
         scans.append(Scan(source, "depth dose", field_mm, ssd_mm, 0.0, depths[axis], doses[axis]))
     if count := int((left & ~axis).sum()):
         note(f"{source}: {count} points of the {field_name(field_mm)} field miss the axis's scans, and are left out.")

@@ -21,6 +21,7 @@ from bixel.pipeline.commissioning.scans import Outputs, Scan, note, scans_throug
 _TIMES_LARGER = 20  # than a protocol sheet may be
 _MM = {"mm": 1.0, "cm": 10.0}
 _ACROSS: tuple[Role, ...] = ("x", "y", "position")
+_DOWNWARD = ("depth dose", "tissue ratio")
 _PLACES = ("depth", *_ACROSS)
 
 
@@ -56,7 +57,8 @@ def read_tables(path: Path) -> Iterator[Scan | Outputs]:
             if unusable := next((label.unusable for label in labels if label.unusable), ""):
                 note(f"{where}: the table is left out, as the text above it says {unusable!r}.")
                 continue
-            for columns in _side_by_side(_columns(block, corner)):
+            down = corner or ("depth" if facts.get("kind") in _DOWNWARD else "")
+            for columns in _side_by_side(_columns(block, down)):
                 yield from _Table(source, block.rows, columns, facts, mark).measurements()
         if sheet.title and not blocks:
             note(f"{source} is left out, as it has no table of numbers.")
@@ -80,6 +82,8 @@ def _columns(block: Block, corner: str) -> list[_Column]:
                 role, unit = "dose" if number else label.role, unit or label.unit
         unusable = next((label.unusable for label in map(label_of, texts) if label.unusable), "")
         columns.append(_Column(at, " ".join(texts[:2][::-1]), role, unit, facts, bare, unusable))
+    if columns[0].role == "dose" and columns[0].facts.get("kind") in _DOWNWARD and all(own.bare for own in columns[1:]):
+        columns[0] = replace(columns[0], role="depth")  # the table's name, such as TMR, stands in its corner
     roles = [column.role for column in columns]
     if "dose" not in roles and "position" in roles[:1]:  # Position | Crossline | Inline
         columns[1:] = [replace(own, role="dose") if own.role in _ACROSS else own for own in columns[1:]]
@@ -282,12 +286,16 @@ class _Table:
                     "'Depth (mm)', in the heading, or in a line above the table, such as 'Depth 100 mm'."
                 )
             for number, (x, y) in enumerate(fields.tolist()):
+                if kind == "tissue ratio" and not x * y:
+                    continue  # such tables begin with a field of no size, which is an extrapolation
                 own = rows[which.ravel() == number]
-                scans = scans_through(self._source, (x, y), ssd or math.nan, places[own], doses[own])
-                turned = kind in ("inline", "diagonal") and "y" not in self._named
-                for scan in scans:
-                    yield (
-                        replace(scan, kind="inline" if kind == "inline" else "diagonal")
-                        if turned and not scan.is_depth_dose
-                        else scan
-                    )
+                for scan in scans_through(self._source, (x, y), ssd or math.nan, places[own], doses[own]):
+                    yield self._as_named(scan, kind)
+
+    def _as_named(self, scan: Scan, kind: str) -> Scan:
+        """What a curve's points cannot show of its kind, the words above it may."""
+        if scan.is_depth_dose:
+            return replace(scan, kind="tissue ratio") if kind == "tissue ratio" else scan
+        if kind in ("inline", "diagonal") and "y" not in self._named:
+            return replace(scan, kind="inline" if kind == "inline" else "diagonal")
+        return scan

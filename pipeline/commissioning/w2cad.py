@@ -9,36 +9,34 @@ from pathlib import Path
 import numpy as np
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.numerals import readings
 from bixel.pipeline.commissioning.labels import ssd_in_mm
-from bixel.pipeline.commissioning.scans import Scan, note, scans_through
+from bixel.pipeline.commissioning.scans import Scan, scans_through
+from bixel.pipeline.commissioning.tank_files import LINES, note_if_fewer, note_left_out, numbers_in
 
 _START, _END = r"^[ \t]*\$STO[MD]\b", r"^[ \t]*\$ENO[MD]\b"
-_FLAGS = re.MULTILINE | re.IGNORECASE
 
 
 def is_w2cad(text: str) -> bool:
     """Eclipse's tables of output factors borrow its keys, but are CSV."""
-    return bool(re.search(_START, text, _FLAGS)) and "outputfactortable" not in text.lower()
+    return bool(re.search(_START, text, LINES)) and "outputfactortable" not in text.lower()
 
 
 def read_w2cad(path: Path, text: str) -> Iterator[Scan]:
-    before, *parts = re.split(_START, text, flags=_FLAGS)
-    if (count := re.search(r"\$NUMS\s*(\d{1,9})", before)) and int(count[1]) > len(parts):
-        note(f"{path} announces {int(count[1])} scans and has {len(parts)}. Check that it is whole.")
-    others = 0
+    before, *parts = re.split(_START, text, flags=LINES)
+    if count := re.search(r"\$NUMS\s*(\d{1,9})", before):
+        note_if_fewer(path, int(count[1]), len(parts), "scans")
+    reasons = []
     for number, part in enumerate(parts, 1):
-        source, (body, *after) = f"{path}, scan {number}", re.split(_END, part, flags=_FLAGS)
+        source, (body, *after) = f"{path}, scan {number}", re.split(_END, part, flags=LINES)
         if not after:
             raise InputError(f"{source} has no $ENOM, so the file is cut short. Export it again.")
         keys = _keys(before) | _keys(body)
         shaped = keys.get("type", "")[:1] in ("w", "b") or re.search("[1-9]", keys.get("wdgl", ""))
         if shaped or not keys.get("bmty", "pho").startswith("pho"):
-            others += 1
+            reasons.append("wedges or blocks" if shaped else "not photons")
         else:
             yield from _scans(source, keys, body)
-    if others:
-        note(f"{path}: {others} of {len(parts)} scans are left out, as they are of wedges, blocks or electrons.")
+    note_left_out(path, reasons, len(parts))
 
 
 def _keys(text: str) -> dict[str, str]:
@@ -47,25 +45,17 @@ def _keys(text: str) -> dict[str, str]:
     return {pair[0]: pair[1] for pair in pairs if len(pair) == 2}
 
 
-def _numbers(source: str, text: str, between: str = r"[\s;/]+") -> list[float]:
-    found = [readings(word.removeprefix("+")) for word in re.split(between, text.strip())]
-    if not all(found):
-        raise InputError(f"{source}: {text.strip()[:60]!r} holds something that is not a number.")
-    return [min(number.values(), key=abs) for number in found]  # the format has no mark of thousands
-
-
 def _scans(source: str, keys: dict[str, str], body: str) -> list[Scan]:
     def value(*names: str) -> list[float]:
-        return next((_numbers(source, keys[name], r"\s*[*x]\s*|\s+") for name in names if name in keys), [math.nan])
+        return next((numbers_in(source, keys[name], r"\s*[*x]\s*|\s+") for name in names if name in keys), [math.nan])
 
     sides, depth = value("flsz", "field size"), value("dpth", "measurement depth")[0]
     if math.isnan(sides[0]):
         raise InputError(f"{source} has no field size. Add a line such as %FLSZ 100*100.")
-    rows = [_numbers(source, point) for point in re.findall(r"^[ \t]*<([^>\n]*)", body, re.MULTILINE)]
+    rows = [numbers_in(source, point) for point in re.findall(r"^[ \t]*<([^>\n]*)", body, re.MULTILINE)]
     if {len(row) for row in rows} not in ({4}, {2}):
         raise InputError(f"{source} needs points of the form <x y depth dose>, each on a line of its own.")
-    if len(rows) < value("pnts")[0]:
-        note(f"{source} announces {value('pnts')[0]:g} points and has {len(rows)}. Check that it is whole.")
+    note_if_fewer(source, value("pnts")[0], len(rows), "points")
     table, words = np.array(rows), " ".join(keys.get(key, "") for key in ("type", "title", "axis legend"))
     points = (
         table[:, :3] if table.shape[1] == 4 else np.outer(table[:, 0], (0, 0, 1) if "depth" in words else (1, 0, 0))

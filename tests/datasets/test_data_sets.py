@@ -56,6 +56,7 @@ def test_openkbp_anatomy_lies_as_in_a_patient(data, tmp_path, name):
         {"encoding": "utf-8-sig", "change": lambda text: text.replace(",\n", "\n").replace("\n", "\r\n\r\n")},
         {"encoding": "utf-16", "change": lambda text: text.replace(",", "\t"), "rename": str.upper},
         {"change": lambda text: "Patient 1;\n;\n" + text.replace(",", ";").replace(".", ",")},
+        {"change": lambda text: re.sub(r"(?<=\d)(?=(\d{3})+[.,])", " ", text).replace("\n", ",\n")},
         {"change": lambda text: text.replace(",data\n", "").replace("70.25", '"70,25"')},
         {"change": lambda text: re.sub(r"(?<=\d)(?=(\d{3})+[;,])", ".", text.replace(",", ";").replace(".", ","))},
         {"change": lambda text: re.sub(r"(?m)^(.*),(.*)$", r"x,\2,\1", text)},

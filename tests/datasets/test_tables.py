@@ -48,7 +48,7 @@ def test_what_a_text_may_stand_for(texts, values):
         "-1000.000\t0.002\n-480.000\t0.500\n0.000\t1.000\n1340.000\t1.725\n12000.000\t6.750\n",
         "CT number  Electron density\n-1,000  0.002\n-480  0.5\n0  1\n1,340  1.725\n12,000  6.75\n",
         "-1 000; 0,002\n-480; 0,5\n0; 1\n1 340; 1,725\n12 000; 6,75\n",
-        "  -1000   0,002 \n   -480   0,5\n      0\t1\n   1340   1,725\n  12000   6,75\n",
+        "  -1000   0,002 \n   -480   0,5\n      0   1\n   1340   1,725\n  12000   6,75\n",
         PLAIN.replace(",", ", "),
         PLAIN.replace(",", " | "),
         "".join(f"{density},{hu}\n" for hu, density in CURVE),

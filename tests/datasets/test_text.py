@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import pytest
 
 from bixel.datasets.errors import InputError, InputWarning
-from bixel.datasets.text import read_text
+from bixel.datasets.text import read_text, squeezed
 
 pytestmark = pytest.mark.filterwarnings("error::bixel.datasets.errors.InputWarning")
 
@@ -28,3 +28,7 @@ def test_binary_data_is_refused(tmp_path):
     (path := tmp_path / "a").write_bytes(bytes(range(255)))
     with pytest.raises(InputError, match="not a text file"):
         read_text(path)
+
+
+def test_a_name_is_the_same_as_macos_stores_it():
+    assert squeezed("Ru\u0308cken\xa0Mark") == squeezed("rücken_mark")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bixel.datasets.delimited import OF_NUMBERS
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.grid import Floats
 from bixel.datasets.numerals import decimal_mark, readings
@@ -116,7 +117,7 @@ def _records(path: Path) -> tuple[list[Record], str, bool]:
             raise InputError(f"{path} has {len(tables)} visible worksheets with a table of numbers. Keep one. {FORM}")
         return tables[0], "", False
     text = read_text(path, MAX_TEXT_BYTES)
-    records, delimiter = records_of(path, text, 2)
+    records, delimiter = records_of(path, text, OF_NUMBERS)
     return records, delimiter, not text.endswith("\n")
 
 

@@ -205,7 +205,7 @@ def test_a_workbook_s_titles_count_and_what_is_left_out_is_named(tmp_path):
         scans = read(write_book(tmp_path / "a", sheets), ssd=1000)[0]
     check_depth_doses(scans)
     check_profiles(scans)
-    assert [str(own.message).split("'")[1] for own in caught] == ["Read me", "TMR", "30 deg wedge"]
+    assert [str(own.message).split("'")[1] for own in caught] == ["Read me", "30 deg wedge", "TMR"]
 
 
 def test_columns_set_apart_by_spaces_with_the_field_in_the_file_s_name(tmp_path):
@@ -263,12 +263,116 @@ def test_w2cad_diagonals_wedges_and_eclipse_s_own_form(tmp_path):
     assert across.places_mm == pytest.approx(2**0.5 * PLACES, abs=0.05)
 
 
+def mcc_scan(kind, side, places, doses, **keys):
+    keys = {"MODALITY": "X", "ENERGY": 6, "SSD": 1000, "FIELD_INPLANE": side, "FIELD_CROSSPLANE": side} | keys
+    keys |= {"FILTER": "FF", "REF_FIELD_INPLANE": 250, "REF_FIELD_CROSSPLANE": 250, "SCAN_CURVETYPE": kind}
+    points = (f"\t{at:.2f}\t\t{dose:.4E}\t\t12.7E+00" for at, dose in zip(places, doses, strict=True))
+    return "\n\t\t".join(["", *(f"{key}={value}" for key, value in keys.items()), "BEGIN_DATA", *points, "END_DATA"])
+
+
+def mcc_file(*more, kind="CROSSPLANE_PROFILE"):
+    scans = [mcc_scan("PDD", side, DEPTHS, PDD[side]) for side in PDD]
+    scans += [mcc_scan(kind, 100, PLACES, PROFILE[depth], SCAN_DEPTH=depth) for depth in PROFILE]
+    body = "".join(f"\tBEGIN_SCAN  {n}{scan}\n\tEND_SCAN  {n}\n" for n, scan in enumerate([*scans, *more], 1))
+    return f"BEGIN_SCAN_DATA\n\tFORMAT=CC-Export V1.9\n{body}END_SCAN_DATA\n"
+
+
+def rfa300_scan(kind, sides, points, beam="PHO", wedge=0):
+    keys = ["%VNR 1.0", f"%SCN \t{kind} ", f"%FSZ \t{sides}", f"%BMT \t{beam}\t  6.0", "%SSD \t1000", f"%WEG \t{wedge}"]
+    rows = ("= " + "".join(f"\t{number:7.2f}" for number in point) for point in points)
+    return "\n".join(["# Measurement", *keys, f"%PTS \t{len(points)}", "! a remark", *rows, ":EOM  # End", ""])
+
+
+def rfa300_file(*more):
+    scans = [rfa300_scan("DPT", f"{s}\t{s}", [(0, 0, *row) for row in rows_of(DEPTHS, PDD[s])][::-1]) for s in PDD]
+    for depth, doses in PROFILE.items():
+        scans.append(rfa300_scan("PRO", "100\t100", [(x, 0, depth, dose) for x, dose in rows_of(PLACES, doses)]))
+    return f":MSR \t{4 + len(more)}\t # No.\n:SYS BDS 0\n{''.join([*scans, *more])}:EOF # End of File\n"
+
+
+@pytest.mark.parametrize("mark", ".,")
+@pytest.mark.parametrize(
+    ("name", "text", "kind"),
+    [
+        ("a.mcc", mcc_file(), "crossline"),
+        ("a.MCC", mcc_file(kind="INPLANE_PROFILE"), "inline"),
+        ("a.asc", rfa300_file(), "crossline"),
+    ],
+    ids=range(3),
+)
+def test_the_files_of_ptw_and_iba_tanks(tmp_path, name, text, kind, mark):
+    (tmp_path / name).write_text(text.replace(".", mark), newline="\r\n")
+    scans = read(tmp_path)[0]
+    check_depth_doses(scans)
+    check_profiles(scans, kind)
+
+
+def test_a_tank_s_scans_of_other_than_open_photon_fields_are_left_out(tmp_path):
+    others = [{"MODALITY": "EL"}, {"WEDGE_ANGLE": 30}, {"SCAN_OFFAXIS_INPLANE": 20}, {"MEAS_MEDIUM": "AIR"}]
+    (tmp_path / "a.mcc").write_text(mcc_file(*(mcc_scan("PDD", 60, DEPTHS, PDD[30], **keys) for keys in others)))
+    points = [(0, 0, *row) for row in rows_of(DEPTHS, PDD[30])]
+    (tmp_path / "b.asc").write_text(
+        rfa300_file(rfa300_scan("DPT", "60 60", points, "ELE"), rfa300_scan("DPT", "60 60", points, wedge=45))
+    )
+    for name, count in (("a.mcc", "4 of 8"), ("b.asc", "2 of 6")):
+        with pytest.warns(InputWarning, match=f"{count} scans are left out"):
+            check_depth_doses(read(tmp_path / name)[0])
+
+
+@pytest.mark.parametrize("way", [(1, 0), (0, 1)])
+def test_an_oblong_field_s_profile_runs_along_the_side_of_its_width(tmp_path, way):
+    points = [(way[0] * x, way[1] * x, 50, dose) for x, dose in rows_of(PLACES, PROFILE[50])]
+    (tmp_path / "a.asc").write_text(rfa300_file(rfa300_scan("PRO", "40 100", points)))
+    oblong = mcc_scan("INPLANE_PROFILE", 100, PLACES, PROFILE[50], SCAN_DEPTH=50, FIELD_CROSSPLANE=40)
+    (tmp_path / "b.mcc").write_text(mcc_file(oblong))
+    assert [scan.kind for scan in read(tmp_path)[0] if scan.field_mm == (40, 100)] == ["inline"] * 2
+
+
+def at_isocentre(side, depths):
+    """A beam in closed form: the dose at a point with this much water above it, in a field of `side` mm there."""
+    depths = np.asarray(depths, dtype=float)
+    return (1 - 0.6 * np.exp(-depths / 3.5)) * np.exp(-0.004 * depths) * (side / 100) ** (0.015 + 0.0007 * depths)
+
+
+SIDES, RATIO_DEPTHS = (40, 70, 100, 200), np.arange(0, 301, 5)
+TPR = rows_of(RATIO_DEPTHS, *(at_isocentre(side, RATIO_DEPTHS) / at_isocentre(side, 100) for side in SIDES))
+TMR = [
+    [depth / 10, *row] for depth, row in zip(RATIO_DEPTHS, np.array(TPR)[:, 1:] / np.max(TPR, axis=0)[1:], strict=True)
+]
+RATIO_LAYOUTS = {
+    "tpr.dat": [[0, *SIDES], *TPR],
+    "a.csv": [
+        ["Tissue-maximum ratios, from PDDs"],
+        ["Depth (cm)", "0x0", "4x4", "7x7", "10x10", "20x20"],
+        *([d, own[0], *own] for d, *own in TMR),
+    ],
+    "b.csv": [["TMR", *SIDES], *TMR],
+    "c.csv": [
+        ["Field (mm)", "Depth (mm)", "TPR"],
+        *([side, row[0], row[at]] for at, side in enumerate(SIDES, 1) for row in TPR),
+    ],
+    "TPR 100x100 mm.csv": [["Depth (mm)", "Ratio"], *([row[0], row[3]] for row in TPR)],
+}
+
+
+@pytest.mark.parametrize(("name", "delimiter"), [*((name, ",") for name in RATIO_LAYOUTS), ("tpr.dat", " ")])
+def test_tissue_ratios_give_the_depth_doses_of_their_beam(tmp_path, name, delimiter):
+    scans = read(write_csv(tmp_path / name, RATIO_LAYOUTS[name], delimiter))[0]
+    assert [scan.field_mm[0] for scan in scans] == ([100] if "100" in name else list(SIDES))
+    for scan in scans:
+        distances = scan.ssd_mm + RATIO_DEPTHS
+        right = at_isocentre(scan.field_mm[0] * distances / 1000, RATIO_DEPTHS) / distances**2
+        assert scan.doses / scan.doses[20] == pytest.approx(right / right[20], rel=0.003)
+
+
 @pytest.mark.parametrize(
     ("text", "facts"),
     [
         ("6X 10x10, SSD 90, d=10cm", {"field": (10, 10, ""), "ssd_mm": 900, "depth": (10, "cm")}),
         ("100cm SSD 5cm depth", {"ssd_mm": 1000, "depth": (5, "cm")}),
         ("SSD 1,000 mm; 50 mm × 200 mm", {"ssd_mm": 1000, "field": (50, 200, "mm")}),
+        ("PDD, TPR 20/10 = 0.67", {"kind": "depth dose"}),
+        ("PDDs from TMR", {"kind": "depth dose"}),
         ("Measured at 6 MV, normalised at 10 cm", {}),
         ("X06 0 95 100 10 10 Gy/MU", {"kind": "output factors", "ssd_mm": 950}),
         ("Dose of a 20 mm field 1,5 cm deep", {"field": (20, 20, "mm"), "depth": (1.5, "cm")}),
@@ -314,9 +418,15 @@ def profile(note, doses=PROFILE[100], places=PLACES):
         (w2cad_file()[:-40], "scan 4 has no .ENOM"),
         (w2cad_file().replace("%FLSZ 030*030", ""), "scan 1 has no field size"),
         (w2cad_file().replace("+098.30", "+O98.30"), "not a number"),
-        ("BEGIN_SCAN_DATA\n", "PTW"),
+        (mcc_file()[:-90], "scan 4 needs .* END_DATA"),
+        (mcc_file().partition("BEGIN_SCAN  4")[0], "no END_SCAN_DATA"),
+        (mcc_file().replace("\tFIELD_INPLANE=30", ""), "scan 1 has no FIELD_INPLANE"),
+        (mcc_file().replace("ENERGY=6", "ENERGY=10", 1), "scan 1 is of 10 MV, and .* of 6 MV"),
+        (mcc_file().replace("FILTER=FF", "FILTER=FFF", 1), "scan 1 is of an unflattened beam"),
+        (rfa300_file()[:-60], "scan 4 has no :EOM"),
+        (rfa300_file().replace("6.0\n%SSD", "18.0\n%SSD", 1), "one beam at a time"),
     ],
-    ids=range(15),
+    ids=range(21),
 )
 def test_faults_are_named(tmp_path, content, message):
     path = tmp_path / "b.csv"
