@@ -48,10 +48,12 @@ def _patient(folder: Path) -> Patient:
     ct = Grid.of(row_map.shape, scan["resolution_xyz_mm"][::-1], scan["origin_xyz_mm"][::-1])
     if row_map.ndim != 3 or not all(0 < step < np.inf for step in ct.spacing_mm) or not (row_map >= 0).any():
         raise ValueError("the CT's resolution or the map of its voxels is not valid")
+    if not np.isfinite(ct.origin_mm).all():
+        raise ValueError("the CT's origin is not finite")
     notes = ["PortPy's sparse matrices are imported. They leave out small entries, so they understate scattered dose."]
     grid, mean = _dose_grid(row_map, ct, voxels["dose_voxel_resolution_xyz_mm"][::-1], notes)
     on_ct = {
-        entry["name"]: np.flatnonzero(_array(folder, entry["structure_mask_3d_File"], ct.shape))
+        entry["name"].strip(): np.flatnonzero(_array(folder, entry["structure_mask_3d_File"], ct.shape))
         for entry in _json(folder / _STRUCTURES)
     }
     if cut := [name for name, held in on_ct.items() if np.count_nonzero(row_map.ravel()[held] < 0) > 0.01 * len(held)]:
@@ -176,7 +178,7 @@ def _criteria(file: Path, structures: list[str], notes: list[str]) -> dict[str, 
     absent: dict[str, None] = {}
     for criterion in protocol["criteria"]:
         kind, parameters = criterion.get("name") or criterion["type"], criterion["parameters"]
-        if (name := parameters["structure_name"]) not in structures:
+        if (name := parameters["structure_name"].strip()) not in structures:
             absent[name] = None
         elif require := _requirement(kind, parameters, criterion["constraints"], dose):
             goals.append({"structure": name, "require": require})

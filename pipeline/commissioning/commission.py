@@ -51,8 +51,8 @@ def commission(
     `measurements` are tables (CSV or xlsx) or a tank's files (W2CAD, mcc or RFA300) of one beam, or folders of them.
     An MU gives `cgy_per_mu` in a square field of `field_mm`, `depth_mm` deep or at the "max". `setup` is "ssd" if the
     surface is then at the isocentre, "sad" if that point is, or else the SSD in mm. `scan_ssd_mm` and
-    `factor_depth_mm` serve where the files do not say.
-    With `absolute`, the depth doses are all for the same MU, and so take the place of output factors.
+    `factor_depth_mm` serve where the files do not say. With `absolute`, the depth doses are all for the same MU, and so
+    take the place of output factors.
     """
     sad_mm = number_of("The SAD in mm", sad_mm, 300, 2500)
     calibration = Calibration.of(setup, depth_mm, cgy_per_mu, field_mm, sad_mm)

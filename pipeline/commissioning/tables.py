@@ -295,6 +295,11 @@ class _Table:
     def _as_named(self, scan: Scan, kind: str) -> Scan:
         """What a curve's points cannot show of its kind, the words above it may."""
         if scan.is_depth_dose:
+            if not kind and 1 in scan.doses and scan.doses.max() < 2:
+                note(
+                    f"{self._source}: the table looks like ratios, but is read as depth doses. "
+                    "Write TPR, TMR or PDD above it."
+                )
             return replace(scan, kind="tissue ratio") if kind == "tissue ratio" else scan
         if kind in ("inline", "diagonal") and "y" not in self._named:
             return replace(scan, kind="inline" if kind == "inline" else "diagonal")

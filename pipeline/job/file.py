@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import tomli_w
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
@@ -60,6 +60,10 @@ class Job(Document):
     delivery: DeliveryTable = DeliveryTable()
     cluster: ClusterTable = ClusterTable()
     sweep: dict[str, list[Any]] | None = None
+
+    if TYPE_CHECKING:  # which would take the fields for the arguments, though these are yet to be converted
+
+        def __init__(self, /, **keys: Any) -> None: ...
 
     @field_validator("case", "cases", mode="before")
     @classmethod

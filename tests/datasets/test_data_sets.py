@@ -167,6 +167,16 @@ def test_uneven_portpy_voxels_keep_the_integral_dose_and_criteria_become_goals(d
 
 
 @pytest.mark.filterwarnings("ignore::bixel.datasets.errors.InputWarning")
+def test_portpy_names_lose_their_padding_and_an_endless_origin_is_refused(tmp_path):
+    write_portpy(tmp_path)
+    names, scan = tmp_path / "StructureSet_MetaData.json", tmp_path / "CT_MetaData.json"
+    names.write_text(names.read_text().replace('"PTV"', '" PTV "'))
+    assert list(read_source(tmp_path, None).targets) == ["PTV"]
+    scan.write_text(json.dumps(json.loads(scan.read_text()) | {"origin_xyz_mm": [np.inf, 0, 0]}))
+    with pytest.raises(bixel.InputError, match="origin"):
+        read_source(tmp_path, None)
+
+
 def test_portpy_fractions_and_criteria_in_other_units(tmp_path):
     def criterion(kind, constraints, **parameters):
         return {"type": kind, "parameters": {"structure_name": "CORD", **parameters}, "constraints": constraints}

@@ -365,6 +365,11 @@ def test_tissue_ratios_give_the_depth_doses_of_their_beam(tmp_path, name, delimi
         assert scan.doses / scan.doses[20] == pytest.approx(right / right[20], rel=0.003)
 
 
+def test_ratios_that_are_not_called_so_are_noted(tmp_path):
+    with pytest.warns(InputWarning, match="looks like ratios"):
+        read(write_csv(tmp_path / "a.csv", [["Depth (mm)", *SIDES], *TPR]), ssd=1000)
+
+
 @pytest.mark.parametrize(
     ("text", "facts"),
     [
