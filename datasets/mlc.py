@@ -123,4 +123,5 @@ def load_mlc(name_or_path: str) -> Mlc:
         raise InputError(f"The MLC {name_or_path!r} is neither built in nor a file. {suggest(path.name, BUILT_IN)}")
     given = read_file(_MlcFile, path).model_dump(exclude_none=True)
     base = BUILT_IN[given.pop("like")] if "like" in given else Mlc("", ())
-    return replace(base, **{"name": path.stem} | given)
+    given.setdefault("name", path.stem)
+    return replace(base, **given)
