@@ -1,7 +1,8 @@
 """Zarr 3 groups whose arrays are one raw chunk each, with a checksum.
 
-The metadata is Zarr's, so any Zarr reader opens them. The chunk itself goes straight between the file and the
-array: that saves two copies of each matrix, and Zarr would read a missing chunk as zeros.
+Any Zarr reader opens them, but the Zarr library takes no part here, so none of its settings can change a store. A chunk
+goes straight between the file and the array: that saves two copies of each matrix, and Zarr would read a missing chunk
+as zeros.
 """
 
 import errno
@@ -13,7 +14,6 @@ import time
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -54,30 +54,26 @@ def _chunk(folder: Path, dimensions: int) -> Path:
     return folder.joinpath("c", *["0"] * dimensions)
 
 
-@cache
-def _template(dtype: str | None) -> dict[str, Any]:
-    """Zarr's own metadata for a group, or for an array of this type. Asking it for each would cost 4 ms apiece."""
-    import zarr  # slow to import, and reading needs none of it
-
-    files: dict[str, Any] = {}
-    if dtype is None:
-        zarr.create_group(files)
-    else:
-        zarr.create_array(files, shape=(1,), dtype=dtype, compressors=None)
-    return dict(json.loads(files["zarr.json"].to_bytes()))
-
-
-def _write_metadata(folder: Path, dtype: str | None, **keys: Any) -> None:
+def _write_metadata(folder: Path, node_type: str, attributes: Mapping[str, Any], **keys: Any) -> None:
     folder.mkdir(parents=True)
-    (folder / "zarr.json").write_text(json.dumps(_template(dtype) | keys, indent=2), encoding="utf-8")
+    metadata = {"zarr_format": 3, "node_type": node_type, **keys, "attributes": dict(attributes)}
+    (folder / "zarr.json").write_text(json.dumps(metadata, indent=2), encoding="utf-8")
 
 
 def write_group(folder: Path, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> None:
-    _write_metadata(folder, None, attributes=dict(attributes))
+    _write_metadata(folder, "group", attributes)
     for name, array in arrays.items():
-        chunks = {"name": "regular", "configuration": {"chunk_shape": [max(1, length) for length in array.shape]}}
-        checksum = {"checksum": digest(array)}
-        _write_metadata(folder / name, array.dtype.name, shape=array.shape, chunk_grid=chunks, attributes=checksum)
+        _write_metadata(
+            folder / name,
+            "array",
+            {"checksum": digest(array)},
+            shape=array.shape,
+            data_type=array.dtype.name,
+            chunk_grid={"name": "regular", "configuration": {"chunk_shape": [max(1, n) for n in array.shape]}},
+            chunk_key_encoding={"name": "default", "configuration": {"separator": "/"}},
+            fill_value=array.dtype.type(0).item(),
+            codecs=[{"name": "bytes", "configuration": {"endian": "little"}}],
+        )
         if array.size:
             chunk = _chunk(folder / name, array.ndim)
             chunk.parent.mkdir(parents=True)

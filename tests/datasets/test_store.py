@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 from plans import STRUCTURES, VOXELS, contents, matrices, tiny_case
 from scipy import sparse
 
@@ -176,3 +177,14 @@ def recipe():
 def test_the_documented_recipe_reads_a_beam_without_bixel(original):
     for beam, matrix in zip(original.beams, matrices(), strict=True):
         np.testing.assert_array_equal(recipe()(original.path, beam.key).toarray(), matrix.toarray())
+
+
+def test_no_setting_of_zarrs_changes_a_store_and_zarr_reads_it(tmp_path):
+    density = np.random.default_rng(0).uniform(0, 2, (3, 4, 5)).astype(np.float32)
+    settings = {"default_zarr_format": 2, "array.order": "F", "array.target_shard_size_bytes": 64, "buffer": "none"}
+    with zarr.config.set(settings):
+        case = bixel.Case.from_arrays(tmp_path / "case", density=density, spacing_mm=3, masks={"A": density > 1})
+        assert np.array_equal(case.image.density, density)
+    group = zarr.open_group(case.path, mode="r", zarr_format=3)
+    assert np.array_equal(group["density"][:], density)
+    assert np.array_equal(group["structures"][:], np.flatnonzero(density > 1))
