@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from natsort import natsorted
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.sources import PHANTOM
@@ -37,17 +38,12 @@ def found_cases(entries: Sequence[str], folder: Path, output: str | None) -> lis
             matches = (os.path.normpath(root / match) for match in glob.glob(rest, root_dir=root))  # noqa: PTH207
             if not (kept := [match for match in matches if os.path.realpath(match) != output]):
                 raise InputError(f"The pattern {entry!r} in `cases` matches nothing, seen from {folder}.")
-            found += sorted(kept, key=_by_number)
+            found += natsorted(kept)  # pt_2 comes before pt_10
     if odd := next((path for path in found if re.search("[\0\ud800-\udfff]", path)), None):
         raise InputError(f"The name of the case {odd!r} is not valid text. Rename it.")
     if len(found := list(dict.fromkeys(found))) > MOST_ITEMS:
         raise InputError(f"`cases` names {len(found):,} cases, and the limit is {MOST_ITEMS:,}.")
     return found
-
-
-def _by_number(path: str) -> list[Any]:
-    """pt_2 comes before pt_10."""
-    return [int(part) if place % 2 else part for place, part in enumerate(re.split("([0-9]+)", path))]
 
 
 def read_sweep(table: Mapping[Any, Any]) -> dict[str, list[Any]]:
