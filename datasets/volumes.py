@@ -1,14 +1,15 @@
 """A patient from a CT and masks in memory, as `Case.from_arrays` takes them."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bixel.datasets.errors import InputError
+from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.grid import Grid, Image, Indices
-from bixel.datasets.importers.density import density_of
+from bixel.datasets.importers.density import density_of, doubts_about_metal
 from bixel.datasets.patient import COARSEST_MM, GridSpacing, Patient, on_dose_grid
 
 DENSEST = 25  # above any metal
@@ -49,7 +50,10 @@ def patient_from_arrays(
         raise InputError("`targets` must be a list of names from `masks`.")
     structures = {str(label): _voxels(label, mask, grid) for label, mask in masks.items()}
     image = Image(grid, values.astype(np.float32) if hu is None else density_of(values))
-    patient = Patient(name, grid.size, structures, list(map(str, names)), grid, image)
+    notes = [] if hu is None else doubts_about_metal(values)
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=3)
+    patient = Patient(name, grid.size, structures, list(map(str, names)), grid, image, notes=notes)
     return on_dose_grid(patient, grid_mm)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Image, Indices, Singles
-from bixel.datasets.importers.density import DEFAULT_TABLE, density_of
+from bixel.datasets.importers.density import DEFAULT_TABLE, density_of, doubts_about_metal
 from bixel.datasets.importers.matfile import read_mat
 from bixel.datasets.importers.matrad_beams import dose_cube, imported_beams, planned_beams
 from bixel.datasets.importers.matrad_fields import Cube, cube_of, field, first, items, number, numbers, text
@@ -21,6 +21,7 @@ from bixel.datasets.shape import resampled
 CST_COLUMNS = 6  # id, name, type, indices, properties, objectives
 OLDEST_COLUMNS = 8  # id, name, type, four doses and penalties, indices
 DENSEST = 30  # a cube with more holds CT numbers
+METAL_GAP = 1.0  # of density: two tables differ by less in bone
 UNDERSHOOT = -0.1  # resampling a CT can leave air this far below zero density
 
 
@@ -101,7 +102,9 @@ def _read_ct(ct: Any, dij: Any, notes: list[str]) -> tuple[Cube, Image]:
         return cube, Image(cube.grid, _checked_density(density, ct, cube, notes))
     elif values.min() >= 0 and values.max() > 800 and np.median(values[values > 200]) > 800:
         notes.append("ct.cubeHU shows no air, as if its numbers were offset. They are read as HU, with water at 0.")
-    return cube, Image(cube.grid, density_of(cube.values(values), _density_table(field(ct, "hlut"))))
+    table = _density_table(field(ct, "hlut"))
+    notes += doubts_about_metal(values, table)
+    return cube, Image(cube.grid, density_of(cube.values(values), table))
 
 
 def _checked_density(density: Singles, ct: Any, cube: Cube, notes: list[str]) -> Singles:
@@ -116,6 +119,12 @@ def _checked_density(density: Singles, ct: Any, cube: Cube, notes: list[str]) ->
         generic = density_of(cube.values(other))
         if generic.shape == density.shape and (np.abs(generic.clip(max=1.5) - density.clip(max=1.5)) > 0.3).any():
             notes.append("ct.cube and ct.cubeHU disagree. The density is ct.cube: remove it to use ct.cubeHU.")
+        if generic.max() > density.max() + METAL_GAP:
+            notes.append(
+                f"ct.cubeHU shows metal, up to {other.max():,.0f} HU, but ct.cube ends at the density "
+                f"{density.max():.2f}, so the dose behind it may read too high. Correct ct.cube, or remove it."
+            )
+        notes += doubts_about_metal(other)
     return density
 
 

@@ -19,7 +19,7 @@ from bixel.datasets.case import Case
 from bixel.datasets.delimited import OF_CSV, OF_ONE_COLUMN
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles
-from bixel.datasets.importers.density import density_of
+from bixel.datasets.importers.density import density_of, doubts_about_metal
 from bixel.datasets.importers.outline import SOLID_DENSITY, filled
 from bixel.datasets.numerals import readings
 from bixel.datasets.patient import GridSpacing, Patient, on_dose_grid
@@ -53,7 +53,9 @@ def read_openkbp(path: Path, grid_mm: GridSpacing) -> Patient:
     ct = _cube(files[_CT], _whole, notes)
     if ct.min() < -WATER / 2:
         raise InputError(f"{files[_CT]} holds values down to {ct.min():g}. OpenKBP's are HU + {WATER}: add {WATER}.")
-    density = density_of(ct - WATER)
+    hounsfield = ct - WATER
+    density = density_of(hounsfield)
+    notes += doubts_about_metal(hounsfield)
     structures: dict[str, Indices] = {}
     for key, file in files.items():
         if key in (_SPACING, _CT, _MASK, _DOSE):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Grid, Image
-from bixel.datasets.importers.density import density_of
+from bixel.datasets.importers.density import density_of, doubts_about_metal
 from bixel.datasets.importers.matrad_plan import MAX_FRACTIONS
 from bixel.datasets.importers.matsizes import MAX_PACKING
 from bixel.datasets.importers.outline import without_surroundings
@@ -59,7 +59,9 @@ def _patient(folder: Path) -> Patient:
     if cut := [name for name, held in on_ct.items() if np.count_nonzero(row_map.ravel()[held] < 0) > 0.01 * len(held)]:
         notes.append(f"PortPy computed no dose in part of {', '.join(cut)}. That part counts as 0 Gy.")
     structures = {name: resampled(held, ct, grid)[0] for name, held in on_ct.items()}
-    image = Image(ct, density_of(_array(folder, scan["ct_hu_3d_File"], ct.shape)))
+    hounsfield = _array(folder, scan["ct_hu_3d_File"], ct.shape)
+    image = Image(ct, density_of(hounsfield))
+    notes += doubts_about_metal(hounsfield)
     return Patient(
         folder.resolve().name,
         grid.size,

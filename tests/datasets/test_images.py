@@ -220,6 +220,30 @@ def test_label_maps(folder):
     assert len(patient.structures) == 11
 
 
+def test_a_file_that_inherited_a_label_table_keeps_its_own_name(folder):
+    xml = b'<Label Key="1">spleen</Label><Label Key="2">kidney</Label>'
+    nifti(folder / "Cord.nii", AT.ball(BONE), AT, extension=xml)
+    nifti(folder / "GTV_mask.nii", 2 * AT.ball(), AT, extension=xml)
+    nifti(folder / "Lens.nii", 255 * AT.ball(), AT, extension=xml)
+    nifti(folder / "plan_dose.nii", AT.points[..., 0].astype("f4") / 7, AT, extension=xml)
+    nifti(folder / "segmentations.nii", 2 * AT.ball(), AT, extension=xml)
+    segments = ["Segment0_Name:=rib", "Segment0_LabelValue:=1", "Segment1_Name:=lung", "Segment1_LabelValue:=2"]
+    nrrd(folder / "Heart.nrrd", AT.ball(), AT, more=segments)
+    nrrd(folder / "mine.seg.nrrd", AT.ball() + 5 * AT.ball(BONE), AT, more=segments)
+    patient = read_patient(folder)
+    assert set(patient.structures) == {"Body", "PTV", "Cord", "GTV_mask", "Lens", "Heart", "kidney", "rib"}
+    assert_ball(patient, "Cord", AT.volume_cc(AT.ball(BONE)), BONE)
+    assert any("mine.seg.nrrd holds values that its label table does not name" in note for note in patient.notes)
+
+
+@pytest.mark.parametrize("name", ["ct.seg.nrrd", "CT.nrrd", "drawn/image.seg.nrrd", "predicted/ct.nrrd"])
+def test_a_segmentation_may_be_named_after_the_ct(folder, name):
+    (folder / name).parent.mkdir(exist_ok=True)
+    segments = ["Segment0_Name:=Bone", "Segment0_LabelValue:=1"]
+    nrrd(folder / name, AT.ball(BONE), AT, more=segments)
+    assert_ball(read_patient(folder), "Bone", AT.volume_cc(AT.ball(BONE)), BONE)
+
+
 def test_a_density_table_a_position_a_body_and_a_couch(folder):
     couch = np.where(AT.points[..., 1] < MIDDLE[1] - 44, 200, AT.hu()).astype("i2")
     nifti(folder / "ct.nii.gz", couch, AT)

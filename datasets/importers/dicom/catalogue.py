@@ -1,4 +1,4 @@
-"""What a source holds, CT series, structure sets and plans, and the choice among them."""
+"""What a source holds, CT series, structure sets, segmentations and plans, and the choice among them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 from pydicom import Dataset
-from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTPlanStorage, RTStructureSetStorage
+from pydicom.uid import RTDoseStorage, RTIonPlanStorage, RTPlanStorage, RTStructureSetStorage, SegmentationStorage
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.dicom import is_ours
 from bixel.datasets.importers.dicom.ct import Series, Slice, slices_of
 from bixel.datasets.importers.dicom.files import ZIP_FAULTS, File, files_of, is_cut_short
 from bixel.datasets.importers.dicom.plan import Plan, plan_of
+from bixel.datasets.importers.dicom.segmentation import Segmentation
 from bixel.datasets.importers.dicom.structure_set import StructureSet, structure_set_of
 
 NAMES_SHOWN = 6
@@ -27,6 +28,7 @@ class Catalogue:
     series: list[Series]
     structure_sets: list[StructureSet]
     plans: list[Plan]
+    segmentations: list[Segmentation]
 
     def choose(self, series: int | str | None, structure_set: int | str | None) -> tuple[Series, StructureSet | None]:
         """Each by its number in the listing, its UID, or its path in the source. One choice may settle the other."""
@@ -83,6 +85,7 @@ def catalogue_of(files: Iterable[File], notes: list[str]) -> Catalogue:
     slices: list[Slice] = []
     sets: dict[Hashable, StructureSet] = {}
     plans: list[Plan] = []
+    segmentations: dict[Hashable, Segmentation] = {}
     damaged = []
     for file in files:
         if not file.is_dicom():
@@ -93,6 +96,9 @@ def catalogue_of(files: Iterable[File], notes: list[str]) -> Catalogue:
             if _is_structure_set(header):
                 drawn = structure_set_of(file, header)
                 sets.setdefault((drawn.uid, drawn.content), drawn)
+            elif _is_segmentation(header):
+                segmented = Segmentation.of(file, header)
+                segmentations.setdefault((segmented.uid, file.content()), segmented)
             elif _is_ct(header):
                 slices += slices_of(file, header)
             elif is_cut_short(header):
@@ -115,7 +121,8 @@ def catalogue_of(files: Iterable[File], notes: list[str]) -> Catalogue:
             "The source holds DICOM, but no CT series of two slices or more. Give a folder or a zip with the planning "
             "CT and its RT Structure Set." + "".join(f" {note}" for note in notes)
         )
-    return Catalogue([Series(stack) for stack in distinct.values()], list(sets.values()), plans)
+    series = [Series(stack) for stack in distinct.values()]
+    return Catalogue(series, list(sets.values()), plans, list(segmentations.values()))
 
 
 def holds_a_case(path: Path) -> bool:
@@ -141,6 +148,10 @@ def _is_structure_set(header: Dataset) -> bool:
     if modality == "RTDOSE" or kind == RTDoseStorage:
         return False
     return kind == RTStructureSetStorage or "StructureSetROISequence" in header
+
+
+def _is_segmentation(header: Dataset) -> bool:
+    return _class_of(header) == SegmentationStorage or header.get("Modality") == "SEG"
 
 
 def _is_ct(header: Dataset) -> bool:

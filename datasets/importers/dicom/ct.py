@@ -16,7 +16,7 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.dicom import is_ours
 from bixel.datasets.geometry import POSITIONS
 from bixel.datasets.grid import Floats, Grid, Image
-from bixel.datasets.importers.density import density_of
+from bixel.datasets.importers.density import densest, density_of, doubts_about_metal
 from bixel.datasets.importers.dicom.files import ZIP_FAULTS, File
 from bixel.datasets.importers.dicom.raster import overlap
 from bixel.datasets.patient import coarsened
@@ -224,11 +224,11 @@ def _around(series: Series, corners: Floats, step_mm: float) -> Grid:
     return Grid.of(np.ceil((high - low) / spacing - 1e-3) + 1, spacing, low)
 
 
-def image_of(series: Series, ct: Grid, dose: Grid, table: ArrayLike) -> Image:
+def image_of(series: Series, ct: Grid, dose: Grid, table: ArrayLike, notes: list[str]) -> Image:
     """The density, coarsened slice by slice, so that the CT is never in memory at its full size."""
     plane = Grid.of([1, *ct.shape[1:]], [dose.spacing_mm[0], *ct.spacing_mm[1:]], ct.origin_mm)
     decode = lru_cache(maxsize=1)(_pixels)  # the frames of an enhanced CT share a file
-    planes = []
+    planes, dense = [], []
     for one in series.slices:
         try:
             stored, padding = decode(one.file)
@@ -245,9 +245,12 @@ def image_of(series: Series, ct: Grid, dose: Grid, table: ArrayLike) -> Image:
         if padding is not None and values[0, 0] == padding:
             hounsfield[values == padding] = min(AIR_HU, hounsfield[0, 0])
         density = density_of(hounsfield, table)
+        dense.append(densest(hounsfield, table))
         upright = _resampled(density, one, ct) if series.is_askew else _upright(density, one)
         coarse = coarsened(Image(plane, upright[None]), dose)
         planes.append(coarse.density[0])
+    is_scan = not series.slices[0].exported  # Bixel's own numbers are level wherever the density was
+    notes += doubts_about_metal(np.concatenate(dense), table, may_be_clipped=is_scan)
     grid = Grid.of(
         [ct.shape[0], *coarse.grid.shape[1:]],
         [ct.spacing_mm[0], *coarse.grid.spacing_mm[1:]],

@@ -52,6 +52,11 @@ class File:
         with self.open() as stream:
             return _begins_as_dicom(stream.read(PREAMBLE + 4))
 
+    def content(self) -> int:
+        """A hash, which tells a copy from an edited file that kept its UID."""
+        with self.open() as stream:
+            return hash(stream.read())
+
     def read(self, *, pixels: bool) -> "Dataset":
         import pydicom
         from pydicom import uid

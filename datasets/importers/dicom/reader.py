@@ -1,4 +1,4 @@
-"""A patient from a CT series and an RT Structure Set."""
+"""A patient from a CT series, with an RT Structure Set, segmentations or both."""
 
 import warnings
 from pathlib import Path
@@ -15,9 +15,11 @@ from bixel.datasets.importers.dicom.catalogue import catalogue_of
 from bixel.datasets.importers.dicom.ct import Series, check_unit, grid_of, image_of, position_of
 from bixel.datasets.importers.dicom.files import files_of
 from bixel.datasets.importers.dicom.plan import defaults_of
-from bixel.datasets.importers.dicom.raster import shape_of, shares_of
+from bixel.datasets.importers.dicom.raster import Shares, shape_of, shares_of
+from bixel.datasets.importers.dicom.segmentation import segments_of
 from bixel.datasets.importers.dicom.slabs import Slabs, slabs_of
 from bixel.datasets.importers.dicom.structure_set import Region, regions_of
+from bixel.datasets.importers.images.placing import place_masks
 from bixel.datasets.importers.materials import Role, settle_density
 from bixel.datasets.importers.outline import SOLID_DENSITY
 from bixel.datasets.patient import GridSpacing, Patient, dose_grid
@@ -37,13 +39,22 @@ def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
         ct, position = grid_of(series, notes), position_of(series, notes)
         grid = dose_grid(ct, grid_mm)
         regions = regions_of(drawn, series, notes) if drawn else []
+        known = [one.uid for one in catalogue.series]
+        masks = segments_of(catalogue.segmentations, series, known, [region.name for region in regions], notes)
         with threadpool_limits(1):  # for products of one slice, threads cost more than they save
-            image = image_of(series, ct, grid, usual if table is None else table)
-    if drawn is None:
+            image = image_of(series, ct, grid, usual if table is None else table, notes)
+    if drawn is None and not masks:
         notes.append("The source holds no RT Structure Set, so the case has no target. Export it with the CT.")
     slabs = {region.name: _slabs(region, series, ct) for region in regions}
     structures, shapes = _structures(slabs, grid, notes)
     regions = [region for region in regions if region.name in structures]
+    segments, their_shapes, their_shares = place_masks(masks, image.grid, grid, notes)
+    structures, shapes = structures | segments, shapes | their_shapes
+    regions += [Region.of_segment(name) for name in segments]
+
+    def shares_on_ct(name: str) -> Shares:
+        return their_shares[name] if name in segments else shares_of(slabs[name], image.grid)
+
     # A CT that Bixel exported is what is there during treatment, unless someone has drawn more matter on it since.
     if not (first.exported and all(r.exact and r.density is None and r.kind != "BOLUS" for r in regions)):
         if image.density.min() > SOLID_DENSITY and image.density.max() > 1.5 * image.density.min():
@@ -52,9 +63,7 @@ def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
                 "table."
             )
         roles = [Role(region.name, region.kind, region.density) for region in regions]
-        structures |= settle_density(
-            image, position, roles, lambda name: shares_of(slabs[name], image.grid), structures, grid, notes
-        )
+        structures |= settle_density(image, position, roles, shares_on_ct, structures, grid, notes)
     defaults = defaults_of(catalogue.plans, drawn.uid if drawn else "", regions, position, notes)
     link = {
         "frame_of_reference": first.frame_of_reference,

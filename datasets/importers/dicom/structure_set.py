@@ -52,6 +52,11 @@ class Region:
     density: float | None  # what the planner put in place of the CT's
     exact: bool = False  # Bixel wrote it: its type is meant, and it is drawn on every slice that it is in
 
+    @classmethod
+    def of_segment(cls, name: str) -> "Region":
+        """A segmentation gives no contours, and no type: the name tells what it is."""
+        return cls(name, None, "", [], (0.0, 0.0), exclusive=False, density=None)
+
     @property
     def is_target(self) -> bool:
         by_name = self.kind in UNSPECIFIC_KINDS and not self.exact
@@ -59,8 +64,6 @@ class Region:
 
 
 def structure_set_of(file: File, dataset: Dataset) -> StructureSet:
-    with file.open() as stream:
-        content = hash(stream.read())
     references = _items(dataset, "ReferencedFrameOfReferenceSequence")
     rois = list(dataset.StructureSetROISequence)
     frames = {str(roi.get("ReferencedFrameOfReferenceUID") or "") for roi in rois} - {""}
@@ -72,7 +75,7 @@ def structure_set_of(file: File, dataset: Dataset) -> StructureSet:
     }
     frames = frames or {str(reference.get("FrameOfReferenceUID") or "") for reference in references} - {""}
     uid = str(dataset.get("SOPInstanceUID") or "")
-    return StructureSet(file, uid, content, [_name(roi) for roi in rois], frames, series - {""})
+    return StructureSet(file, uid, file.content(), [_name(roi) for roi in rois], frames, series - {""})
 
 
 def regions_of(drawn: StructureSet, ct: Series, notes: list[str]) -> list[Region]:

@@ -3,12 +3,17 @@
 import os
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
+
+import numpy as np
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers.dicom.files import files_below
+from bixel.datasets.importers.images.stored import read_stored
 
 CT_NAMES = ("ct", "image")  # the first that is there
+MOST_LABELS = 128  # in a file that is named as a CT and is none
 LAYOUT = "Give a folder with ct.nii.gz, ct.nii or ct.nrrd in HU, and a mask for each structure."
 
 _SUFFIX = re.compile(r"(\.seg)?\.(nii|nii\.gz|nrrd|nhdr)$", re.IGNORECASE)
@@ -27,8 +32,28 @@ def stem_of(path: Path) -> str:
 
 def ct_files(folder: Path) -> list[Path]:
     images = sorted(filter(is_image, folder.iterdir())) if folder.is_dir() else []
-    named = ([path for path in images if stem_of(path).casefold() == name] for name in CT_NAMES)
+    named = ([path for path in images if _is_named_as_ct(path, [name])] for name in CT_NAMES)
     return next(filter(None, named), [])
+
+
+def is_named_as_segmentation(path: Path) -> bool:
+    """As 3D Slicer names one, often after the image that it was drawn on: ct.seg.nrrd."""
+    return ".seg" in map(str.casefold, path.suffixes[-3:])
+
+
+def _is_named_as_ct(path: Path, names: Sequence[str] = CT_NAMES) -> bool:
+    return stem_of(path).casefold() in names and not is_named_as_segmentation(path)
+
+
+def _holds_labels(path: Path) -> bool:
+    """Networks name their output after their input. No scan has so few values, and all so small."""
+    try:
+        values = read_stored(path).layers
+    except InputError:  # it is what its name says
+        return False
+    return bool(
+        values.dtype.kind in "iuf" and 0 <= values.min() <= values.max() < 256 and len(np.unique(values)) <= MOST_LABELS
+    )
 
 
 def ct_and_masks(folder: Path, notes: list[str]) -> tuple[Path, list[Path]]:
@@ -39,11 +64,14 @@ def ct_and_masks(folder: Path, notes: list[str]) -> tuple[Path, list[Path]]:
     if not cts:
         raise InputError(f"{folder} has no file that is named as the CT. {LAYOUT}")
     if len(cts) > 1:
+        cts = [path for path in cts if not _holds_labels(path)] or cts
+    if len(cts) > 1:
         raise InputError(f"{folder} holds both {cts[0].name} and {cts[1].name}. Keep one.")
     below = (path.relative_to(folder) for path in files_below(folder))
     files = sorted((p for p in below if not any(part.startswith(".") for part in p.parts)), key=_nearest_first)
     images = [path for path in files if is_image(folder / path) and folder / path != cts[0]]
-    scans = {path.parent for path in images if path.parent.parts and stem_of(path).casefold() in CT_NAMES}
+    namesakes = [path for path in images if path.parent.parts and _is_named_as_ct(path)]
+    scans = {path.parent for path in namesakes if not _holds_labels(folder / path)}
     if scans:
         notes.append(f"Left out, as each has a CT of its own: the folders {', '.join(sorted(map(str, scans)))}.")
     if unread := [path.name for path in files if path.suffix.casefold() in _UNREAD]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.importers.images.files import stem_of
+from bixel.datasets.importers.images.files import is_named_as_segmentation, stem_of
 from bixel.datasets.importers.images.stored import Label, Stored, read_stored
 from bixel.datasets.importers.images.volume import Volume
 from bixel.datasets.shape import FULL
@@ -22,6 +22,10 @@ SOLID_SHARE = 0.25  # of a blurred mask's sum lies in voxels that are all but fu
 
 _DOSE = re.compile(r"dose|dosis", re.IGNORECASE)
 _LABELS = re.compile(r"label|seg|mask|struct|organ|atlas|roi", re.IGNORECASE)
+# A name that says what kind of file this is, and not which structure.
+_WHOLE_MAP = re.compile(
+    r"(total|multi|label(map)?s?|seg(ment(ation|ator)?)?s?|structures|organs|atlas|ct|image|[\W\d_])+", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -47,11 +51,37 @@ def masks_in(path: Path, ct: Stored) -> Found:
         return Found(doubts=["says nothing of where it lies, and has another shape than the CT. It is left out."])
     if stored.labels:
         volumes = {layer: _cleaned(stored.volume(layer)) for layer in {label.layer for label in stored.labels}}
-        if any(volume.values.dtype.kind == "f" for volume in volumes.values()):
-            raise InputError(f"The label map {path} holds fractions. Resample it by nearest neighbours.")
-        return Found(list(_labelled(volumes, stored.labels)), doubts)
+        if not _has_inherited_labels(path, stored, volumes):
+            return Found(_named(path, volumes, stored.labels, doubts), doubts)
+        doubts.append("has the label table of a map that it was made from. The table's names are not used.")
     masks = _unlabelled(name, _cleaned(stored.volume()), doubts)
     return Found(masks, doubts) if masks else Found(is_other=True)
+
+
+def _has_inherited_labels(path: Path, stored: Stored, volumes: Mapping[int, Volume]) -> bool:
+    """Whether a file is one mask, or a dose, that was saved with the header of a label map."""
+    name = stem_of(path)
+    if is_named_as_segmentation(path) or _WHOLE_MAP.fullmatch(name) or not stored.is_one_volume:
+        return False
+    values = volumes[0].values
+    top = values.max(initial=0)
+    if values.dtype.kind == "f":
+        return bool(top < 1.001 or _DOSE.search(name))
+    is_binary = np.count_nonzero(values == top) == np.count_nonzero(values)
+    return bool(is_binary and [label.value or top for label in stored.labels] != [top])
+
+
+def _named(
+    path: Path, volumes: Mapping[int, Volume], labels: Sequence[Label], doubts: list[str]
+) -> list[tuple[str, Volume]]:
+    """The structures of a label map that has a table of names."""
+    if any(volume.values.dtype.kind == "f" for volume in volumes.values()):
+        raise InputError(f"The label map {path} holds fractions. Resample it by nearest neighbours.")
+    for layer, volume in volumes.items():
+        known = [label.value for label in labels if label.layer == layer]
+        if None not in known and len(unnamed := np.setdiff1d(volume.values[volume.values != 0], np.array(known))):
+            doubts.append(f"holds values that its label table does not name, such as {unnamed[0]}. They are left out.")
+    return list(_labelled(volumes, labels))
 
 
 def _unlabelled(name: str, volume: Volume, doubts: list[str]) -> list[tuple[str, Volume]]:

@@ -13,24 +13,22 @@ from numpy.typing import ArrayLike
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.geometry import POSITIONS
-from bixel.datasets.grid import Grid, Image, Indices
-from bixel.datasets.importers.density import DEFAULT_TABLE, density_of
+from bixel.datasets.grid import Grid, Image
+from bixel.datasets.importers.density import DEFAULT_TABLE, density_of, doubts_about_metal
 from bixel.datasets.importers.dicom.calibration import DensityTable, checked_table
-from bixel.datasets.importers.dicom.raster import Shares
 from bixel.datasets.importers.images.files import ct_and_masks, stem_of
 from bixel.datasets.importers.images.masks import masks_in
+from bixel.datasets.importers.images.placing import place_masks
 from bixel.datasets.importers.images.stored import Stored, read_stored
 from bixel.datasets.importers.images.volume import Volume
 from bixel.datasets.importers.materials import Role, settle_density
 from bixel.datasets.importers.names import TARGET_NAME, free_name
 from bixel.datasets.patient import GridSpacing, Patient, coarsened, dose_grid
-from bixel.datasets.shape import Shape, lattice, placed
 from bixel.datasets.text import read_text
 
 READERS = 4  # most of the time goes to unpacking, which threads can share
 VOXELS_AT_ONCE = 250_000_000
 NO_AIR_HU = -200
-SLIVER = 1e-3  # of a voxel: two files' grids differ by their rounding
 
 _PREFIX = re.compile(r"^(mask|struct|seg)[-_ ]", re.IGNORECASE)  # as converters put before each structure's name
 _TUMOUR = re.compile(r"(target|tumou?r)(?!.*(ring|shell|avoid))", re.IGNORECASE)
@@ -44,18 +42,7 @@ def patient_of(folder: Path, grid_mm: GridSpacing, density_table: DensityTable |
     ct = _hounsfield(stored, notes)
     grid = dose_grid(ct.grid, grid_mm)
     image = _image(ct, grid, table, notes)
-    structures, shapes, shares, beyond = dict[str, Indices](), dict[str, Shape](), dict[str, Shares](), list[str]()
-    for name, mask in _masks(folder, files, stored, notes).items():
-        drawn = _shape(mask, image.grid)
-        shares[name] = _shares(drawn, image.grid)
-        if not shares[name].values.any():
-            beyond.append(name)
-            continue
-        structures[name], shapes[name] = placed(drawn, grid)
-        if _is_cut_off(mask, shapes[name], grid):
-            notes.append(f"Structure {name!r} reaches beyond the CT, and is cut off there.")
-    if beyond:
-        notes.append(f"Left out, as they lie wholly outside the CT: {_listed(beyond)}. Check that they are this CT's.")
+    structures, shapes, shares = place_masks(_masks(folder, files, stored, notes), image.grid, grid, notes)
     targets = [name for name in structures if any(p.match(_PREFIX.sub("", name)) for p in (TARGET_NAME, _TUMOUR))]
     if not targets:
         notes.append("No mask is named as a target, such as PTV.nii.gz, so the case has none.")
@@ -98,6 +85,7 @@ def _hounsfield(stored: Stored, notes: list[str]) -> Volume:
 def _image(ct: Volume, dose: Grid, table: ArrayLike, notes: list[str]) -> Image:
     own = Grid.of(ct.values.shape, ct.spacing_mm, np.zeros(3)) if ct.is_askew else ct.grid
     image = coarsened(Image(own, density_of(ct.values, table)), dose)
+    notes += doubts_about_metal(ct.values, table)
     if not ct.is_askew:
         return image
     notes.append("The CT is oblique, and is resampled onto an upright grid. What it does not cover counts as air.")
@@ -130,34 +118,9 @@ def _masks(folder: Path, files: list[Path], ct: Stored, notes: list[str]) -> dic
     if others:
         notes.append(f"Left out, as they are neither masks nor label maps: {', '.join(others)}.")
     if empty:
-        notes.append(f"Left out, as empty: {_listed(empty)}.")
+        notes.append(f"Left out, as empty: {', '.join(map(repr, empty))}.")
     return taken
 
 
 def _same(one: Volume, other: Volume) -> bool:
     return np.allclose(one.bounds_mm, other.bounds_mm, atol=0.01) and np.array_equal(one.values, other.values)
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names))
-
-
-def _shape(mask: Volume, ct: Grid) -> Shape:
-    """Each voxel is a box, however it is turned."""
-    if not mask.is_askew:
-        return Shape(mask.grid, mask.values)
-    cells = lattice(ct, mask.bounds_mm)
-    return Shape(cells, mask.sampled(cells, linear=False) if cells.size else np.zeros(cells.shape, dtype=np.uint8))
-
-
-def _is_cut_off(mask: Volume, kept: Shape, grid: Grid) -> bool:
-    whole_cc = np.count_nonzero(mask.values) * abs(np.linalg.det(mask.steps_mm)) / 1000
-    return bool(kept.volume_cc < 0.98 * whole_cc and (mask.bounds_mm.clip(*grid.bounds_mm) != mask.bounds_mm).any())
-
-
-def _shares(shape: Shape, grid: Grid) -> Shares:
-    least, most = (shape.grid.bounds_mm - grid.bounds_mm[0]) / grid.spacing_mm
-    low, high = np.clip([np.floor(least + SLIVER), np.ceil(most - SLIVER)], 0, grid.shape).astype(np.int64)
-    box = tuple(map(slice, low.tolist(), np.maximum(low, high).tolist()))
-    values = shape.onto(grid.part(box))
-    return Shares(box, values * (values > SLIVER))
