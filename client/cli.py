@@ -220,13 +220,19 @@ def report(
     output: Annotated[Path | None, typer.Option(help="Default: the run's report.html, or comparison.html.")] = None,
     reference: Annotated[
         list[Path] | None,
-        typer.Option(help="A dose to lay beside the first run's: RT Dose, NIfTI, NRRD or dose.csv. Several add up."),
+        typer.Option(
+            help="A dose to lay beside the first run's: RT Dose, NIfTI, NRRD, dose.csv or a run. They add up."
+        ),
     ] = None,
+    whole_anatomy: Annotated[
+        bool,
+        typer.Option("--whole-anatomy", help="Keep all slices, and the skin sharp. The page may then show a face."),
+    ] = False,
 ) -> None:
     """Write a run's report again, or compare runs."""
     from bixel import reporting
 
-    print(f"Report: {reporting.report(runs, output, reference=reference)}")
+    print(f"Report: {reporting.report(runs, output, reference=reference, whole_anatomy=whole_anatomy)}")
 
 
 @app.command()

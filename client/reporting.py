@@ -2,12 +2,13 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.pipeline.cohort import Cohort, is_cohort
+from bixel.pipeline.doses import GivenDose
 from bixel.pipeline.files import REPORT
 from bixel.pipeline.report import write_report
 from bixel.pipeline.report.reference import reference_for
@@ -17,29 +18,36 @@ Run = Result | Cohort | PathLike
 
 
 def report(
-    runs: Run | Iterable[Run], output: PathLike | None = None, *, reference: PathLike | Sequence[PathLike] | None = None
+    runs: Run | Iterable[Run],
+    output: PathLike | None = None,
+    *,
+    reference: GivenDose | None = None,
+    whole_anatomy: bool = False,
 ) -> Path:
     """Write the report of a result, a cohort or a run folder, and return its path. Several runs are compared.
 
     `output` is by default report.html in the run's folder, or in the current one for a result that has none; and
     comparison.html for several. A file that is no report is never replaced. `reference` is a dose to lay beside the
-    first run's: an RT Dose file, or OpenKBP's dose.csv. Several add up.
+    first run's, in any form that `evaluate` takes.
+
+    The page holds only the slices that the plans treat, and is blurred near the skin so that no face can be rendered
+    from it. With `whole_anatomy` it holds all slices, sharp: pass it on as you would the CT.
     """
     listed = list(runs) if isinstance(runs, Iterable) and not isinstance(runs, str) else [runs]
     if cohort := next(filter(None, map(_cohort_folder, listed)), None):
         from bixel.pipeline.runs.cohort import report_again
 
-        if len(listed) > 1 or reference or output:
+        if len(listed) > 1 or reference is not None or output or whole_anatomy:
             raise InputError(f"{cohort} is a cohort, whose report takes no options. Name run folders inside it.")
         return report_again(cohort.resolve())
     if not (results := list(map(result_of, listed))):
         raise InputError("A report needs a plan. Name at least one run folder.")
-    other = reference_for(results[0], reference) if reference else None
+    other = reference_for(results[0], reference)
     for note in other.summary["warnings"] if other else ():
         warnings.warn(note, InputWarning, stacklevel=2)
     usual = (results[0].folder or Path()) / REPORT if len(results) == 1 else "comparison.html"
     path = Path(output or usual).expanduser().resolve()
-    write_report(results, path, other)
+    write_report(results, path, other, whole_anatomy=whole_anatomy)
     return path
 
 

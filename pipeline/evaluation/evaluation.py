@@ -39,7 +39,7 @@ class Evaluation:
     ) -> None:
         self.case, self.dose = case, dose
         self.fractions: int | None = fractions or case.defaults.get("delivery", {}).get("fractions")
-        self._prescription = dict(prescription or case.defaults.get("prescription", {}))
+        self.prescription = dict(prescription or case.defaults.get("prescription", {}))
         self._doses: dict[tuple[str, ...], tuple[Floats, Floats]] = {}
 
     def __repr__(self) -> str:
@@ -49,7 +49,7 @@ class Evaluation:
         """A goal's metric, such as "D95%", "Dmax EQD2(3)", "V20Gy" or "CI". A dose is in Gy, and a V in %."""
         if not (isinstance(structure, str) and isinstance(metric, str)):
             raise InputError('Give a structure and a metric as text, as in metric("PTV", "D95%").')
-        return self.value(metric_goal(self.case, structure, metric, self._prescription, self.fractions))
+        return self.value(metric_goal(self.case, structure, metric, self.prescription, self.fractions))
 
     def dvh(self) -> "pyarrow.Table":
         """Cumulative DVHs in long form: structure, dose_gy, volume_percent, and volume_cc where there is a grid."""

@@ -9,7 +9,9 @@ from bixel.pipeline.files import REPORT, write_whole
 from bixel.pipeline.result import Result
 
 
-def write_report(results: Sequence[Result], path: Path, reference: Result | None = None) -> None:
+def write_report(
+    results: Sequence[Result], path: Path, reference: Result | None = None, *, whole_anatomy: bool = False
+) -> None:
     """Write the page whole or not at all. Several threads may call this at once."""
     from bixel.pipeline.report.page import render_page  # brings in Jinja2 and Pillow
 
@@ -20,7 +22,8 @@ def write_report(results: Sequence[Result], path: Path, reference: Result | None
     own = any(result.folder and path == result.folder / REPORT for result in results)
     if path.exists() and not own and not _is_report(path):
         raise InputError(f"{path} exists and is not a Bixel report, so it is left as it is. Choose another --output.")
-    page = render_page(results, reference).encode(errors="replace")  # a file name need not be valid Unicode
+    text = render_page(results, reference, whole_anatomy=whole_anatomy)
+    page = text.encode(errors="replace")  # a file name need not be valid Unicode
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         write_whole(path, page)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from markupsafe import Markup, escape
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from bixel.datasets.grid import Floats
@@ -16,12 +17,12 @@ SIDE = 10_000  # of the square in which paths are given
 SYMBOLS = {"up": "M0,-6L6,5H-6Z", "down": "M0,6L6,-5H-6Z", "diamond": "M0,-5L5,0L0,5L-5,0Z"}
 
 
-def round_ticks(low: float, high: float, most: int = 7, least_step: float = 0.0) -> list[float]:
+def round_ticks(low: float, high: float, most: int = 7, whole: bool = False) -> list[float]:
     """The multiples of 1, 2 or 5 times a power of ten that cut the range into at most `most` steps."""
-    rough = max((high - low) / most, least_step, 1e-300)
-    power = math.floor(math.log10(rough))
-    step = next(step for factor in (1, 2, 5, 10) if (step := factor * 10.0**power) >= rough * (1 - 1e-9))
-    return [round(n * step, -power) + 0.0 for n in range(math.ceil(low / step - 1e-9), math.floor(high / step) + 1)]
+    ticks = np.asarray(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1).tick_values(low, high))
+    decimals = 1 - math.floor(math.log10(ticks[1] - ticks[0]))
+    rounded = ticks.round(decimals) + 0.0  # 0.3, and not 0.30000000000000004; 0, and not -0
+    return [tick for tick in rounded.tolist() if low <= tick <= high]
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Axis:
     @property
     def ticks(self) -> list[float]:
         if self.log:
-            return [10.0**n for n in round_ticks(math.log10(self.low), math.log10(self.high), self.most_ticks, 1)]
+            return [10.0**n for n in round_ticks(math.log10(self.low), math.log10(self.high), self.most_ticks, True)]
         return round_ticks(self.low, self.high, self.most_ticks, self.whole)
 
     def shares(self, values: ArrayLike) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.grid import Floats
+from bixel.pipeline.doses import same_anatomy
 from bixel.pipeline.report.markup import colour_bar, render
 from bixel.pipeline.report.palettes import Wash
 from bixel.pipeline.report.styles import Shown
@@ -23,9 +24,9 @@ def difference(runs: Sequence[Shown]) -> str:
     if len(runs) < 2 or not base.result.case.grid:
         return ""
     others, drawn = [run for run in runs if run is not base], drawn_runs(runs)
-    unlike = [run for run in others if not _comparable(run, base)]
+    unlike = [run for run in others if not same_anatomy(run.result.case, base.result.case)]
     table, maps = [], []
-    for run in (run for run in others if _comparable(run, base)):
+    for run in (run for run in others if not any(run is own for own in unlike)):
         if found := (_from_reference if base.is_reference else _from_plan)(run, _dose(base)):
             table.append({"run": run, **found[1]})
             maps += [(run, found[0])] * any(run is own for own in drawn)
@@ -36,12 +37,6 @@ def difference(runs: Sequence[Shown]) -> str:
     rows = [row_of(run, values, unit, wash, MAP_BYTES / len(maps)) for run, values in maps]
     keys = {"criteria": CRITERIA, "span": span, "unit": unit, "bar": colour_bar(wash.colours), "unlike": unlike}
     return render("difference.html", others, base=base, table=table, rows=rows, **keys) if table or unlike else ""
-
-
-def _comparable(run: Shown, base: Shown) -> bool:
-    """Two patients may well share a grid."""
-    ours, theirs = run.result.case, base.result.case
-    return ours.grid == theirs.grid and (ours.id == theirs.id or ours.name == theirs.name)
 
 
 def _dose(run: Shown) -> Floats:

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,6 @@ from PIL import Image
 from bixel.datasets.arrays import digest
 from bixel.pipeline.report.palettes import Colours, on_dark
 from bixel.pipeline.report.styles import Shown
-from bixel.pipeline.report.template_cache import TemplateCache
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -32,7 +30,8 @@ _TEMPLATES = jinja2.Environment(
         [Path(__file__).parent, *(Path(__file__).parents[1] / own for own in ("methods", "commissioning"))]
     ),
     undefined=jinja2.StrictUndefined,
-    bytecode_cache=TemplateCache(digest(jinja2.__version__, sys.version, _OPTIONS)),
+    # Compiling takes as long as drawing the report. Jinja checks an entry against its template, but not its options.
+    bytecode_cache=jinja2.FileSystemBytecodeCache(pattern=f"bixel-{digest(jinja2.__version__, _OPTIONS)}-%s"),
     **_OPTIONS,
 )
 _TEMPLATES.filters.update(number=number, duration=duration, on_dark=on_dark)

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
@@ -15,8 +16,10 @@ from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.repair import repair
 from bixel.pipeline.report.scenarios import scenarios
 from bixel.pipeline.report.styles import Shown, runs_of
+from bixel.pipeline.report.veil import veils_of
 from bixel.pipeline.report.viewer import dose_planes
 from bixel.pipeline.result import Result
+from bixel.workers.threads import one_blas_thread
 
 SCRIPTS = ("switches.js", "dvh.js", "volumes.js", "viewer.js")  # joined into one module, each using those before it
 
@@ -51,9 +54,13 @@ SECTIONS: tuple[Callable[[Sequence[Shown]], str], ...] = (
 OF_DOSE = (sections.warnings, dose_planes, difference, dvh, sections.goals, sections.structure_statistics)
 
 
-def render_page(results: Sequence[Result], reference: Result | None = None) -> str:
+def render_page(results: Sequence[Result], reference: Result | None = None, *, whole_anatomy: bool = False) -> str:
     runs = runs_of(results, reference)
-    parts = [section(runs if section in OF_DOSE else runs[: len(results)]) for section in SECTIONS]
+    if not whole_anatomy:
+        veils = veils_of([run.result for run in runs])
+        runs = [replace(run, veil=veil) for run, veil in zip(runs, veils, strict=True)]
+    with one_blas_thread():  # for products of one slice, threads cost more than they save
+        parts = [section(runs if section in OF_DOSE else runs[: len(results)]) for section in SECTIONS]
     cases = ", ".join(dict.fromkeys(result.case.name for result in results))
     script = "\n".join(Path(__file__).with_name(name).read_text(encoding="utf-8") for name in SCRIPTS)
     # The script is the same in every report, and the page lets no other run.

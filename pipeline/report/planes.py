@@ -17,7 +17,8 @@ from bixel.datasets.grid import Floats, Grid
 from bixel.datasets.shape import FULL, Shape
 from bixel.pipeline.report.markup import data_uri
 from bixel.pipeline.report.palettes import Wash
-from bixel.pipeline.report.volumes import Volume, bounds_of
+from bixel.pipeline.report.veil import Veil
+from bixel.pipeline.report.volumes import Volume, along, bounds_of
 from bixel.pipeline.result import Result
 
 PIXELS = 520  # along a plane's longer side
@@ -57,9 +58,10 @@ class Anatomy:
     bounds_mm: Floats  # the least and the greatest (z, y, x)
     density: Volume | None
     structures: dict[str, Volume]  # how full each cell is, up to FILLED
+    veil: Veil | None  # which the volumes here have been through
 
     @classmethod
-    def of(cls, result: Result, only: Collection[str] = ()) -> "Anatomy":
+    def of(cls, result: Result, veil: Veil | None, only: Collection[str] = ()) -> "Anatomy":
         """About the body contour, or else all tissue, couch included. With `only`, close about those structures."""
         case, grid, image = result.case, result.case.grid, result.case.image
         assert grid is not None
@@ -74,7 +76,16 @@ class Anatomy:
         margin = max(12.0, 0.08 * float(np.median(high - low)))
         bounds = np.array([low - margin, high + margin])
         density = Volume(image.grid, image.density).within(bounds) if image else None
-        return cls(grid, bounds, density, {name: _filling(shape) for name, shape in shapes.items()})
+        structures = {name: _filling(shape) for name, shape in shapes.items()}
+        if veil:
+            bounds[:, 0] = bounds[:, 0].clip(*veil.slices_mm)
+            density = veil.density(density) if density else None
+            structures = {name: kept for name, own in structures.items() if (kept := veil.structure(own))}
+        return cls(grid, bounds, density, structures, veil)
+
+    def shown(self, values: Floats) -> Volume:
+        """As much of a dose as the page may hold."""
+        return self.veil.dose(values) if self.veil else Volume(self.grid, values)
 
     def box(self, view: View) -> Box:
         corners = view.on_page(self.bounds_mm)
@@ -100,21 +111,20 @@ class Plane:
 
 
 def plane_of(
-    anatomy: Anatomy, view: View, step: int, values: Floats, wash: Wash, levels: Sequence[float] = ()
+    anatomy: Anatomy, view: View, step: int, washed: Volume, wash: Wash, levels: Sequence[float] = ()
 ) -> Plane:
-    """`values`, on the dose grid, in the colours of `wash` over the CT, with a line at each of `levels`."""
+    """`washed` in the colours of `wash` over the CT, with a line at each of `levels`."""
     at_mm, box = float(anatomy.grid.axis_mm(view.normal)[step]), anatomy.box(view)
     (left, top, width, height), pixel_mm = box, max(box[2:]) / PIXELS
     across, down = _pixel_centres(left, width, pixel_mm), view.sign * _pixel_centres(top, height, pixel_mm)
 
     def sampled(volume: Volume) -> NDArray[np.float32]:
         cut = _cut(volume, view, at_mm)
-        return _along(_along(cut, 1, volume.grid, view.across, across), 0, volume.grid, view.down, down)
+        return along(along(cut, 1, volume.grid, view.across, across), 0, volume.grid, view.down, down)
 
     grey = np.zeros((len(down), len(across)), dtype=np.uint8)
     if anatomy.density:
         grey = (sampled(anatomy.density) * (255 / WHITE_DENSITY) + 0.5).clip(0, 255).astype(np.uint8)
-    washed = Volume(anatomy.grid, values)
     colour = Image.fromarray(wash.shades(sampled(washed)))
     colour.putpalette(wash.colours.tobytes(), "RGBA")
     picture = Image.alpha_composite(Image.fromarray(grey).convert("RGBA"), colour.convert("RGBA"))
@@ -136,21 +146,9 @@ def _pixel_centres(low: float, length: float, pixel_mm: float) -> Floats:
     return low + (np.arange(count, dtype=np.float64) + 0.5) * length / count
 
 
-def _along(values: NDArray[Any], place: int, grid: Grid, axis: int, mm: Floats) -> NDArray[np.float32]:
-    """Linear along the `place`-th axis of `values`, which is `axis` of the grid; zero outside the grid."""
-    last = grid.shape[axis] - 1
-    steps = (mm - grid.origin_mm[axis]) / grid.spacing_mm[axis]
-    inside = np.abs(steps - last / 2) <= last / 2 + 0.5
-    share, below = np.modf(steps.clip(0, last))
-    index, shape = below.astype(np.intp), [-1 if other == place else 1 for other in range(values.ndim)]
-    lower, upper = (values[*[slice(None)] * place, own] for own in (index, np.minimum(index + 1, last)))
-    weights = np.array([inside * (1 - share), inside * share], dtype=np.float32)
-    return np.asarray(lower * weights[0].reshape(shape) + upper * weights[1].reshape(shape), dtype=np.float32)
-
-
 def _cut(volume: Volume, view: View, at_mm: float) -> NDArray[np.float32]:
     """Down by across, on the volume's own cells."""
-    return _along(volume.values, view.normal, volume.grid, view.normal, np.array([at_mm])).squeeze(view.normal)
+    return along(volume.values, view.normal, volume.grid, view.normal, np.array([at_mm])).squeeze(view.normal)
 
 
 def _lines(volume: Volume, view: View, at_mm: float, levels: Sequence[float]) -> list[str]:

@@ -1,22 +1,23 @@
-"""Another program's dose, dressed as a result so that the report can lay it beside ours."""
+"""Another dose, dressed as a result so that the report can lay it beside ours."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputWarning
-from bixel.datasets.reference_dose import read_dose
 from bixel.pipeline.aims.goals import Goal, prescribed_goal
+from bixel.pipeline.doses import GivenDose, dose_on
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.result import Result
 
 
-def reference_for(result: Result, paths: PathLike | Sequence[PathLike]) -> Result:
-    """The sum of the doses in the files on the result's case, checked against the result's goals."""
+def reference_for(result: Result, given: GivenDose | None) -> Result | None:
+    """The given dose on the result's case, checked against the result's goals. None where there is none."""
+    if given is None or (isinstance(given, Sequence) and not given):
+        return None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        dose = read_dose(paths, result.case)
+        dose = dose_on(result.case, given).dose
     notes = [str(warning.message) for warning in caught if warning.category is InputWarning]
     summary = {"goals": Evaluation(result.case, dose).goals(goals_of(result)), "warnings": notes}
     return replace(result, dose=dose.values, sequenced_dose=None, judged=dose, summary=summary)

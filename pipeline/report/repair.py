@@ -25,6 +25,10 @@ def _slices(run: Shown) -> list[Plane]:
     totals, wash = np.abs(result.relaxation).sum(axis=(1, 2)), Wash.signed(1, (0.01, 0.1), 255)
     # The root keeps a slightly relaxed voxel visible.
     roots = np.sign(result.relaxation) * np.sqrt(np.abs(result.relaxation) / np.abs(result.relaxation).max())
-    anatomy = Anatomy.of(result, {limit["structure"] for limit in result.summary["limits"]})
+    anatomy = Anatomy.of(result, run.veil, {limit["structure"] for limit in result.summary["limits"]})
+    if run.veil:
+        z = grid.axis_mm(0)
+        totals[z != z.clip(*run.veil.slices_mm)] = 0
     steps = sorted(step for step in np.argsort(-totals)[:SLICES].tolist() if totals[step])
-    return [plane_of(anatomy, VIEWS[0], step, roots, wash) for step in steps]
+    washed = anatomy.shown(roots)
+    return [plane_of(anatomy, VIEWS[0], step, washed, wash) for step in steps]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
+from bixel.pipeline.report.veil import Veil
 from bixel.pipeline.result import Result
 from bixel.pipeline.verdict import verdict_in
 
@@ -25,6 +26,7 @@ class Shown:
     dashes: tuple[float, ...]  # on and off lengths, in line widths; empty for a solid line
     colours: Mapping[str, str]  # of every structure on the page that is not empty, targets first
     is_reference: bool = False
+    veil: Veil | None = None  # None shows the whole anatomy
 
     @property
     def verdict(self) -> Mapping[str, Any]:

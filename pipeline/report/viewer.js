@@ -158,7 +158,13 @@ class Pane {
       output.replaceChildren("outside the dose grid");
       return;
     }
-    const amount = `${scene.wash.low < 0 && value > 0 ? "+" : ""}${value.toFixed(clamp(scene.values.decimals, 0, 20))}`;
+    const { veil } = scene;
+    if (veil && centre[0] !== clamp(centre[0], ...veil.slices_mm)) {
+      output.replaceChildren("beyond the treated slices");
+      return;
+    }
+    const about = veil && nearestVoxel(veil.hidden, centre).value ? "blurred: " : "";
+    const amount = `${about}${scene.wash.low < 0 && value > 0 ? "+" : ""}${value.toFixed(clamp(scene.values.decimals, 0, 20))}`;
     output.replaceChildren(htmlElement("b", {}, `${amount} ${scene.unit}`), ` at ${centre.reverse().map(tenths).join(", ")} mm`);
   }
 
@@ -239,6 +245,7 @@ async function startViewer() {
     scene.wash.colours = bytesOf(scene.wash.colours);
     scene.values = await unpack(row.querySelector("script"));
     scene.ct = await shared.get(scene.ct);
+    if (scene.veil) scene.veil.hidden = await shared.get(scene.veil.hidden);
     for (const structure of scene.structures) structure.volume = await shared.get(structure.volume);
     all("figure", row).forEach((figure, n) => panes.push(new Pane(scene, figure, scene.views[n])));
   }

@@ -16,6 +16,7 @@ from bixel.pipeline.report.markup import colour_bar, render
 from bixel.pipeline.report.palettes import ISODOSES, Wash, on_dark
 from bixel.pipeline.report.planes import EDGE, VIEWS, WHITE_DENSITY, Anatomy, Plane, centre_of, plane_of
 from bixel.pipeline.report.styles import Shown
+from bixel.pipeline.report.veil import CUBE_MM, Veil
 from bixel.pipeline.report.volumes import Packed, Volume, pack, pack_density, pack_values
 
 MOST_ROWS = 6  # besides a reference's
@@ -50,6 +51,7 @@ def dose_planes(runs: Sequence[Shown]) -> str:
     ]
     cts = {row.scene["ct"]: row.anatomy.density for row in rows if row.anatomy.density}
     structures = {_key(own): own for row in rows for own in row.anatomy.structures.values()}
+    structures |= {_key(own): own for own in (_hidden(run.veil) for run in drawn if run.veil)}
     return render(
         "viewer.html",
         runs,
@@ -62,6 +64,7 @@ def dose_planes(runs: Sequence[Shown]) -> str:
         bar=colour_bar(wash.colours),
         isodoses=list(zip(levels, cycle(ISODOSES))),
         line_colours=ISODOSES,
+        cube_mm=CUBE_MM,
         white=WHITE_DENSITY,
     )
 
@@ -77,12 +80,14 @@ def row_of(
     beams: bool = False,
 ) -> Row:
     """`values` over the anatomy of one of the `drawn_runs`, whose CT and structures the dose section holds."""
-    case, anatomy = run.result.case, Anatomy.of(run.result)
+    case, anatomy = run.result.case, Anatomy.of(run.result, run.veil)
+    washed = anatomy.shown(values)
     grid, centre = anatomy.grid, centre_of(run.result, anatomy.grid)
-    planes = [plane_of(anatomy, view, centre[view.normal], values, wash, levels) for view in VIEWS]
+    planes = [plane_of(anatomy, view, centre[view.normal], washed, wash, levels) for view in VIEWS]
     directions = directions_of(run.result) if beams else []
     overlays = [overlay_of(directions, plane.view, plane.box) if directions else None for plane in planes]
-    steps = np.rint((anatomy.bounds_mm - grid.origin_mm) / grid.spacing_mm).clip(0, np.array(grid.shape) - 1)
+    least, most = (anatomy.bounds_mm - grid.origin_mm) / grid.spacing_mm
+    steps = np.clip([np.ceil(least), np.floor(most)], 0, np.array(grid.shape) - 1)
     scene = {
         "case": case.id,
         "grid": asdict(grid),
@@ -95,11 +100,17 @@ def row_of(
             for number, (name, colour) in enumerate(run.colours.items())
             if name in anatomy.structures
         ],
+        "veil": run.veil and {"slices_mm": run.veil.slices_mm.tolist(), "hidden": _key(_hidden(run.veil))},
         "edge": EDGE,
         "unit": unit,
         "wash": {"colours": base64.b64encode(wash.colours.tobytes()).decode(), "low": wash.low, "high": wash.high},
     }
-    return Row(run, anatomy, planes, overlays, pack_values(Volume(grid, values), most_bytes), scene)
+    return Row(run, anatomy, planes, overlays, pack_values(washed, most_bytes), scene)
+
+
+def _hidden(veil: Veil) -> Volume:
+    """So that the pointer can tell a voxel's dose from a mean."""
+    return Volume(veil.hidden.grid, veil.hidden.values.astype(np.uint8))
 
 
 def _key(structure: Volume) -> str:

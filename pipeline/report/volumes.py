@@ -55,6 +55,18 @@ def bounds_of(mask: NDArray[Any], grid: Grid) -> Floats:
     return grid.part([slice(steps[0], steps[-1] + 1) if len(steps) else slice(0, 1) for steps in used]).bounds_mm
 
 
+def along(values: NDArray[Any], place: int, grid: Grid, axis: int, mm: Floats) -> NDArray[np.float32]:
+    """Linear along the `place`-th axis of `values`, which is `axis` of the grid; zero outside the grid."""
+    last = grid.shape[axis] - 1
+    steps = (mm - grid.origin_mm[axis]) / grid.spacing_mm[axis]
+    inside = np.abs(steps - last / 2) <= last / 2 + 0.5
+    share, below = np.modf(steps.clip(0, last))
+    index, shape = below.astype(np.intp), [-1 if other == place else 1 for other in range(values.ndim)]
+    lower, upper = (values[*[slice(None)] * place, own] for own in (index, np.minimum(index + 1, last)))
+    weights = np.array([inside * (1 - share), inside * share], dtype=np.float32)
+    return np.asarray(lower * weights[0].reshape(shape) + upper * weights[1].reshape(shape), dtype=np.float32)
+
+
 def pack_values(volume: Volume, most_bytes: float) -> Packed:
     """Rounded to a number of decimals, and cut to the box beyond which all are zero."""
     own = volume.within(bounds_of(volume.values != 0, volume.grid))

@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputError
 from bixel.pipeline.cohort import Cohort
+from bixel.pipeline.doses import GivenDose
 from bixel.pipeline.report.reference import reference_for
 from bixel.pipeline.report.styles import Shown, runs_of
 from bixel.pipeline.result import Result, result_of
 
 Plans = Result | PathLike | Cohort | Iterable[Result | PathLike] | Mapping[Any, Result | PathLike]
-Reference = PathLike | Sequence[PathLike] | None
+Reference = GivenDose | None
 Names = str | Iterable[str] | None
 SomeAxes = Axes | Sequence[Axes] | NDArray[Any] | None
 
@@ -34,7 +35,7 @@ def shown(plans: Plans, reference: Reference = None) -> list[Shown]:
     )
     if not (results := list(map(result_of, given if isinstance(given, Iterable) and not is_one(given) else [given]))):
         raise InputError("There is no plan to plot. Give a result, or several.")
-    runs = runs_of(results, reference_for(results[0], reference) if reference else None)
+    runs = runs_of(results, reference_for(results[0], reference))
     if isinstance(plans, Mapping):
         runs[: len(plans)] = [replace(run, label=str(label)) for run, label in zip(runs, plans, strict=False)]
     return runs

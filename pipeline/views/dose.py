@@ -77,7 +77,7 @@ def plot_dose(
     bar = axes.figure.colorbar(wash, cax=axes.inset_axes((1.03, 0, 0.04, 1)), extend="max" if capped else "neither")
     bar.ax.set_facecolor("0.35")  # the wash is seen over tissue
     bar.set_label("Dose (Gy)")
-    return every[0] if is_one(plans) and not reference else np.array(every, dtype=object)
+    return every[0] if is_one(plans) and len(runs) == 1 else np.array(every, dtype=object)
 
 
 def _grid(run: Shown) -> Grid:

@@ -19,7 +19,7 @@ def plot_dvh(plans: Plans, structures: Names = None, *, reference: Reference = N
 
     `plans` is a result or a run folder, a list of them, a dict of them by label, or a cohort. Each plan has a line
     style, and each of `structures` (by default all) a colour. Triangles mark goals. The dose is the one that the
-    verdict is on. `reference` is another dose to draw, as in `report`.
+    verdict is on. `reference` is another dose to draw, in any form that `evaluate` takes.
     """
     runs = shown(plans, reference)
     names = chosen(runs, structures)

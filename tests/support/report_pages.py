@@ -84,9 +84,9 @@ def case(tmp_path_factory):
 
 @pytest.fixture
 def show(browser, tmp_path):
-    def show(*results, reference=None, scripts=True):
+    def show(*results, reference=None, scripts=True, whole_anatomy=True):
         path = tmp_path / "report.html"
-        write_report(results, path, reference)
+        write_report(results, path, reference, whole_anatomy=whole_anatomy)
         requests(browser)
         browser.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": not scripts})
         browser.get(path.as_uri())

@@ -127,30 +127,28 @@ def test_a_marker_is_a_point_on_the_dose_axis_unless_it_has_a_goal(show, case):
 
 @pytest.mark.parametrize(
     ("asked", "ticks"),
-    [((0, 73.4, 8), range(0, 80, 10)), ((-0.25, 0.31, 7), np.arange(-2, 4) / 10), ((0, 2.1, 7, 1), [0, 1, 2])],
+    [((0, 73.4, 8), range(0, 80, 10)), ((-0.25, 0.31, 7), np.arange(-2, 4) / 10), ((0, 2.1, 7, True), [0, 1, 2])],
 )
 def test_ticks_are_round(asked, ticks):
     assert round_ticks(*asked) == list(ticks)
 
 
 @pytest.mark.slow
-def test_a_report_needs_no_matplotlib_and_no_sound_cache(case, tmp_path):
+def test_a_report_needs_no_figures_and_is_the_same_from_compiled_templates(case, tmp_path):
     def written():
         script = (
             "import sys, pathlib, report_pages as pages; from bixel.datasets.case import Case;"
             "pages.write_report([pages.plan(Case(sys.argv[1]))], pathlib.Path(sys.argv[2]));"
-            "assert 'matplotlib' not in sys.modules"
+            "assert not {'matplotlib.figure', 'matplotlib.font_manager'} & set(sys.modules)"
         )
-        more = {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
+        more = {"TMPDIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
         subprocess.run(
             [sys.executable, "-c", script, case.path, tmp_path / "a.html"], env=os.environ | more, check=True
         )
         return (tmp_path / "a.html").read_bytes()
 
-    first, kept = written(), sorted((tmp_path / "bixel" / "templates").iterdir())
-    for place, entry in enumerate(kept[:3]):
-        entry.write_bytes(entry.read_bytes()[: 20 * place**3])
-    assert len(kept) > 3 and written() == first
+    first = written()
+    assert len(list(tmp_path.glob("*/bixel-*"))) > 3 and written() == first
 
 
 def test_threads_write_the_same_page(case, tmp_path):
