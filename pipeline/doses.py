@@ -35,7 +35,7 @@ def dose_on(case: Case, given: GivenDose) -> Evaluation:
         placed.append(Evaluation(case, read_dose(paths, case)))
     if len(placed) == 1:
         return placed[0]
-    values = np.sum([part.dose.values.reshape(case.shape) for part in placed], axis=0, dtype=np.float64)
+    values = sum((part.dose.values.reshape(case.shape) for part in placed), start=np.zeros(case.shape))
 
     def summed(points_mm: Singles) -> Floats:
         """Each dose as finely as it is known."""

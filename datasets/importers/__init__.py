@@ -8,9 +8,9 @@ from pathlib import Path
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.importers.cort import is_cort, read_cort
 from bixel.datasets.importers.dicom import ONLY_DICOM, Options, read_dicom
-from bixel.datasets.importers.dicom.files import is_dicom
+from bixel.datasets.importers.dicom.files import files_below, is_dicom
 from bixel.datasets.importers.images import is_image_case, read_images
-from bixel.datasets.importers.images.files import ct_files
+from bixel.datasets.importers.images.files import is_image, stem_of
 from bixel.datasets.importers.matfile import is_mat
 from bixel.datasets.importers.matrad import read_matrad
 from bixel.datasets.importers.openkbp import is_openkbp, read_openkbp
@@ -47,9 +47,19 @@ def read_source(path: Path, grid_mm: GridSpacing, options: Options | None = None
         raise InputError(f"{path} is {known.description}. {ONLY_DICOM}")
     patient = known.read_with(path, grid_mm, options) if options and known.read_with else known.read(path, grid_mm)
     patient.check()
-    unread = known.read is not read_images and ct_files(path)
-    passed = [f"The source is read as {known.description}. Its NIfTI and NRRD files are not read."] if unread else []
-    patient = replace(patient, notes=[*patient.notes, *passed, *patient.doubts()])
+    patient = replace(patient, notes=[*patient.notes, *_passed_over(path, known), *patient.doubts()])
     for note in patient.notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return patient
+
+
+def _passed_over(path: Path, known: Format) -> list[str]:
+    """Structures are not gathered from files of two formats."""
+    if known.read is read_images:
+        from bixel.datasets.importers.dicom.catalogue import holds_structures
+
+        unread = "DICOM structure sets and segmentations" if holds_structures(path) else ""
+    else:
+        images = (file for file in files_below(path) if is_image(file) and "dose" not in stem_of(file).casefold())
+        unread = "NIfTI and NRRD files" if any(images) else ""
+    return [f"The source is read as {known.description}. Its {unread} are not read."] if unread else []

@@ -244,6 +244,13 @@ def test_a_segmentation_may_be_named_after_the_ct(folder, name):
     assert_ball(read_patient(folder), "Bone", AT.volume_cc(AT.ball(BONE)), BONE)
 
 
+def test_structures_in_the_other_format_are_told(folder, tmp_path):
+    dicom_files.write(folder, [dicom_files.structure_set()])
+    assert any("DICOM structure sets and segmentations are not read" in note for note in read_patient(folder).notes)
+    nifti(dicom_files.write(tmp_path / "dicom", dicom_files.ct()) / "Cord.nii", AT.ball(), AT)
+    assert any("NIfTI and NRRD files are not read" in note for note in read_patient(tmp_path / "dicom").notes)
+
+
 def test_a_density_table_a_position_a_body_and_a_couch(folder):
     couch = np.where(AT.points[..., 1] < MIDDLE[1] - 44, 200, AT.hu()).astype("i2")
     nifti(folder / "ct.nii.gz", couch, AT)

@@ -1,7 +1,7 @@
 """What a source holds, CT series, structure sets, segmentations and plans, and the choice among them."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -128,14 +128,25 @@ def catalogue_of(files: Iterable[File], notes: list[str]) -> Catalogue:
 def holds_a_case(path: Path) -> bool:
     """Whether a source has both a CT and a structure set, other than those that Bixel exported."""
     has_ct = has_structures = False
+    for header in _foreign_headers(path):
+        with suppress(Exception):  # a damaged file is neither
+            has_ct, has_structures = has_ct or _is_ct(header), has_structures or _is_structure_set(header)
+        if has_ct and has_structures:
+            return True
+    return False
+
+
+def holds_structures(path: Path) -> bool:
+    """Whether a source has a structure set or a segmentation, other than one that Bixel exported."""
+    return any(_is_structure_set(header) or _is_segmentation(header) for header in _foreign_headers(path))
+
+
+def _foreign_headers(path: Path) -> Iterator[Dataset]:
     with files_of(path) as files:
         for file in filter(File.is_dicom, files):
-            with suppress(Exception):  # a damaged file is neither
+            with suppress(Exception):  # a damaged file is nothing
                 if not is_ours(header := file.read(pixels=False)):
-                    has_ct, has_structures = has_ct or _is_ct(header), has_structures or _is_structure_set(header)
-            if has_ct and has_structures:
-                return True
-    return False
+                    yield header
 
 
 def _class_of(header: Dataset) -> str:
