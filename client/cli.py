@@ -247,12 +247,14 @@ def export(
     no_anatomy: Annotated[bool, typer.Option("--no-anatomy", help="Write no CT and no structure set.")] = False,
     patient_id: Annotated[str, typer.Option(help="The CT's patient ID, which viewers match on.")] = "",
     patient_name: Annotated[str, typer.Option(help="The CT's patient name, as Family^Given.")] = "",
+    machine_name: Annotated[str, typer.Option(help="The linac's name in the system that imports the plan.")] = "",
     overwrite: Overwrite = False,
 ) -> None:
     """Write a run's plan as DICOM, unapproved and for research; its dose as NIfTI; or its DVHs as CSV."""
     from bixel.pipeline.delivery.export import Request, listing, write_files
 
-    asked = Request(formats or ["dicom"], ideal, sequenced or None, not no_anatomy, patient_id, patient_name, overwrite)
+    options = ideal, sequenced or None, not no_anatomy, patient_id, patient_name, overwrite, machine_name
+    asked = Request(formats or ["dicom"], *options)
     print(*listing(write_files(run, folder, asked), asked), sep="\n")
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bixel.datasets import bolus
 from bixel.datasets.arrays import check_format, digest, read_array, staged, write_group
 from bixel.datasets.beam import Beam, read_beam, read_blocks, stored_keys, write_beam
 from bixel.datasets.blocks import checked_matrix, from_sparse, row_order
@@ -289,6 +290,22 @@ class Case:
         return Image(Grid.of(**self._attributes["density_grid"]), read_array(self.path / "density"))
 
     @cached_property
+    def boluses(self) -> tuple[bolus.Bolus, ...] | None:
+        """Those that `image` holds. None where the case does not tell a bolus from the patient."""
+        if (listed := self._attributes.get("boluses")) is None:
+            return None
+        return bolus.unpacked(listed, read_array(self.path / "boluses")) if listed else ()
+
+    def image_with(self, boluses: Sequence[str] | None) -> Image | None:
+        """The CT with only the boluses of these names on the patient. None stands for all."""
+        image, drawn = self.image, self.boluses or ()
+        worn = [one for one in drawn if boluses is None or one.name in boluses]
+        if image is None or len(worn) == len(drawn):
+            return image
+        density = image.density - bolus.added_by(drawn, image.grid) + bolus.added_by(worn, image.grid)
+        return Image(image.grid, density.clip(min=0))
+
+    @cached_property
     def order(self) -> Indices:
         """The voxel that each row of a stored matrix stands for."""
         return read_array(self.path / "order").astype(np.int64)
@@ -342,6 +359,8 @@ class Case:
         """Write a copy of the case without its beams."""
         listed, voxels = _packed(self.structures, self.targets)
         arrays = {name: read_array(self.path / name) for name in ["order", *["density"] * self.has_image]}
+        if self.boluses:
+            arrays["boluses"] = read_array(self.path / "boluses")
         shapes, shares = packed(self.shapes)
         changed = {"imported": [], "brought_matrices": self._brought_matrices, "structures": listed, "shapes": shapes}
         write_group(folder, self._attributes | changed, {**arrays, "structures": voxels, "shapes": shares})
@@ -385,6 +404,9 @@ def write_case(path: PathLike, patient: Patient, *, overwrite: bool = False, sha
         "structures": voxels,
         **({"density": image.density} if image else {}),
     }
+    boluses, added = bolus.packed(patient.boluses or ())
+    if boluses:
+        arrays["boluses"] = added
     attributes = {
         "bixel": "case",
         "format_version": FORMAT_VERSION,
@@ -403,6 +425,7 @@ def write_case(path: PathLike, patient: Patient, *, overwrite: bool = False, sha
     attributes |= {
         "id": digest(attributes, keys, *arrays.values()),
         "shapes": shapes,  # no matrix depends on them, so they are no part of the id
+        "boluses": None if patient.boluses is None else boluses,
         "name": patient.name,
         "imported": keys,
         "defaults": dict(patient.defaults),

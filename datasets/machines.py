@@ -1,7 +1,6 @@
 """Machines by name or from a file, and the built-in beams."""
 
 import math
-import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,11 +12,13 @@ import numpy as np
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.machine import Machine
 from bixel.datasets.machine_file import Parameters, is_machine_file, read_parameters
+from bixel.datasets.machine_name import USUAL_OUTPUT, USUAL_SAD_MM, MachineName, Output
 
 BUILT_IN = "6MV"  # the default
 UNFLATTENED = "6MV-FFF"
 LATTICE_MM = 0.5
 REFERENCE_FIELD_MM = 100.0
+SAD_RANGE_MM, CGY_RANGE, DEEPEST_MM = (400.0, 2500.0), (0.2, 3.0), 300.0  # of what a built-in machine can be set to
 
 
 @dataclass(frozen=True)
@@ -83,13 +84,8 @@ _FITS: dict[str, _Fit | Parameters] = {
 }
 
 
-def _plain(name: str) -> str:
-    """Case and spaces play no part, nor does the hyphen before FFF."""
-    return re.sub("[-_]?FFF$", "-FFF", "".join(name.split()).upper())
-
-
 def is_built_in(name: str) -> bool:
-    return _plain(name) in _FITS
+    return MachineName.of(name).beam in _FITS
 
 
 def built_in_for(energy_mv: float, unflattened: bool = False) -> str | None:
@@ -115,7 +111,7 @@ def is_unflattened(name: str) -> bool:
 def load_machine(name_or_path: str) -> Machine:
     """A built-in machine, or the one in a machine file of Bixel or of matRad."""
     if is_built_in(name_or_path):
-        return _built_in(_plain(name_or_path))
+        return _built_in(MachineName.of(name_or_path))
     try:
         path = Path(name_or_path).expanduser().resolve()
         status = path.stat()
@@ -151,8 +147,36 @@ def _from_file(path: Path, _stamp: tuple[int, ...]) -> Machine:
 
 
 @cache
-def _built_in(name: str) -> Machine:
-    return _read_only(_FITS[name].machine(name))
+def _built_in(name: MachineName) -> Machine:
+    machine = _FITS[name.beam].machine(str(name))
+    if name.sad_mm != USUAL_SAD_MM:
+        if not SAD_RANGE_MM[0] <= name.sad_mm <= SAD_RANGE_MM[1]:
+            raise InputError(
+                f"The source-axis distance is {name.sad_mm:g} mm, and a built-in machine takes {SAD_RANGE_MM[0]:g} to "
+                f"{SAD_RANGE_MM[1]:,g} mm. Check the plan, or name a machine file under [beams]."
+            )
+        # An unflattened beam falls off with the angle from its axis.
+        stretch = np.array([[name.sad_mm / USUAL_SAD_MM], [1.0]])
+        off_axis = None if machine.off_axis is None else machine.off_axis * stretch
+        machine = replace(machine, sad_mm=name.sad_mm, off_axis=off_axis)
+    if name.output != USUAL_OUTPUT:
+        _check_output(machine, name)
+        scale = name.output.cgy_per_mu / _reference_dose(machine, name.output)
+        machine = replace(machine, kernels=scale * machine.kernels)
+    return _read_only(machine)
+
+
+def _check_output(machine: Machine, name: MachineName) -> None:
+    output, depth_mm = name.output, name.output.depth_mm
+    if not CGY_RANGE[0] <= output.cgy_per_mu <= CGY_RANGE[1] or (depth_mm or 0) > DEEPEST_MM:
+        raise InputError(f"The calibration of {name.beam}, {output}, is not that of a linac. Correct it.")
+    if depth_mm is not None:
+        deeper = _reference_dose(machine, replace(output, depth_mm=depth_mm + 3))
+        if deeper > 1.01 * _reference_dose(machine, output):
+            raise InputError(
+                f"The calibration's depth, {depth_mm:g} mm, is in the build-up of {name.beam}. Give it in mm, or "
+                '"max", and give each machine a calibration of its own.'
+            )
 
 
 def _read_only(machine: Machine) -> Machine:
@@ -163,11 +187,8 @@ def _read_only(machine: Machine) -> Machine:
     return machine
 
 
-def _reference_dose(machine: Machine) -> float:
-    """The dose of unit fluence over a 10 × 10 cm field, at the depth of its maximum, with that at the isocentre.
-
-    The fluence off the axis is left out.
-    """
+def _reference_dose(machine: Machine, where: Output = USUAL_OUTPUT) -> float:
+    """The dose of unit fluence over a 10 × 10 cm field, at that depth and in that set-up."""
     half, blur = REFERENCE_FIELD_MM / 2, machine.penumbra_mm / (2 * math.sqrt(math.log(2)))
     # One quadrant of the lattice: each line but the axis stands for its mirror image too.
     steps = np.arange(0.0, half + min(4 * blur, half), LATTICE_MM)
@@ -175,9 +196,13 @@ def _reference_dose(machine: Machine) -> float:
     fluence[0] /= 2
     radii = np.hypot(steps[:, None], steps)
     kernels = machine.kernels[np.abs(machine.ssds_mm - machine.sad_mm).argmin()]
-    sums = np.array([fluence @ np.interp(radii, machine.radii_mm, kernel, right=0) @ fluence for kernel in kernels])
-    depths, betas, m = np.arange(0.0, 60.0, 0.1)[:, None], np.array(machine.betas), machine.attenuation
-    doses = betas / (betas - m) * (np.exp(-m * depths) - np.exp(-betas * depths)) @ sums
+    spread = (np.interp(radii, machine.radii_mm, kernel, right=0) * machine.fluence_at(radii) for kernel in kernels)
+    sums = np.array([fluence @ plane @ fluence for plane in spread])
+    depths = np.arange(0.0, 60.0, 0.1) if where.depth_mm is None else np.array([where.depth_mm])
+    betas, m = np.array(machine.betas), machine.attenuation
+    doses = betas / (betas - m) * (np.exp(-m * depths[:, None]) - np.exp(-betas * depths[:, None])) @ sums
+    if where.setup == "ssd":
+        doses *= (machine.sad_mm / (machine.sad_mm + depths)) ** 2
     return float(doses.max()) * LATTICE_MM**2
 
 

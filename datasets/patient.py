@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bixel.datasets.bolus import Bolus
 from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.grid import Floats, Grid, Image, Indices, average_onto
 from bixel.datasets.shape import Shape, resampled
@@ -56,6 +57,7 @@ class Patient:
     links: Mapping[str, Any] = field(default_factory=dict)  # what an export needs to refer to the source
     notes: Sequence[str] = ()  # what the import could not carry over; repeated as warnings by every run
     shapes: Mapping[str, Shape] = field(default_factory=dict)  # of the structures that are not just their voxels
+    boluses: Sequence[Bolus] | None = None  # `image` holds them all. None: the source does not tell them apart
 
     def check(self) -> None:
         """Refuse what no plan can be made from."""

@@ -24,12 +24,13 @@ class Shot:
     # The directions of an arc share their correction for density, so a shot may stand for one part of the dose alone.
     pencil: bool = True
     transport: bool = True
+    boluses: tuple[str, ...] | None = None  # those of the case's that lie in its way; None for all
 
     @property
     def place(self) -> tuple[object, ...]:
         """All but the fluence."""
         edges = self.u_edges_mm.tobytes(), self.v_edges_mm.tobytes()
-        parts = self.pencil, self.transport
+        parts = self.pencil, self.transport, self.boluses
         return self.gantry, self.couch, self.collimator, self.isocentre_mm, self.machine_key, *edges, *parts
 
     def shifted(self, shift_mm: Floats | list[float]) -> Self:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,22 @@ from bixel.datasets.mlc import Mlc
 _ARRAYS = ("monitor_units", "gantry", "jaws_mm", "leaf_edges_mm", "left_mm", "right_mm")
 # In place of an MLC's name, in a beam that was read: one of several layers, and one whose leakage the file gave.
 LAYERED, EXPORTED = "layered", "as exported"
+
+
+class StatedDose(NamedTuple):
+    """What a plan says that one of its beams gives to a point."""
+
+    beam: int | None  # its number in the plan; None where only the sum over the beams is meant
+    point_mm: tuple[float, ...]
+    gy_per_mu: float
+    share: float  # of the plan's Beam Dose
+
+
+class BolusReference(NamedTuple):
+    """How a plan names a bolus."""
+
+    number: int | None  # its ROI Number
+    labels: tuple[str, ...]  # of which one may be its structure's name
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +58,9 @@ class Treatment:
     leaf_gap_mm: float = 0.0
     dose_rate: float | None = None  # MU/min
     seconds: float | None = None  # the least time in which a fraction's beam can be delivered
+    boluses: tuple[str, ...] | None = None  # those of the case's that it passes through; None for all
+    linac: str = ""  # the treatment machine's name in the plan that it was read from
+    stated: tuple[StatedDose, ...] = ()
 
     @property
     def moves(self) -> bool:
@@ -77,6 +96,7 @@ class Treatment:
     def of(cls, attributes: Mapping[str, Any], arrays: Mapping[str, Floats]) -> Self:
         plain: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in attributes.items()}
         plain.update(arrays)
+        plain["stated"] = tuple(StatedDose(beam, tuple(mm), *rest) for beam, mm, *rest in plain.get("stated", ()))
         return cls(**plain)
 
     @property
@@ -96,6 +116,7 @@ class Course:
     positions: tuple[str, ...]  # the patient's, for each; empty where it is not known
     fractions: int | None  # with None, the MU are those of one
     doses: tuple[tuple[str, float], ...] = ()  # prescribed, in Gy, each to a name that may be a structure's
+    boluses: tuple[tuple[BolusReference, ...], ...] | None = None  # for each; None for all that a case has
     frame: str = ""  # of reference
     structure_sets: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

@@ -1,10 +1,13 @@
 """A dose as a NIfTI-1 file."""
 
 import gzip
+from pathlib import Path
 
 import numpy as np
 
 from bixel.datasets.grid import Floats, Grid
+
+UNIT = "Dose in Gy. "
 
 
 def nifti_dose(grid: Grid, dose_gy: Floats, comment: str) -> bytes:
@@ -18,5 +21,13 @@ def nifti_dose(grid: Grid, dose_gy: Floats, comment: str) -> bytes:
     image.set_qform(affine, "scanner")
     image.set_sform(affine, "scanner")
     image.header.set_xyzt_units("mm")
-    image.header["descrip"] = f"Dose in Gy. {comment}".encode()
+    image.header["descrip"] = f"{UNIT}{comment}".encode()
     return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
+
+
+def is_our_nifti(path: Path) -> bool:
+    from nibabel.nifti1 import Nifti1Header
+
+    with gzip.open(path) as file:
+        header = Nifti1Header(file.read(Nifti1Header.sizeof_hdr), check=False)
+    return bool(header["descrip"].item().startswith(f"{UNIT}Research only.".encode()))

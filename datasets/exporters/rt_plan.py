@@ -1,78 +1,106 @@
-"""RT Plan: photon beams, as their control points."""
+"""RT Plan: photon beams, as their control points, with what IHE-RO's profiles ask of a plan that is to be imported."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
+from datetime import datetime
 
 import numpy as np
 from pydicom import Dataset
 from pydicom.uid import RTPlanStorage, RTStructureSetStorage
 
-from bixel.datasets.exporters.dicom import NOTICE, decimal, decimals, item, long_string, new_file, reference
+from bixel.datasets.exporters.dicom import MAKER, NOTICE, decimal, decimals, item, long_string, new_file, reference
 from bixel.datasets.exporters.identity import Study, uid_of
 from bixel.datasets.grid import Floats
-from bixel.datasets.machines import is_unflattened
+from bixel.datasets.machines import is_built_in, is_unflattened
 from bixel.datasets.treatment import Treatment
 
-LEAKAGE = "Leaf transmission and dosimetric gap in mm: "
+# A beam's description has what else it takes to calculate it again as it was.
+LEAKAGE, MODEL = "Leaf transmission and dosimetric gap in mm: ", "Beam model: "
+SHORT_TEXT = 16  # of DICOM's SH
+USUAL_DOSE_RATE = 600.0  # MU/min
 
 
-def rt_plan(
-    study: Study, fields: Sequence[Treatment], position: str, fractions: int, prescription: Mapping[str, float]
-) -> Dataset:
+@dataclass(frozen=True)
+class Setting:
+    """What a plan says beside its control points."""
+
+    position: str
+    fractions: int
+    prescription: Mapping[str, float]
+    point_mm: tuple[float, ...] | None  # where the Beam Doses are given; None in a case with no grid
+    point_gy: float  # over the whole course
+    boluses: Mapping[str, int]  # the ROI Number of each that the case has
+    linac: str  # the treatment machine's name; empty for each beam's own
+
+
+def rt_plan(study: Study, fields: Sequence[Treatment], setting: Setting) -> Dataset:
     """With no fields, it is only the plan that an RT Dose has to name."""
-    beams = [_beam(field) for field in fields]
-    metersets = [decimal(field.monitor_units[-1] / fractions) for field in fields]
-    doses = {name: float(gy) for name, gy in prescription.items() if gy > 0}
-    instance = uid_of("plan", asdict(study), position, fractions, doses, *(p for f in fields for p in _content(f)))
+    doses = {name: float(gy) for name, gy in setting.prescription.items() if gy > 0}
+    instance = uid_of("plan", asdict(study), asdict(setting), *(part for field in fields for part in _content(field)))
+    sites = [_site(number, instance, *pair) for number, pair in enumerate(doses.items() or [("Plan", None)], 1)]
+    # Each site is counted up to its prescription.
+    shares = [gy / (setting.point_gy or gy) for gy in doses.values()] or [1.0]
+    beams = [_beam(field, setting, shares) for field in fields]
     file = new_file(study, RTPlanStorage, instance, "RTPLAN", NOTICE)
+    if not "".join([*doses, *setting.boluses, *(beam.TreatmentMachineName for beam in beams)]).isascii():
+        file.SpecificCharacterSet = "ISO_IR 192"
     group = item(
         FractionGroupNumber=1,
-        NumberOfFractionsPlanned=fractions,
+        NumberOfFractionsPlanned=setting.fractions,
         NumberOfBeams=len(beams),
         NumberOfBrachyApplicationSetups=0,
+        ReferencedDoseReferenceSequence=[item(ReferencedDoseReferenceNumber=n + 1) for n in range(len(sites))],
     )
-    file.RTPlanLabel = "Bixel research"
+    file.RTPlanLabel = file.RTPlanName = "Bixel research"
     file.RTPlanDescription = NOTICE
-    file.RTPlanDate = ""
-    file.RTPlanTime = ""
+    file.RTPlanDate, file.RTPlanTime = f"{datetime.now().astimezone():%Y%m%d %H%M%S}".split()
     file.PlanIntent = "RESEARCH"
     file.ApprovalStatus = "UNAPPROVED"
     # The standard allows PATIENT only together with a structure set.
     file.RTPlanGeometry = "PATIENT" if study.structure_set else "TREATMENT_DEVICE"
-    file.PatientSetupSequence = [item(PatientSetupNumber=1, PatientPosition=position)]
+    set_up = item(PatientSetupNumber=1, PatientPosition=setting.position, SetupTechnique="ISOCENTRIC")
+    file.PatientSetupSequence = [set_up]
     file.FractionGroupSequence = [group]
+    file.DoseReferenceSequence = sites
     if study.structure_set:
         file.ReferencedStructureSetSequence = reference(RTStructureSetStorage, study.structure_set)
-    if doses:
-        if not "".join(doses).isascii():
-            file.SpecificCharacterSet = "ISO_IR 192"
-        file.DoseReferenceSequence = [_target(number, *pair) for number, pair in enumerate(doses.items(), 1)]
-        group.ReferencedDoseReferenceSequence = [item(ReferencedDoseReferenceNumber=n + 1) for n in range(len(doses))]
     if beams:
         file.BeamSequence = beams
-        group.ReferencedBeamSequence = [
-            item(ReferencedBeamNumber=field.number, BeamMeterset=meterset)
-            for field, meterset in zip(fields, metersets, strict=True)
-        ]
+        group.BeamDoseMeaning = "FRACTION_LEVEL"
+        all_units = sum(field.monitor_units[-1] for field in fields)
+        group.ReferencedBeamSequence = [_in_a_fraction(field, all_units, setting) for field in fields]
     return file
 
 
-def _target(number: int, name: str, gy: float) -> Dataset:
-    """A site, by the structure's name: a job may prescribe to a structure that no structure set has."""
-    return item(
+def _site(number: int, plan_uid: str, name: str, gy: float | None) -> Dataset:
+    """By the structure's name: a job may prescribe to a structure that no structure set has."""
+    site = item(
         DoseReferenceNumber=number,
+        DoseReferenceUID=uid_of("dose reference", plan_uid, number),
         DoseReferenceStructureType="SITE",
         DoseReferenceDescription=long_string(name),
         DoseReferenceType="TARGET",
-        TargetPrescriptionDose=decimal(gy),
     )
+    if gy:
+        site.TargetPrescriptionDose = decimal(gy)
+    return site
+
+
+def _in_a_fraction(field: Treatment, all_units: float, setting: Setting) -> Dataset:
+    """The point's dose is shared out by monitor units, so only the sum of the Beam Doses is a calculated one."""
+    units = field.monitor_units[-1] / setting.fractions
+    given = item(ReferencedBeamNumber=field.number, BeamMeterset=decimal(units))
+    given.BeamDose = decimal(setting.point_gy * units / all_units)
+    if setting.point_mm:
+        given.BeamDoseSpecificationPoint = decimals(setting.point_mm)
+    return given
 
 
 def _content(field: Treatment) -> list[object]:
     return [field.attributes, *field.arrays.values()]
 
 
-def _beam(field: Treatment) -> Dataset:
+def _beam(field: Treatment, setting: Setting, shares: Sequence[float]) -> Dataset:
     devices = [item(RTBeamLimitingDeviceType=jaw, NumberOfLeafJawPairs=1) for jaw in ("ASYMX", "ASYMY")]
     if len(edges := field.leaf_edges_mm):
         devices.append(
@@ -82,29 +110,45 @@ def _beam(field: Treatment) -> Dataset:
                 LeafPositionBoundaries=decimals(edges),
             )
         )
-    points = _control_points(field)
+    points = _control_points(field, shares)
+    boluses = [name for name in setting.boluses if field.boluses is None or name in field.boluses]
     beam = item(
         BeamNumber=field.number,
         BeamName=f"B{field.number} G{_angle(field.gantry[0]):g}",
         BeamType="DYNAMIC" if field.moves else "STATIC",
         RadiationType="PHOTON",
-        TreatmentMachineName="",
+        TreatmentMachineName=long_string(setting.linac or field.linac or MAKER, SHORT_TEXT),
         TreatmentDeliveryType="TREATMENT",
         PrimaryDosimeterUnit="MU",
         ReferencedPatientSetupNumber=1,
         BeamLimitingDeviceSequence=devices,
         NumberOfWedges=int(field.wedge is not None),
         NumberOfCompensators=0,
-        NumberOfBoli=0,
+        NumberOfBoli=len(boluses),
         NumberOfBlocks=0,
         FinalCumulativeMetersetWeight=1,
         NumberOfControlPoints=len(points),
         ControlPointSequence=points,
     )
-    if len(edges):  # so that the plan can be calculated again as it was
-        beam.BeamDescription = f"{LEAKAGE}{field.transmission:g}, {field.leaf_gap_mm:g}"
-    if mode := field.fluence_mode or "FFF" * bool(field.machine and is_unflattened(field.machine)):
-        beam.PrimaryFluenceModeSequence = [item(FluenceMode="NON_STANDARD", FluenceModeID=mode[:16])]
+    described = [f"{LEAKAGE}{field.transmission:g}, {field.leaf_gap_mm:g}"] if len(edges) else []
+    if field.machine and is_built_in(field.machine):
+        described.append(f"{MODEL}{field.machine}")
+    if described:
+        beam.BeamDescription = "\r\n".join(described)
+    if field.fluence_mode or (field.machine and is_unflattened(field.machine)):
+        mode = item(FluenceMode="NON_STANDARD", FluenceModeID=field.fluence_mode[:SHORT_TEXT] or "FFF")
+    else:
+        mode = item(FluenceMode="STANDARD")
+    beam.PrimaryFluenceModeSequence = [mode]
+    if boluses:
+        beam.ReferencedBolusSequence = [
+            item(
+                ReferencedROINumber=setting.boluses[name],
+                BolusID=long_string(name, SHORT_TEXT),
+                BolusDescription=long_string(name),
+            )
+            for name in boluses
+        ]
     if field.sad_mm:
         beam.SourceAxisDistance = decimal(field.sad_mm)
     if field.wedge:
@@ -116,10 +160,15 @@ def _beam(field: Treatment) -> Dataset:
     return beam
 
 
-def _control_points(field: Treatment) -> list[Dataset]:
+def _control_points(field: Treatment, shares: Sequence[float]) -> list[Dataset]:
+    """`shares` are those of the Beam Dose that each site gets."""
     points: list[Dataset] = []
     for place, weight in enumerate(field.monitor_units / field.monitor_units[-1]):
         point, jaws = item(ControlPointIndex=place, CumulativeMetersetWeight=decimal(weight)), field.jaws_mm[place]
+        point.ReferencedDoseReferenceSequence = [
+            item(ReferencedDoseReferenceNumber=number, CumulativeDoseReferenceCoefficient=decimal(weight * share))
+            for number, share in enumerate(shares, 1)
+        ]
         if not place:
             point.update(_set_up(field))
         if np.ptp(field.gantry):
@@ -151,13 +200,16 @@ def _set_up(field: Treatment) -> Dataset:
         PatientSupportRotationDirection="NONE",
         TableTopEccentricAngle=0,
         TableTopEccentricRotationDirection="NONE",
+        TableTopPitchAngle=0.0,
+        TableTopPitchRotationDirection="NONE",
+        TableTopRollAngle=0.0,
+        TableTopRollRotationDirection="NONE",
+        DoseRateSet=decimal(field.dose_rate or USUAL_DOSE_RATE),
         TableTopVerticalPosition=None,
         TableTopLongitudinalPosition=None,
         TableTopLateralPosition=None,
         IsocenterPosition=field.isocentre_mm and decimals(field.isocentre_mm),
     )
-    if field.dose_rate:
-        point.DoseRateSet = decimal(field.dose_rate)
     if field.energy_mv:
         point.NominalBeamEnergy = decimal(field.energy_mv)
     return point

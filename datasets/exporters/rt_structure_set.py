@@ -23,7 +23,8 @@ STUDY_CLASS = UID("1.2.840.10008.3.1.2.3.1")  # retired, but what planning syste
 def rt_structure_set(case: Case, ct: CtSeries) -> Dataset:
     assert case.grid
     body, names = named_body(ct.image, case.structures, case.grid), _names(case.structures)
-    kinds = [_kind(name, name in case.targets, name == body) for name in case.structures]
+    boluses = {bolus.name for bolus in case.boluses or ()}
+    kinds = ["BOLUS" if n in boluses else _kind(n, n in case.targets, n == body) for n in case.structures]
     drawn = [list(contours_of(case.shape_of(name), ct.grid)) for name in case.structures]
     instance = uid_of("structures", ct.uid, names, kinds, *(part for own in drawn for pair in own for part in pair))
     frame, heights = ct.study.frame_of_reference, decimals(ct.grid.axis_mm(0))

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from bixel.datasets.bolus import Bolus, added_by
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Grid, Image, Indices, Singles
 from bixel.datasets.importers.dicom.raster import Shares
 from bixel.datasets.importers.names import TARGET_KINDS, free_name
-from bixel.datasets.importers.outline import BODY_SHARE, SOLID_DENSITY, filled, named_body, outline_of, tissue_of
+from bixel.datasets.importers.outline import BODY_SHARE, SOLID_DENSITY, Mask, filled, named_body, outline_of, tissue_of
 from bixel.datasets.shape import resampled
 
 BOLUS_NAME = re.compile(r"bolus|superflab", re.IGNORECASE)
@@ -25,6 +26,7 @@ class Role:
     name: str
     kind: str  # as DICOM's RT ROI Interpreted Type
     density: float | None = None  # what the planner put in place of the CT's
+    number: int | None = None  # its ROI Number
 
 
 def settle_density(
@@ -35,20 +37,23 @@ def settle_density(
     structures: dict[str, Indices],
     grid: Grid,
     notes: list[str],
-) -> dict[str, Indices]:
-    """Change the image to what is there during treatment. Returns a derived body on `grid`, where none is drawn.
+) -> tuple[dict[str, Indices], list[Bolus]]:
+    """Change the image to what is there during treatment, with every bolus on.
 
-    `shares_of` gives a structure on the image's grid.
+    Returns a derived body on `grid`, where none is drawn, and the boluses. `shares_of` gives a structure on the
+    image's grid.
     """
     bodies = _bodies(roles, structures, image, grid)
     if len(bodies) > 1:
         notes.append(f"More than one structure has the type EXTERNAL. {', '.join(map(repr, bodies))} count together.")
-    outline, drawn = np.zeros((2, *image.grid.shape), dtype=bool)
+    outline, drawn, patient = np.zeros((3, *image.grid.shape), dtype=bool)
     materials = []
     # Larger structures come first, so that the density given to one within them stands.
     for role in sorted(roles, key=lambda role: -len(structures[role.name])):
         shares = shares_of(role.name)
         drawn[shares.box] |= shares.values > 0
+        if not _is_bolus(role):
+            patient[shares.box] |= shares.values > 0
         if role.name in bodies:
             outline[shares.box] |= shares.values > 0
         if role.density is not None or _is_bolus(role) or _is_support(role):
@@ -65,6 +70,7 @@ def settle_density(
                 "The CT shows nothing but air. Check the density table, and that the CT is in HU (in DICOM, its "
                 "Rescale Intercept)."
             )
+        patient |= found
         body = found | drawn if body is None else body
         derived[name] = resampled(np.flatnonzero(found & body), image.grid, grid)[0]
     if any(_is_bolus(role) or _is_support(role) for role, _ in materials):
@@ -72,13 +78,33 @@ def settle_density(
         outside = ~ndimage.minimum_filter(
             outline_of(image, position, []) & (filled(outline) if bodies else True), (1, 3, 3)
         )
+    worn = []
     for role, shares in materials:
         share = shares.values.clip(max=1)
         if _is_support(role) or (_is_bolus(role) and role.density is None):
             share = share * outside[shares.box]
-        _fill(role, share, image.density[shares.box], notes)
+        if not _is_bolus(role):
+            _fill(role, share, image.density[shares.box], notes)
+        elif share.size:
+            worn.append((role, Shares(shares.box, share)))
     image.density[~body] = 0  # the scanner's couch is not there during treatment
-    return derived
+    return derived, _put_on(image, worn, patient | filled(outline), notes) if worn else []
+
+
+def _put_on(image: Image, worn: list[tuple[Role, Shares]], patient: Mask, notes: list[str]) -> list[Bolus]:
+    """Add the boluses to the image. What the CT shows of one, outside the `patient`, comes and goes with it."""
+    bare = image.density.copy()
+    for _, shares in worn:
+        bare[shares.box][(shares.values > 0) & ~patient[shares.box]] = 0
+    boluses = []
+    for role, shares in worn:
+        density = np.where(shares.values > 0, image.density[shares.box], bare[shares.box])
+        _fill(role, shares.values, density, notes)
+        added = Image(image.grid.part(shares.box), density - bare[shares.box])
+        boluses.append(Bolus(role.name, role.number, added, role.kind != "BOLUS" and role.density is not None))
+        notes.append(f"Plans are made with the bolus {role.name!r} in every beam. An RT Plan says which beams have it.")
+    image.density[...] = (bare + added_by(boluses, image.grid)).clip(min=0)
+    return boluses
 
 
 def _fill(role: Role, share: Singles, density: Singles, notes: list[str]) -> None:
@@ -90,7 +116,7 @@ def _fill(role: Role, share: Singles, density: Singles, notes: list[str]) -> Non
         notes.append(f"The support {role.name!r} has no density of its own, and keeps the CT's, {mean:.2f} on average.")
     elif mean < FULL_DENSITY:
         np.maximum(density, (density + share).clip(max=1), out=density)
-        notes.append(f"The bolus {role.name!r} has no density of its own. It counts as water, for every beam.")
+        notes.append(f"The bolus {role.name!r} has no density of its own, and counts as water.")
     else:
         notes.append(f"The bolus {role.name!r} has no density of its own, and keeps the CT's.")
 

@@ -17,9 +17,9 @@ from bixel.datasets.dose import Dose
 from bixel.datasets.errors import InputError, InputWarning, suggest
 from bixel.datasets.exporters.dicom import encoded, is_ours
 from bixel.datasets.exporters.identity import Study, study_of
-from bixel.datasets.exporters.nifti import nifti_dose
+from bixel.datasets.exporters.nifti import is_our_nifti, nifti_dose
 from bixel.datasets.exporters.rt_dose import rt_dose
-from bixel.datasets.exporters.rt_plan import rt_plan
+from bixel.datasets.exporters.rt_plan import SHORT_TEXT, Setting, rt_plan
 from bixel.datasets.exporters.sheet import csv_file
 from bixel.datasets.grid import Floats
 from bixel.datasets.treatment import Treatment
@@ -38,6 +38,7 @@ from bixel.workers.tasks.forward import shot_of
 DOSE_FILE, PLAN_FILE, STRUCTURES_FILE = "rtdose.dcm", "rtplan.dcm", "rtstruct.dcm"
 NIFTI_FILE, DVH_FILE = "dose.nii.gz", "dvh.csv"
 ANATOMY = re.compile(r"rtstruct\.dcm|ct\d{4,}\.dcm")
+DVH_HEADS = (b"structure,dose_gy,volume_percent,volume_cc\r\n", b"structure,dose_gy,volume_percent\r\n")
 IDEAL = "Research only. Ideal fluence, before leaf sequencing."
 SEQUENCED = "Research only. Sequenced MLC segments."
 MOVING = "Research only. The dose of the control points."
@@ -55,6 +56,7 @@ class Request:
     patient_id: str
     patient_name: str
     overwrite: bool
+    machine_name: str
 
 
 def export(
@@ -67,6 +69,7 @@ def export(
     anatomy: bool = True,
     patient_id: str = "",
     patient_name: str = "",
+    machine_name: str = "",
     overwrite: bool = False,
 ) -> list[Path]:
     """Write a result, or a run folder's, in one `format` or several, and return the plan's files in that order.
@@ -77,10 +80,12 @@ def export(
 
     The RT Dose is that of the RT Plan, and the other files have the dose that the verdict is on. With `ideal` or
     `sequenced=False`, all have that of the fluence before sequencing. A case keeps no patient ID or name, and most
-    viewers need the CT's own to put the files beside it.
+    viewers need the CT's own to put the files beside it. `machine_name` is the RT Plan's Treatment Machine Name, by
+    which a planning system finds its linac. `overwrite` replaces only files that Bixel exported.
     """
     formats = list(format) if isinstance(format, list | tuple) else [format]
-    request = Request(list(map(str, formats)), ideal, sequenced, anatomy, patient_id, patient_name, overwrite)
+    options = ideal, sequenced, anatomy, patient_id, patient_name, overwrite, machine_name
+    request = Request(list(map(str, formats)), *options)
     return [path for path in write_files(run, folder, request) if not ANATOMY.fullmatch(path.name)]
 
 
@@ -88,6 +93,11 @@ def write_files(run: Result | PathLike, folder: PathLike, request: Request) -> l
     """All the files of an export. Nothing is written until each of them is made."""
     if request.ideal and request.sequenced:
         raise InputError("The dose is either ideal or sequenced. Choose one.")
+    if len((linac := request.machine_name).encode()) > SHORT_TEXT or not linac.isprintable() or "\\" in linac:
+        raise InputError(
+            f"DICOM cannot hold that machine name. Give at most {SHORT_TEXT} characters, with no backslash and no "
+            "control character."
+        )
     makers = {"dicom": _dicom, "nifti": _nifti, "csv": _csv}
     for name in request.formats or [""]:
         if name.casefold() not in makers:
@@ -130,7 +140,7 @@ def _dicom(result: Result, folder: Path, request: Request, notes: list[str]) -> 
         anatomy = {}
     elif structure_set:
         study = replace(study, structure_set=structure_set)
-    plan = rt_plan(study, treatments or (), case.position, fractions, result.summary.get("prescription", {}))
+    plan = rt_plan(study, treatments or (), _setting(result, fractions, request.machine_name))
     files = {PLAN_FILE: encoded(plan)}
     if case.grid:
         dose, comment = _plan_dose(result, treatments is not None, segments, request, notes)
@@ -138,14 +148,35 @@ def _dicom(result: Result, folder: Path, request: Request, notes: list[str]) -> 
     return files | anatomy
 
 
+def _setting(result: Result, fractions: int, linac: str) -> Setting:
+    """The Beam Doses are given in the target with the highest dose, at a voxel that has about its median dose."""
+    case, prescription = result.case, result.summary.get("prescription", {})
+    dose = result.evaluation.dose.values.ravel()
+    target = max(
+        (name for name in prescription if len(case.structures.get(name, ()))), key=prescription.get, default=None
+    )
+    voxels = case.structures[target] if target else np.flatnonzero(dose >= 0.8 * dose.max())
+    voxels = voxels[np.argsort(np.abs(dose[voxels] - np.median(dose[voxels])))[: 1 + len(voxels) // 5]]
+    voxel, point_mm = voxels[0], None
+    if case.grid:  # far from its edge, where another engine's dose would differ most
+        points = case.grid.points_mm(voxels)
+        nearest = np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()
+        voxel, point_mm = voxels[nearest], tuple(points[nearest].tolist())
+    boluses = {
+        one.name: case.structure_names.index(one.name) + 1 if one.number is None else one.number
+        for one in case.boluses or ()
+    }
+    return Setting(case.position, fractions, prescription, point_mm, float(dose[voxel]), boluses, linac)
+
+
 def _anatomy(case: Case, study: Study) -> tuple[dict[str, bytes], str | None]:
     """The CT and the structure set of a case that has none in DICOM, and the structure set's UID."""
     from bixel.datasets.exporters.ct import CtSeries  # a recalculation needs this module, but not these
     from bixel.datasets.exporters.rt_structure_set import rt_structure_set
 
-    if "dicom" in case.links or case.grid is None or case.image is None:
+    if "dicom" in case.links or case.grid is None or (bare := case.image_with(())) is None:
         return {}, None
-    ct = CtSeries(study, case.image, case.position)
+    ct = CtSeries(study, bare, case.position)
     slices = {f"ct{number:04}.dcm": content for number, content in enumerate(ct.files(), 1)}
     if not case.structures:
         return slices, None
@@ -219,7 +250,13 @@ def _delivered_dose(result: Result, segments: list[Sequenced] | None, notes: lis
 
 
 def _is_exported(path: Path) -> bool:
+    """Whether Bixel wrote the file. A table has no maker's name, so it is known by its first line."""
     try:
+        if path.name == NIFTI_FILE:
+            return is_our_nifti(path)
+        if path.name == DVH_FILE:
+            with path.open("rb") as file:
+                return file.readline(100) in DVH_HEADS
         return is_ours(pydicom.dcmread(path, specific_tags=["Manufacturer"]))
     except Exception:  # another's file may be anything
         return False
@@ -236,11 +273,14 @@ def _in_the_way(anatomy: dict[str, bytes], folder: Path, overwrite: bool) -> Pat
 
 def _write(files: dict[str, bytes], folder: Path, overwrite: bool) -> None:
     try:
-        for path in (folder / name for name in files if not ANATOMY.fullmatch(name)):
+        taken = [folder / name for name in files if not ANATOMY.fullmatch(name) and os.path.lexists(folder / name)]
+        for path in taken:
             if path.is_dir():
                 raise InputError(f"{path} is a folder. Export to another place.")
-            if path.exists() and not overwrite:
-                raise InputError(f"{path} exists already. Choose another folder, or ask to overwrite it (--overwrite).")
+            if not _is_exported(path):
+                raise InputError(f"{path} was not written by Bixel, and is never replaced. Export to another folder.")
+        if taken and not overwrite:
+            raise InputError(f"{taken[0]} exists already. Choose another folder, or ask to overwrite it (--overwrite).")
         folder.mkdir(parents=True, exist_ok=True)
         for name, content in files.items():
             write_whole(folder / name, content)

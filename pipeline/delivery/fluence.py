@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -53,13 +53,16 @@ def _shots(treatment: Treatment, step_degrees: float) -> Iterator[Shot]:
     used = np.flatnonzero(totals)
     directions = np.bincount(groups, weights * angles)[used] / totals[used]
     place = treatment.couch, treatment.collimator, treatment.isocentre_mm, treatment.machine, treatment.machine_key
-    shots = [Shot(angle, *place, maps[n], u, v) for n, angle in zip(used, directions.tolist(), strict=True)]
-    yield from (replace(shot, transport=not turns) for shot in shots)
+    shot = partial(Shot, u_edges_mm=u, v_edges_mm=v, boluses=treatment.boluses)
+    shots = [
+        shot(angle, *place, maps[n], transport=not turns) for n, angle in zip(used, directions.tolist(), strict=True)
+    ]
+    yield from shots
     if turns:  # by angle, so that no sector spans a stretch in which the beam is off
         sectors = used * math.ceil(np.ptp(gantry) / SECTOR_DEGREES) // count
         for own in (sectors == sector for sector in np.unique(sectors)):
             angle = float(np.average(directions[own], weights=totals[used[own]]))
-            yield Shot(angle, *place, maps[used[own]].sum(axis=0), u, v, pencil=False)
+            yield shot(angle, *place, maps[used[own]].sum(axis=0), pencil=False)
 
 
 def _moments(treatment: Treatment, lit: Indices, cell: float, step_degrees: float) -> tuple[Indices, Floats, Floats]:

@@ -49,6 +49,7 @@ class Job(Document):
     structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
     beams: BeamsTable | None = None
     machines: dict[str, Annotated[str, Field(min_length=1)]] | None = None  # for each energy of a `plan`
+    bolus: Several[str] | None = None  # in every beam of a `plan`, in place of those that it names
     arc: Annotated[Several[ArcTable], Field(min_length=1, max_length=100)] | None = None
     objective: Several[ObjectiveTable] = []
     limit: Several[LimitTable] = []

@@ -25,7 +25,13 @@ if TYPE_CHECKING:
 METHOD_NAMES = ("fmo", "add-drop", "angles", "conformal", "robust", "repair", "vmat", "recalculate")
 DEFAULT_DEMO = "head-neck"
 # Keys that only some methods take.
-OWN_KEYS = {"repair": "a [repair] table", "arc": "[[arc]] tables", "plan": "a `plan`", "machines": "a [machines] table"}
+OWN_KEYS = {
+    "repair": "a [repair] table",
+    "arc": "[[arc]] tables",
+    "plan": "a `plan`",
+    "machines": "a [machines] table",
+    "bolus": "a `bolus`",
+}
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, InstanceOf, model_validator
+from pydantic import BeforeValidator, Field, InstanceOf, field_validator, model_validator
 
+from bixel.datasets.errors import InputError
+from bixel.datasets.machine_name import MachineName, Output
+from bixel.datasets.machines import CGY_RANGE, DEEPEST_MM, is_built_in
 from bixel.datasets.toml_tables import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
 from bixel.pipeline.job.function import OwnFunction
 from bixel.solvers.fluence.projected_gradient import Steps
@@ -22,6 +26,29 @@ Reach = Annotated[NonNegative, Field(le=500)]  # mm
 Power = Annotated[Number, Field(ge=1)]
 
 
+class CalibrationTable(Table):
+    """A clinic's, with the keys of `bixel commission`."""
+
+    machine: str | None = None  # left out: every built-in one that has no table of its own
+    setup: Word[Literal["ssd", "sad"]]
+    depth_mm: Number | Word[Literal["max"]]
+    cgy_per_mu: Annotated[Number, Field(ge=CGY_RANGE[0], le=CGY_RANGE[1])] = 1.0
+
+    @field_validator("machine")
+    @classmethod
+    def _built_in(cls, machine: str) -> str:
+        if not is_built_in(machine):
+            raise ValueError(f"must be a built-in one, not {machine!r}. A machine file has its own calibration")
+        return MachineName.of(machine).beam
+
+    @field_validator("depth_mm", mode="before")
+    @classmethod
+    def _a_depth(cls, depth: Any) -> Any:
+        if str(depth).casefold() != "max" and not (isinstance(depth, int | float) and 1 <= depth <= DEEPEST_MM):
+            raise ValueError(f'must be "max", or a depth from 1 to {DEEPEST_MM:g} mm, not {depth!r}')
+        return depth
+
+
 class BeamsTable(Table):
     gantry: Annotated[Several[Number], Field(min_length=1)] | None = None
     couch: Annotated[Several[Number], Field(min_length=1)] = [0.0]
@@ -29,6 +56,7 @@ class BeamsTable(Table):
     collimator: Annotated[Several[Number], Field(min_length=1)] | None = None
     combine: bool = False
     machine: str | None = None
+    calibration: Annotated[Several[CalibrationTable], Field(min_length=1)] | None = None
     beamlet_mm: Annotated[Number, Field(ge=1, le=100)] | None = None
     cutoff_mm: Annotated[Positive, Field(le=250)] | None = None
     full_kernels: bool | None = None
@@ -50,6 +78,38 @@ class BeamsTable(Table):
         if count > MOST_ITEMS:
             raise ValueError(f"makes {count:,} beams, and the limit is {MOST_ITEMS:,}")
         return self
+
+    @model_validator(mode="after")
+    def _one_calibration_each(self) -> Self:
+        machines = [table.machine for table in self.calibration or ()]
+        if len(set(machines)) < len(machines):
+            raise ValueError("has two calibrations for one machine. Give each the `machine` that it is for")
+        return self
+
+
+def calibrated(machines: Iterable[str], table: BeamsTable | None) -> list[str]:
+    """The names of a job's machines, with the calibration that its [beams] gives the built-in ones."""
+    given = {own.machine: own for own in (table.calibration or () if table else ())}
+    names, used = [], set[str]()
+    for name in machines:
+        parts = MachineName.of(name)
+        if is_built_in(name) and (own := given.get(parts.beam) or given.get(None)):
+            output = Output(own.cgy_per_mu, None if own.depth_mm == "max" else own.depth_mm, own.setup)
+            name = str(replace(parts, output=output))
+            used.add(parts.beam)
+        names.append(name)
+    if given and not used:
+        raise InputError(
+            "[beams] calibration is for no machine that the job uses. It applies to built-in ones, and a machine file "
+            "has its own. Correct its `machine`, or leave it out."
+        )
+    shared = sorted(used - given.keys())
+    if len(shared) > 1 and given[None].depth_mm != "max" and given[None].cgy_per_mu != 1:
+        raise InputError(
+            f"[beams] calibration gives one dose at depth for {' and '.join(shared)}, whose depth doses differ. Give "
+            "each a calibration of its own, with `machine`."
+        )
+    return names
 
 
 def angles_of(table: BeamsTable) -> list[tuple[float, float, float]]:

@@ -8,7 +8,7 @@ from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.machines import BUILT_IN, load_machine
 from bixel.datasets.toml_tables import input_error
-from bixel.pipeline.job.tables import USUAL_GANTRY, BeamsTable, angles_of
+from bixel.pipeline.job.tables import USUAL_GANTRY, BeamsTable, angles_of, calibrated
 from bixel.workers.tasks.beams import BeamSpec, Optics
 
 Candidate = Beam | BeamSpec
@@ -111,9 +111,10 @@ def _optics(case: Case, table: BeamsTable, targets: list[str]) -> Optics:
             raise InputError(f"Target {name!r} is empty, so no beam can aim at it.")
     voxels = np.unique(np.concatenate([case.order[:0], *(case.structures[name] for name in names)]))
     isocentre = table.isocentre_mm or np.round(case.grid.points_mm(voxels).mean(axis=0), 3).tolist()
+    (machine,) = calibrated([table.machine], table)
     return Optics(
-        machine=table.machine,
-        machine_key=load_machine(table.machine).key,
+        machine=machine,
+        machine_key=load_machine(machine).key,
         targets=tuple(map(case.published, names)),
         isocentre_mm=tuple(coordinate + 0.0 for coordinate in isocentre),
         beamlet_mm=table.beamlet_mm,

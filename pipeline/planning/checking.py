@@ -165,7 +165,7 @@ def _within_reach(job: Job, method: Method, case: Case) -> Job:
     """Refuse what the method cannot do. A job with no aims takes the case's prescription and goals."""
     named = f'method = "{job.method}"'
     for key, words in OWN_KEYS.items():
-        if getattr(job, key) and key not in method.takes:
+        if getattr(job, key) not in (None, {}) and key not in method.takes:
             others = " or ".join(f'"{name}"' for name in METHOD_NAMES if key in method_named(name).takes)
             raise InputError(f"The job has {words}, which {named} does not use. Leave that out, or use {others}.")
     if job.delivery.mlc:

@@ -65,6 +65,7 @@ SECTIONS = {
     "job": ("job-file", "Top level"),
     "arc": ("vmat", "`[[arc]]`"),
     "beams": ("job-file", "`[beams]`"),
+    "calibration": ("machines", "Your calibration on a built-in machine"),
     "cluster": ("job-file", "`[cluster]`"),
     "delivery": ("delivery", "`[delivery]`"),
     "goal": ("job-file", "`[[goal]]`"),

@@ -118,7 +118,6 @@ def test_a_motorised_wedge_that_goes_out_makes_two_beams(read):
     ("keys", "words"),
     [
         (wedge(WedgeType="DYNAMIC", WedgeID="EDW30IN", WedgeAngle=30, WedgeFactor=None), "'EDW30IN'.* no wedge factor"),
-        ({"NumberOfBoli": 1}, "bolus"),
         ({"GeneralAccessorySequence": [item(GeneralAccessoryNumber=1)]}, "accessory"),
         ({"first": {"TableTopPitchAngle": 358.5}}, "table top pitch of 1.5°"),
     ],
@@ -126,6 +125,20 @@ def test_a_motorised_wedge_that_goes_out_makes_two_beams(read):
 def test_what_is_only_approximated_is_named(read, keys, words):
     (note,) = read(square(**keys)).notes
     assert re.match(f"Beam 1: .*{words}", note)
+
+
+def compensators(*kinds):
+    return {"NumberOfCompensators": len(kinds), "CompensatorSequence": [item(CompensatorType=kind) for kind in kinds]}
+
+
+def sweep(**keys):
+    return beam([point(0, JAWS | {"MLCX": leaves(-9, -5)}), point(1, {"MLCX": leaves(5, 9)})], FOUR, **keys)
+
+
+@pytest.mark.parametrize("kinds", [("OPTIMAL", "TOTAL_ACTUAL"), ("DYNAMIC",)])
+def test_the_fluence_map_of_moving_leaves_is_no_compensator(read, kinds):
+    course = read(sweep(**compensators(*kinds)))
+    assert course.treatments[0].left_mm[:, 0].tolist() == [-9, 5] and not course.notes
 
 
 def moving(**last):
@@ -139,6 +152,8 @@ def moving(**last):
         (square(RadiationType="ELECTRON"), "electrons"),
         (square(NumberOfBlocks=1), "a block"),
         (square(NumberOfCompensators=1), "a compensator"),
+        (sweep(**compensators("OPTIMAL", "STANDARD")), "a compensator, which"),
+        (square(**compensators("OPTIMAL")), "no leaf motions"),
         (square(ApplicatorSequence=[item(ApplicatorType="PHOTON_CIRC")]), "a cone"),
         (square(PrimaryDosimeterUnit="MINUTE"), "helical"),
         (square(**wedge(WedgeAngle=None, WedgeID="W7")), "wedge 'W7' is unknown"),

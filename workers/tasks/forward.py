@@ -12,7 +12,7 @@ from bixel.datasets.beam import Beam
 from bixel.datasets.case import tissue
 from bixel.datasets.field import Field
 from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Floats, Indices, Singles
+from bixel.datasets.grid import Floats, Image, Indices, Singles
 from bixel.datasets.machine import Machine
 from bixel.datasets.machines import checked_machine
 from bixel.datasets.shot import Shot
@@ -20,7 +20,7 @@ from bixel.workers.engine.beamlets import edges_of, lattice_of
 from bixel.workers.engine.factored import Factored, traced
 from bixel.workers.engine.fields import field_shot
 from bixel.workers.engine.planes import EXACT
-from bixel.workers.engine.rays import View
+from bixel.workers.engine.rays import View, cropped
 from bixel.workers.engine.transport import Transport
 from bixel.workers.kept import Kept
 from bixel.workers.resident import resources
@@ -72,8 +72,20 @@ def forward(
     anatomy = anatomy_of(store, case_id)
     points = dosed_voxels(anatomy)[1] if everywhere else anatomy.points_mm
     points = points if more_mm is None else np.concatenate([points, more_mm])
-    doses = np.zeros((len(shots[0]), len(points)), dtype=np.float32)
     where = keep and digest(case_id, everywhere, np.empty(0) if more_mm is None else more_mm)
+    return _doses(anatomy, shots, points, where)
+
+
+def point_doses(store: Path, case_id: str, shots: Sequence[Shot], points_mm: Singles) -> Singles:
+    """The dose of all the shots together, at a few points."""
+    if not shots:
+        return np.zeros(len(points_mm), dtype=np.float32)
+    doses: Singles = _doses(anatomy_of(store, case_id), [[shot] for shot in shots], points_mm, False)[0]
+    return np.maximum(doses, 0)
+
+
+def _doses(anatomy: Anatomy, shots: Sequence[Sequence[Shot]], points: Singles, where: str | bool) -> Singles:
+    doses = np.zeros((len(shots[0]), len(points)), dtype=np.float32)
     for alike in shots:
         last: tuple[Shot, Singles] | None = None
         for shot, dose in reversed(list(zip(alike, doses, strict=True))):
@@ -98,11 +110,17 @@ def view_of(anatomy: Anatomy, shot: Shot) -> tuple[Machine, View]:
     return machine, View(axes, np.array(shot.isocentre_mm), machine.sad_mm)
 
 
+@lru_cache(maxsize=2)
+def _matter(anatomy: Anatomy, boluses: tuple[str, ...] | None) -> Image:
+    image = anatomy.case.image_with(boluses)
+    return anatomy.image if image is None or image is anatomy.case.image else cropped(image)
+
+
 def _traced(anatomy: Anatomy, shot: Shot, points: Singles, where: str | bool) -> Traced:
     if found := _TRACED.get((where, shot.place)):
         return found
     machine, view = view_of(anatomy, shot)
-    seen, edges, image = view.project(points), (shot.u_edges_mm, shot.v_edges_mm), anatomy.image
+    seen, edges, image = view.project(points), (shot.u_edges_mm, shot.v_edges_mm), _matter(anatomy, shot.boluses)
     factored = None
     if shot.pencil:
         factored = Factored.of(machine, seen, traced(image, machine, view, seen, edges, EXACT), edges, EXACT)

@@ -10,8 +10,8 @@ from pydicom import Dataset
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
-from bixel.datasets.importers.dicom.limiting import Warn, number, numbers, opening_of, word
-from bixel.datasets.treatment import LAYERED, Treatment
+from bixel.datasets.importers.dicom.limiting import Opening, Warn, number, numbers, opening_of, word
+from bixel.datasets.treatment import LAYERED, BolusReference, Treatment
 
 STILL = 0.01  # degrees or mm: a smaller change is rounding
 SMALL_TURN, SMALL_TILT = 30.0, 3.0
@@ -20,9 +20,10 @@ STEEPEST_WEDGE = 60.0
 ENHANCED_DEVICES = 0x300800A1  # a tag that older dictionaries lack
 _REFUSED = {
     "a block": ("NumberOfBlocks", "BlockSequence"),
-    "a compensator": ("NumberOfCompensators", "CompensatorSequence"),
     "an applicator or a cone": ("ApplicatorSequence",),
 }
+# Types of compensator that only record the fluence which the leaves make: the standard's, and Eclipse's.
+_FLUENCE_MAPS = ("DYNAMIC", "OPTIMAL", "ACTUAL", "TOTAL_ACTUAL")
 _TILTS = {
     "table top pitch": "TableTopPitchAngle",
     "table top roll": "TableTopRollAngle",
@@ -45,6 +46,7 @@ def treatments_of(
         if tilt > STILL:
             warn(f"the {name} of {tilt:g}° is not modelled, and counts as 0°")
     opening, gantry = opening_of(beam, points, usual_edges_mm, warn), _gantry(beam, points, lit, warn)
+    _check_compensators(beam, opening)
     # The isocentre is given in the patient, so an eccentric turn of the table top is a turn of the couch.
     couch = sum(_angles(points, keyword) for keyword in ("PatientSupportAngle", "TableTopEccentricAngle"))
     settings = {
@@ -85,6 +87,7 @@ def treatments_of(
             else "",
             sad_mm=number(beam, "SourceAxisDistance") or None,
             mlc=LAYERED if opening.layers > 1 else "",
+            linac=str(beam.get("TreatmentMachineName") or "").strip(),
             dose_rate=max(float(_carried(points[span], "DoseRateSet", 0.0, anywhere=True).max()), 0) or None,
         )
         keys = _wedge(beam.WedgeSequence[int(wedge[0]) - 1], opening.turn, own, warn) if wedge[0] else {}
@@ -103,10 +106,31 @@ def _check_kind(beam: Dataset, warn: Warn) -> None:
         raise InputError("it has only Enhanced RT Beam Limiting Devices, which Bixel cannot read")
     if not kind:
         warn("no radiation type is given, so it is taken for photons")
-    if beam.get("NumberOfBoli") or beam.get("ReferencedBolusSequence"):
-        warn("the bolus counts only if the case's density holds it, and then for every beam")
     if beam.get("GeneralAccessorySequence"):
         warn("an accessory, such as a tray, is not modelled")
+
+
+def _check_compensators(beam: Dataset, opening: Opening) -> None:
+    listed = beam.get("CompensatorSequence") or ()
+    maps = [one for one in listed if word(one, "CompensatorType") in _FLUENCE_MAPS]
+    if len(maps) < max(len(listed), number(beam, "NumberOfCompensators") or 0):
+        raise InputError("it has a compensator, which Bixel cannot model")
+    if maps and not np.ptp(np.hstack([opening.jaws_mm, opening.left_mm, opening.right_mm]), axis=0).any():
+        raise InputError(
+            "it has a fluence map as a compensator, and no leaf motions that make it. Calculate them first"
+        )
+
+
+def boluses_of(beam: Dataset) -> tuple[BolusReference, ...]:
+    """Those that it counts and does not describe have no number and no label."""
+    found = []
+    for one in beam.get("ReferencedBolusSequence") or ():
+        roi = number(one, "ReferencedROINumber")
+        labels = (str(one.get(keyword) or "").strip() for keyword in ("BolusDescription", "BolusID"))
+        found.append(BolusReference(None if roi is None else int(roi), tuple(dict.fromkeys(filter(None, labels)))))
+    if (number(beam, "NumberOfBoli") or 0) > len(found):
+        found.append(BolusReference(None, ()))
+    return tuple(found)
 
 
 def _check_table(points: Sequence[Dataset]) -> None:

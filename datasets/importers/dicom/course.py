@@ -12,15 +12,19 @@ import numpy as np
 from pydicom import Dataset
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.exporters.rt_plan import LEAKAGE
+from bixel.datasets.exporters.rt_plan import LEAKAGE, MODEL
 from bixel.datasets.field import LEAF_TRANSMISSION
-from bixel.datasets.importers.dicom.beam import treatments_of
+from bixel.datasets.importers.dicom.beam import boluses_of, treatments_of
+from bixel.datasets.importers.dicom.dose_points import stated_doses
 from bixel.datasets.importers.dicom.files import ZIP_FAULTS, files_of, is_cut_short
 from bixel.datasets.importers.dicom.limiting import number, word
 from bixel.datasets.importers.dicom.plan import plan_of
-from bixel.datasets.treatment import EXPORTED, Course, Treatment, beams_named
+from bixel.datasets.machine_name import MachineName
+from bixel.datasets.machines import built_in_for
+from bixel.datasets.treatment import EXPORTED, BolusReference, Course, Treatment, beams_named
 
 MOST_FRACTIONS, MOST_MU = 1000, 1e7
+MOST_BEAMS, MOST_CONTROL_POINTS = 1000, 50_000
 _OWN_LEAVES = {(0.0, 0.0): "ideal", (LEAF_TRANSMISSION, 0.0): "conformal"}  # by transmission and gap
 
 
@@ -93,6 +97,7 @@ def _course(plan: Dataset, usual_edges_mm: Sequence[float]) -> Course:
 
     setups = {number(setup, "PatientSetupNumber"): setup for setup in plan.get("PatientSetupSequence") or ()}
     treatments, positions, described = list[Treatment](), list[str](), []
+    boluses: list[tuple[BolusReference, ...]] = []
     own, offered = word(plan, "Manufacturer") == "BIXEL", plan_of(plan)
     for key, beam in listed.items():
         if word(beam, "TreatmentDeliveryType") == "SETUP":
@@ -104,19 +109,29 @@ def _course(plan: Dataset, usual_edges_mm: Sequence[float]) -> Course:
         try:
             parts = list(treatments_of(beam, units[key], own, usual_edges_mm, partial(remark, key)))
             position = _position(setups.get(number(beam, "ReferencedPatientSetupNumber")), offered.positions)
+            stated = stated_doses(plan, beam)
+            boluses += [boluses_of(beam)] * len(parts)
         except InputError as error:
             raise InputError(f"Beam {key} of the RT Plan cannot be calculated: {error}.") from None
+        if len(treatments) + len(parts) > MOST_BEAMS:
+            raise InputError(
+                f"The RT Plan has more than {MOST_BEAMS:,} beams or changes of set-up, which is the limit."
+            )
         for part in parts:  # each needs a number of its own
             spare = max([*listed, *(one.number for one in treatments)]) + 1
-            treatments.append(part if part is parts[0] else replace(part, number=spare))
+            treatments.append(replace(part, number=key if part is parts[0] else spare, stated=stated))
             if part is not parts[0]:
                 remark(key, f"its set-up changes between segments, so it goes on as beam {spare}")
         positions += [position] * len(parts)
         described += [str(beam.get("BeamDescription") or "")] * len(parts)
     if not treatments:
         raise InputError("No beam of the RT Plan has monitor units. Export a plan whose dose has been calculated.")
+    if own:
+        leakages, _, models = zip(*(text.partition(MODEL) for text in described), strict=True)
+        treatments = list(map(_with_own_machine, _with_own_leaves(treatments, [t.rstrip() for t in leakages]), models))
     return Course(
-        treatments=tuple(_with_own_leaves(treatments, described) if own else treatments),
+        treatments=tuple(treatments),
+        boluses=tuple(boluses),
         positions=tuple(positions),
         fractions=fractions,
         doses=tuple((name, gy) for _, name, gy in offered.doses),
@@ -137,6 +152,8 @@ def _beams(plan: Dataset, notes: list[str]) -> dict[int, Dataset]:
         notes.append("The RT Plan's brachytherapy is left out.")
     if not beams:
         raise InputError("The RT Plan holds no beams. Export it again, with its beams and their control points.")
+    if (count := sum(len(beam.get("ControlPointSequence") or ()) for beam in beams)) > MOST_CONTROL_POINTS:
+        raise InputError(f"The RT Plan has {count:,} control points, and the limit is {MOST_CONTROL_POINTS:,}.")
     if len(listed := {int(beam.BeamNumber): beam for beam in beams}) < len(beams):
         raise InputError("Two beams of the RT Plan have the same number, so their MU are unknown. Export it again.")
     return listed
@@ -175,6 +192,12 @@ def _position(setup: Dataset | None, all_given: frozenset[str]) -> str:
     if len(all_given) > 1:
         raise InputError("the plan has several patient positions, and it names none of them")
     return next(iter(all_given), "").strip().upper()
+
+
+def _with_own_machine(one: Treatment, model: str) -> Treatment:
+    """Bixel describes a built-in machine's calibration. That holds unless the beam has been given another energy."""
+    fitting = built_in_for(one.energy_mv or 0, one.fluence_mode == "FFF")
+    return replace(one, machine=model) if MachineName.of(model).beam == fitting else one
 
 
 def _with_own_leaves(treatments: Sequence[Treatment], described: Sequence[str]) -> list[Treatment]:

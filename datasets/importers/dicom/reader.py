@@ -7,6 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bixel.datasets.arrays import digest
+from bixel.datasets.bolus import Bolus
 from bixel.datasets.grid import Grid, Indices
 from bixel.datasets.importers.density import DEFAULT_TABLE, EXPORT_TABLE
 from bixel.datasets.importers.dicom import Options
@@ -55,6 +56,7 @@ def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
     def shares_on_ct(name: str) -> Shares:
         return their_shares[name] if name in segments else shares_of(slabs[name], image.grid)
 
+    boluses: list[Bolus] = []
     # A CT that Bixel exported is what is there during treatment, unless someone has drawn more matter on it since.
     if not (first.exported and all(r.exact and r.density is None and r.kind != "BOLUS" for r in regions)):
         if image.density.min() > SOLID_DENSITY and image.density.max() > 1.5 * image.density.min():
@@ -62,8 +64,9 @@ def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
                 "The CT shows no air, as if its numbers were offset. Check its Rescale Intercept, and the density "
                 "table."
             )
-        roles = [Role(region.name, region.kind, region.density) for region in regions]
-        structures |= settle_density(image, position, roles, shares_on_ct, structures, grid, notes)
+        roles = [Role(region.name, region.kind, region.density, region.number) for region in regions]
+        derived, boluses = settle_density(image, position, roles, shares_on_ct, structures, grid, notes)
+        structures |= derived
     defaults = defaults_of(catalogue.plans, drawn.uid if drawn else "", regions, position, notes)
     link = {
         "frame_of_reference": first.frame_of_reference,
@@ -85,6 +88,7 @@ def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:
         links={"dicom": link},
         notes=notes,
         shapes=shapes,
+        boluses=boluses,
     )
 
 

@@ -47,9 +47,21 @@ def patient_of(folder: Path, grid_mm: GridSpacing, density_table: DensityTable |
     if not targets:
         notes.append("No mask is named as a target, such as PTV.nii.gz, so the case has none.")
     roles = [Role(name, "PTV" if name in targets else "") for name in structures]
-    structures |= settle_density(image, position, roles, shares.__getitem__, structures, grid, notes)
+    derived, boluses = settle_density(image, position, roles, shares.__getitem__, structures, grid, notes)
+    structures |= derived
     name = folder.resolve().name
-    return Patient(name, grid.size, structures, targets, grid, image, position=position, notes=notes, shapes=shapes)
+    return Patient(
+        name,
+        grid.size,
+        structures,
+        targets,
+        grid,
+        image,
+        position=position,
+        notes=notes,
+        shapes=shapes,
+        boluses=boluses,
+    )
 
 
 def _position(ct: Path) -> str:

@@ -10,6 +10,7 @@ from contourpy import contour_generator
 from bixel.datasets.field import Field
 from bixel.datasets.geometry import beam_axes
 from bixel.datasets.grid import Floats
+from bixel.datasets.machines import is_built_in
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE
 from bixel.pipeline.report.charts import ACCENT, Axis, Chart
 from bixel.pipeline.report.markup import render
@@ -30,7 +31,7 @@ def _listed(run: Shown) -> list[dict[str, Any]]:
     return [
         {
             "field": field,
-            "energy": Path(field.machine).stem,
+            "energy": field.machine if is_built_in(field.machine) else Path(field.machine).stem,
             "weight": float(weight[0]),
             "units": MU_PER_FLUENCE * float(weight[0]),
             "half": round(half),

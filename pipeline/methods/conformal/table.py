@@ -11,7 +11,7 @@ from bixel.datasets.machines import is_built_in, load_machine
 from bixel.datasets.toml_tables import Count, NonNegative, Number, Positive, Several, Word
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.search_table import Clearance
-from bixel.pipeline.job.tables import BeamsTable
+from bixel.pipeline.job.tables import BeamsTable, calibrated
 
 FIELD_MARGIN_MM = 7.0  # a conformal field cannot make up for its penumbra with more fluence at the edge
 
@@ -53,13 +53,14 @@ def filled(job: Job, _: Case) -> Job:
         raise InputError("[beams] sets couch without gantry. Add gantry, or set noncoplanar = true under [search].")
     if len(beams.couch_z) > 1:
         raise InputError("A conformal plan has one isocentre. Give one couch_z.")
+    energies = calibrated(energies, beams)
     changes = {
         "energies": energies,
         "epsilon": 0.1 if table.epsilon is None and table.count is None else table.epsilon,
         "time_limit": table.time_limit or job.solver.time_limit,
     }
     margin = FIELD_MARGIN_MM if beams.margin_mm is None else beams.margin_mm
-    optics = {"margin_mm": margin, "machine": energies[0], "full_kernels": False}
+    optics = {"margin_mm": margin, "machine": energies[0], "calibration": None, "full_kernels": False}
     tables = {"search": table.model_copy(update=changes), "beams": beams.model_copy(update=optics)}
     delivery = job.delivery.model_copy(update={"sequence": True})  # fields are always judged as they are delivered
     return job.model_copy(update=tables | {"delivery": delivery})

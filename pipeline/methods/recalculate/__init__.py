@@ -11,6 +11,7 @@ from bixel.pipeline.job.method import Method, later
 
 _BEAMS = (
     '[beams]\n# machine = "6MV"            # left out: the built-in one of each beam\'s energy\n'
+    '# calibration = { setup = "ssd", depth_mm = "max", cgy_per_mu = 1 }   # of the plan\'s linac\n'
     "# isocentre_mm = [0, 0, 0]   # moves the plan, for a CT with other coordinates"
 )
 _DELIVERY = '[delivery]\n# mlc = "millennium-120"   # left out: recognised by its leaves'
@@ -42,7 +43,7 @@ METHOD = Method(
     starter=_starter,
     section="recalculate/section.html",
     ignores=lambda _: _IGNORED,
-    takes=("plan", "machines"),
+    takes=("plan", "machines", "bolus"),
     makes_directions=True,
     demos={
         "recalculate": (

@@ -16,9 +16,11 @@ from bixel.pipeline.delivery.export import delivery_of
 from bixel.pipeline.files import SUMMARY
 from bixel.pipeline.job.file import EXAMPLE_PLAN, Job
 from bixel.pipeline.job.tables import GoalTable
+from bixel.pipeline.methods.recalculate.boluses import boluses_in, with_boluses
 from bixel.pipeline.methods.recalculate.example import example_course
 from bixel.pipeline.methods.recalculate.hardware import on_machines, through_leaves
 from bixel.pipeline.methods.recalculate.placing import placed
+from bixel.pipeline.methods.recalculate.size import check_size
 from bixel.pipeline.result import Result
 
 
@@ -33,6 +35,7 @@ def given_plan(job: Job, case: Case) -> tuple[Job, tuple[Treatment, ...], list[s
         notes.append(
             f"The plan has {course.fractions} fractions, and the job {fractions}. The dose is that of {fractions}."
         )
+    course = replace(course, treatments=tuple(with_boluses(course, case, job.bolus, notes)))
     treatments = placed(course, case, job.beams.isocentre_mm if job.beams else None, job.plan == EXAMPLE_PLAN, notes)
     treatments = [replace(one, monitor_units=share * one.monitor_units) for one in treatments]
     treatments = through_leaves(on_machines(treatments, job, notes), mlc, fractions, notes)
@@ -59,7 +62,9 @@ def _course(job: Job, case: Case, mlc: Mlc | None) -> Course:
         )
     if (path / SUMMARY).is_file():
         return _of_run(Result.open(path))
-    return read_course(path, case.links.get("dicom", {}).get("structure_set"), mlc.leaf_edges_mm if mlc else ())
+    course = read_course(path, case.links.get("dicom", {}).get("structure_set"), mlc.leaf_edges_mm if mlc else ())
+    check_size(course.treatments)
+    return course
 
 
 def _of_run(result: Result) -> Course:
@@ -75,6 +80,7 @@ def _of_run(result: Result) -> Course:
         positions=(result.case.position,) * len(treatments),
         fractions=fractions,
         doses=tuple(result.summary.get("prescription", {}).items()),
+        boluses=boluses_in(treatments, result.case),
         frame=study_of(result.case).frame_of_reference,
         notes=tuple(notes),
     )

@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.machines import built_in_for, is_built_in, is_unflattened, load_machine, nominal_energy_mv
+from bixel.datasets.machine_name import MachineName
+from bixel.datasets.machines import built_in_for, is_built_in, is_unflattened, load_machine
 from bixel.datasets.mlc import Mlc, recognised
 from bixel.datasets.treatment import EXPORTED, LAYERED, Treatment, beams_named
 from bixel.pipeline.job.file import Job
+from bixel.pipeline.job.tables import calibrated
 
 SAD_TOLERANCE_MM = 2.0
-HIGHEST_MV, FARTHEST_ENERGY = 25, 1.7  # a built-in machine stands in for an energy within this factor of its own
 Remarks = defaultdict[str, list[int]]  # the beams that each is about
 
 
@@ -27,27 +28,26 @@ def on_machines(treatments: Sequence[Treatment], job: Job, notes: list[str]) -> 
         notes.append(f"[machines] names {', '.join(unused)}, but the plan's beams are of {' and '.join(energies)}.")
     mixed = sum(_plain(energy) not in by_energy for energy in energies) > 1
     fitted, remarks = [], Remarks(list)
-    for one in treatments:
-        listed = by_energy.get(_plain(_energy(one)))
-        name = (named := listed or usual) or one.machine or _built_in(one, treatments)
+    chosen = (
+        by_energy.get(_plain(_energy(one))) or usual or one.machine or _built_in(one, treatments) for one in treatments
+    )
+    for one, given in zip(treatments, calibrated(chosen, job.beams), strict=True):
+        name = _at_distance(given, one)
         machine, shown = load_machine(name), Path(name).name
         if name == one.machine and machine.key != one.machine_key and not is_built_in(name):
             remarks[f"the machine {shown} has changed since the run, and is used as it is now"].append(one.number)
-        energy, unflattened = nominal_energy_mv(name), is_unflattened(name)
-        differs = bool(energy and one.energy_mv and energy != one.energy_mv)
-        differs |= bool(energy) and unflattened != _is_fff(one)
-        if differs and not (named or one.machine):
-            fault = f"there is no built-in machine of {_energy(one)}, so {shown} takes its place"
-            remarks[f"{fault}, and the dose can be wrong by 10% or more. {_advice(one)}"].append(one.number)
-        elif differs or (mixed and named and not listed and not energy):
+        if machine.energy_mv:
+            differs = one.energy_mv not in (None, machine.energy_mv) or machine.unflattened != _is_fff(one)
+        else:
+            differs = bool(mixed and usual and _plain(_energy(one)) not in by_energy)
+        if differs:
             remarks[f"{_energy(one)} is calculated with the machine {shown}"].append(one.number)
-        if one.sad_mm and abs(one.sad_mm - machine.sad_mm) > SAD_TOLERANCE_MM:
-            fault = (
-                f"the source-axis distance is {one.sad_mm:g} mm, and that of the machine {shown} {machine.sad_mm:g} mm"
-            )
-            if not named:
-                raise InputError(f"Beam {one.number}: {fault}. Name a machine like the plan's under [beams].")
-            remarks[f"{fault}, which is used"].append(one.number)
+        if name != given:
+            text = f"the built-in machine is moved to the plan's source-axis distance, {machine.sad_mm:g} mm"
+            remarks[f"{text}. It has no magnetic field, and was not fitted to such a linac"].append(one.number)
+        elif one.sad_mm and abs(one.sad_mm - machine.sad_mm) > SAD_TOLERANCE_MM:
+            text = f"the source-axis distance is {one.sad_mm:g} mm, and that of the machine {shown}"
+            remarks[f"{text} {machine.sad_mm:g} mm, which is used"].append(one.number)
         stated = "FFF" if _is_fff(one) else one.fluence_mode
         fitted.append(replace(one, machine=name, machine_key=machine.key, fluence_mode=stated))
     notes += _said(remarks)
@@ -69,20 +69,24 @@ def _plain(energy: str) -> str:
 
 
 def _built_in(one: Treatment, treatments: Sequence[Treatment]) -> str:
-    """That of the beam's energy, or else the nearest that is flattened, or not, as the beam is."""
+    """That of the beam's energy and fluence mode. The nearest other would be wrong by 10% or more."""
+    usual_mode = _is_fff(one) or not one.fluence_mode
+    if one.energy_mv and usual_mode and (name := built_in_for(one.energy_mv, _is_fff(one))):
+        return name
     alike = beams_named(other.number for other in treatments if _energy(other) == _energy(one))
-    if not (energy := one.energy_mv):
+    if not one.energy_mv:
         raise InputError(f"{alike}: the plan states no energy. Name the `machine` under [beams].")
-    if _is_fff(one) or not one.fluence_mode:
-        offered = {mv: name for mv in range(1, HIGHEST_MV + 1) if (name := built_in_for(mv, _is_fff(one)))}
-        ratios = {name: max(mv / energy, energy / mv) for mv, name in offered.items() if energy > 0}
-        if min(ratios.values(), default=np.inf) <= FARTHEST_ENERGY:
-            return min(ratios, key=ratios.__getitem__)
-    raise InputError(f"{alike}: there is no built-in machine like {_energy(one)}. {_advice(one)}.")
+    raise InputError(
+        f'{alike}: there is no built-in machine of {_energy(one)}. Name one as "{_energy(one)}" = "FILE" under '
+        "[machines]. `bixel commission` makes such a file from the linac's beam data."
+    )
 
 
-def _advice(one: Treatment) -> str:
-    return f'Name its own as "{_energy(one)}" = "FILE" under [machines]'
+def _at_distance(name: str, one: Treatment) -> str:
+    """A built-in machine takes the plan's source-axis distance. A file has its own."""
+    if not (is_built_in(name) and one.sad_mm) or abs(one.sad_mm - load_machine(name).sad_mm) <= SAD_TOLERANCE_MM:
+        return name
+    return str(replace(MachineName.of(name), sad_mm=one.sad_mm))
 
 
 def through_leaves(

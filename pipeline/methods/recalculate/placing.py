@@ -10,6 +10,7 @@ from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.identity import study_of
 from bixel.datasets.geometry import POSITIONS, beam_axes
+from bixel.datasets.grid import Floats
 from bixel.datasets.treatment import Course, Treatment, beams_named
 
 _MOVE = "isocentre_mm under [beams]"
@@ -36,8 +37,8 @@ def placed(
     same = course.frame == study.frame_of_reference if course.frame else study.structure_set in course.structure_sets
     if isocentre_mm:
         first = known[0] if known else isocentre_mm
-        moved = (np.subtract(one.isocentre_mm or first, first) + isocentre_mm for one in treatments)
-        treatments = [replace(one, isocentre_mm=tuple(at.tolist())) for one, at in zip(treatments, moved, strict=True)]
+        shift = np.subtract(isocentre_mm, first)
+        treatments = [_moved(replace(one, isocentre_mm=one.isocentre_mm or tuple(first)), shift) for one in treatments]
     elif not (same or made_here):
         cause = (
             "The plan was made in another frame of reference than the case's CT"
@@ -54,6 +55,16 @@ def placed(
             f"in other coordinates, set {_MOVE}."
         )
     return treatments
+
+
+def _moved(treatment: Treatment, shift_mm: Floats) -> Treatment:
+    """With the points at which the plan states its dose."""
+
+    def moved(point_mm: Sequence[float]) -> tuple[float, ...]:
+        return tuple((point_mm + shift_mm).round(6).tolist())
+
+    stated = tuple(one._replace(point_mm=moved(one.point_mm)) for one in treatment.stated)
+    return replace(treatment, isocentre_mm=moved(treatment.isocentre_mm or ()), stated=stated)
 
 
 def _as_lying(treatment: Treatment, planned: str, scanned: str) -> Treatment:

@@ -3,6 +3,7 @@
 from bixel.pipeline.delivery.treatments import stand_ins
 from bixel.pipeline.job.file import EXAMPLE_PLAN
 from bixel.pipeline.methods.recalculate.example import normalised
+from bixel.pipeline.methods.recalculate.stated import compared
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 
@@ -14,4 +15,7 @@ def plan_as_given(run: Run) -> Plan:
         f"Calculating {len(beams)} beams, with {sum(len(t.gantry) for t in treatments):,} control points."
     )
     solver = {"name": "none", "iterations": 0, "evaluations": 0, "reason": "given"}
-    return Plan(run.beam_set(beams), x, [(0, 0.0, 0.0)], solver, treatments=treatments)
+    with run.stage("forward"):
+        points, warnings = compared(run, treatments)
+    facts = {"beam_doses": points}
+    return Plan(run.beam_set(beams), x, [(0, 0.0, 0.0)], solver, facts, treatments=treatments, warnings=tuple(warnings))

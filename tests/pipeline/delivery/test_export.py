@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from dataclasses import replace
 
+import nibabel
 import numpy as np
 import pydicom
 import pytest
@@ -259,3 +260,38 @@ def test_conformal_fields_are_written_with_their_wedges(result, tmp_path, mlc):
         np.testing.assert_allclose(tips, [*field["jaws_mm"], *field["left_mm"], *field["right_mm"]])
         wedges = [(wedge.WedgeAngle, wedge.WedgeOrientation) for wedge in written.get("WedgeSequence", ())]
         assert wedges == [(45, field["wedge_orientation"])] * bool(field["wedge_angle"])
+
+
+def test_the_plan_has_what_an_importing_system_asks_for(result, tmp_path):
+    plan, dose = exported(result, tmp_path, machine_name="Salle é2")
+    assert_valid(tmp_path)
+    (scheme,), (site,) = plan.FractionGroupSequence, plan.DoseReferenceSequence
+    assert {beam.TreatmentMachineName for beam in plan.BeamSequence} == {"Salle é2"}
+    total = scheme.NumberOfFractionsPlanned * sum(beam.BeamDose for beam in scheme.ReferencedBeamSequence)
+    at = np.array([scheme.ReferencedBeamSequence[0].BeamDoseSpecificationPoint], dtype=float)
+    assert np.linalg.norm(at - TARGET_MM) < 14 and dose_at(dose, at) == pytest.approx([total], rel=1e-3)
+    for beam in plan.BeamSequence:
+        first, *_, last = (point.ReferencedDoseReferenceSequence[0] for point in beam.ControlPointSequence)
+        assert first.CumulativeDoseReferenceCoefficient == 0
+        assert last.CumulativeDoseReferenceCoefficient * total == pytest.approx(site.TargetPrescriptionDose)
+    with pytest.raises(bixel.InputError, match="at most 16 characters"):
+        exported(result, tmp_path / "other", machine_name="TrueBeam of room 12")
+
+
+@pytest.mark.parametrize("name", ["rtplan.dcm", "rtdose.dcm", "dose.nii.gz", "dvh.csv"])
+def test_only_bixels_own_files_are_overwritten(result, name, tmp_path):
+    keys = {"format": ["dicom", "nifti", "csv"], "patient_id": "7", "overwrite": True}
+    for _ in range(2):
+        bixel.export(result, tmp_path, **keys)
+    if (path := tmp_path / name).suffix == ".dcm":
+        theirs = pydicom.dcmread(path)
+        theirs.Manufacturer = "A vendor"
+        theirs.save_as(path)
+    elif path.suffix == ".gz":
+        nibabel.save(nibabel.Nifti1Image(np.ones((2, 2, 2)), np.eye(4)), path)
+    else:
+        path.write_text("ROI,Dose,Volume\n")
+    before = contents(tmp_path)
+    with pytest.raises(bixel.InputError, match=f"{name} was not written by Bixel"):
+        bixel.export(result, tmp_path, ideal=True, **keys)
+    assert contents(tmp_path) == before

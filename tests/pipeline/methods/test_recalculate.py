@@ -101,7 +101,7 @@ def test_an_exported_plan_gives_its_delivered_dose(kind, position, tmp_path):
     assert_alike(again.dose, first.judged.values)
     assert again.summary["delivery"]["mlc"] == ", ".join({one.mlc for one in first.treatments})
     assert again.summary["prescription"] == {"PTV": 50} and again.summary["verdict"]["dose"] == "delivered"
-    assert not [text for text in again.summary["warnings"] if re.search("frame|position|generic", text)]
+    assert not [text for text in again.summary["warnings"] if re.search("frame|position|generic|plan states", text)]
 
 
 def test_a_run_folder_is_a_plan_with_its_goals_and_a_reference_shows_the_difference(run, water, tmp_path, capsys):
@@ -223,9 +223,8 @@ def test_the_releases_runs_and_plans_keep_their_leaves(method, leaves, tmp_path)
 def test_each_beam_gets_the_machine_of_its_energy_or_a_word_on_why_not(water, tmp_path):
     beams = [square(number=n, first={"NominalBeamEnergy": mv}) for n, mv in enumerate((6, 15, 18), 1)]
     plan = write_plan(tmp_path / "RP.dcm", beams)
-    study = checked(water, plan)
-    assert [one.machine for one in study.given] == ["6MV", "15MV", "15MV"]
-    assert said(study, "built-in") == said(study, "Beam 3: there is no built-in machine of 18 MV, so 15MV takes") != []
+    with pytest.raises(bixel.InputError, match=r'Beam 3: there is no built-in machine of 18 MV.*"18 MV" = "FILE"'):
+        checked(water, plan)
     study = checked(water, plan, machines={"18X": "6MV", "10 MV": "6MV"})
     assert [one.machine for one in study.given] == ["6MV", "15MV", "6MV"]
     assert said(study, "Beam 3: 18 MV is calculated with the machine 6MV") and said(study, "[machines] names 10 MV")
@@ -246,10 +245,11 @@ def mode(name):
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ({"first": {"NominalBeamEnergy": 1.25}}, "no built-in machine like 1.25 MV"),
+        ({"first": {"NominalBeamEnergy": 1.25}}, "no built-in machine of 1.25 MV"),
+        ({"first": {"NominalBeamEnergy": 10}}, "no built-in machine of 10 MV"),
+        ({"first": {"NominalBeamEnergy": 15}} | mode("FFF"), "no built-in machine of 15 MV FFF"),
         ({"first": {"NominalBeamEnergy": None}}, "states no energy"),
-        (mode("SRS"), "no built-in machine like 6 MV SRS"),
-        ({"SourceAxisDistance": 800}, "source-axis distance is 800 mm"),
+        (mode("SRS"), "no built-in machine of 6 MV SRS"),
         ({"first": {"IsocenterPosition": None}}, "gives no isocentre"),
     ],
 )
@@ -259,6 +259,38 @@ def test_a_beam_that_fits_no_machine_or_place_is_refused_until_the_job_gives_one
         checked(water, plan)
     (one,) = checked(water, plan, beams={"machine": "6MV", "isocentre_mm": [1, 2, 3]}).given
     assert (one.machine, one.isocentre_mm) == ("6MV", (1, 2, 3))
+
+
+def test_a_built_in_machine_takes_the_plans_source_distance(water, tmp_path):
+    def fall(sad_mm):
+        one = square(MILLENNIUM, 30, SourceAxisDistance=sad_mm, first={"IsocenterPosition": [3, 3, 3]})
+        result = recalculated(water, write_plan(tmp_path / "RP.dcm", [one]))
+        return result.dose[10, 17, 13] / result.dose[10, 5, 13]  # 36 mm behind the isocentre, and before it
+
+    assert fall(700) / fall(1000) == pytest.approx((664 / 736 / (964 / 1036)) ** 2, rel=0.002)
+    with pytest.raises(bixel.InputError, match="source-axis distance is 100 mm"):
+        fall(100)
+
+
+@pytest.mark.parametrize(
+    ("beams", "cause"),
+    [
+        ([[(170 * n % 360, 10) for n in range(9)]], "goes round 3.8 times"),
+        ([[(0, 10), (170, 10), (340, 10)]] * 45, "42 turns of the gantry"),
+        ([[(0, 10 + n % 2 * 900) for n in range(300)]], "269 metres of leaf travel"),
+        ([[(0, 1000), (170, 1000), (340, 1000)]] * 3, "m² of fields"),
+    ],
+)
+def test_a_plan_that_asks_for_too_much_work_is_refused_at_once(water, beams, cause, tmp_path):
+    def made(number, states):
+        points = [
+            point(n, {"ASYMX": [-mm, mm], "ASYMY": [-mm, mm]}, GantryAngle=angle, GantryRotationDirection="CW")
+            for n, (angle, mm) in enumerate(states)
+        ]
+        return beam(points, number=number)
+
+    with pytest.raises(bixel.InputError, match=f"{cause}.* the limit is"):
+        checked(water, write_plan(tmp_path / "RP.dcm", [made(*pair) for pair in enumerate(beams, 1)]))
 
 
 def test_several_isocentres_each_get_their_dose_and_move_together(water, tmp_path):
@@ -324,7 +356,8 @@ def test_a_run_does_not_resume_with_another_plan(water, tmp_path):
 )
 def test_the_clinics_plans_are_read(data, water, name, beams, mlc, fractions):
     path = data / "rt-plans" / f"{name}-plan.dcm"
-    given, file = checked(water, path).given, pydicom.dcmread(path, force=True)
+    given = checked(water, path, machines={"10 MV": "15MV"}).given
+    file = pydicom.dcmread(path, force=True)
     assert [one.mlc for one in given] == [mlc] * beams
     metersets = [one.BeamMeterset for one in file.FractionGroupSequence[0].ReferencedBeamSequence]
     assert [one.monitor_units[-1] / fractions for one in given] == pytest.approx(metersets)
