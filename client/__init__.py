@@ -6,6 +6,12 @@ The names in `__all__`, and those in `bixel.solvers.__all__`, are the public int
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+try:
+    import pwd  # noqa: F401
+    import resource  # noqa: F401
+except ModuleNotFoundError:
+    raise ImportError("Bixel needs Linux or macOS. On Windows, install it inside WSL.") from None
+
 if TYPE_CHECKING:
     from bixel.client import Client, run, submit
     from bixel.datasets.case import Case

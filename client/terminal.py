@@ -87,7 +87,7 @@ def print_result(result: "Result") -> None:
 
 
 def print_cohort(cohort: "Cohort") -> None:
-    from bixel.pipeline.cohort_table import RESULTS_CSV
+    from bixel.pipeline.cohort_table import RESULTS_CSV, runs_by_warning
 
     verdict, shown = cohort.summary["verdict"], 30
     _print_verdict(verdict)
@@ -104,6 +104,13 @@ def print_cohort(cohort: "Cohort") -> None:
     print_table(("Run", "Status", "Objective", "Result"), rows, right=[2])
     if len(cohort) > shown:
         print(f"… and {len(cohort) - shown:,} more.")
+    lines = cohort.table.select(["run", "warnings"]).to_pylist()
+    warnings = runs_by_warning((line["run"], (line["warnings"] or "").splitlines()) for line in lines)
+    for text, runs in list(warnings.items())[:shown]:
+        more = f" and {len(runs) - 3:,} more" if len(runs) > 3 else ""
+        print(f"Warning, for {', '.join(runs[:3])}{more}: {_printable(text)}", file=sys.stderr)
+    if len(warnings) > shown:
+        print(f"… and {len(warnings) - shown:,} more warnings, in the table and the report.", file=sys.stderr)
     print(f"Table: {cohort.folder / RESULTS_CSV}\nReport: {cohort.folder / REPORT}")
 
 

@@ -54,14 +54,19 @@ def _chunk(folder: Path, dimensions: int) -> Path:
     return folder.joinpath("c", *["0"] * dimensions)
 
 
-def _write_metadata(folder: Path, node_type: str, attributes: Mapping[str, Any], **keys: Any) -> None:
-    folder.mkdir(parents=True)
+def _write_metadata(
+    folder: Path, node_type: str, attributes: Mapping[str, Any], mode: int = 0o777, **keys: Any
+) -> None:
+    folder.mkdir(mode, parents=True)
     metadata = {"zarr_format": 3, "node_type": node_type, **keys, "attributes": dict(attributes)}
     (folder / "zarr.json").write_text(json.dumps(metadata, indent=2), encoding="utf-8")
 
 
-def write_group(folder: Path, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> None:
-    _write_metadata(folder, "group", attributes)
+def write_group(
+    folder: Path, attributes: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]], *, private: bool = False
+) -> None:
+    """Only its owner can enter a `private` group."""
+    _write_metadata(folder, "group", attributes, 0o700 if private else 0o777)
     for name, array in arrays.items():
         _write_metadata(
             folder / name,

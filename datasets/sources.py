@@ -4,6 +4,7 @@ import os
 import re
 import tempfile
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -96,9 +97,18 @@ def import_case(
 
 
 @shortage_reported()
-def open_case(source: PathLike, grid_mm: GridSpacing = None, options: "Options | None" = None) -> Case:
-    """Open a store; any other source is imported into the cache once, and found there afterwards."""
+def open_case(
+    source: PathLike,
+    grid_mm: GridSpacing = None,
+    options: "Options | None" = None,
+    keep: Callable[[Path], None] = lambda _: None,
+) -> Case:
+    """Open a store; any other source is imported into the cache once, and found there afterwards.
+
+    `keep` is told of each store before that is read or written, so that it can save it from pruning.
+    """
     if is_store(source):
+        keep(Path(source).expanduser().resolve())
         _refuse(options, f"{source} is a case store.")
         case = Case(source)
         if not _on_grid(case, grid_mm):
@@ -108,11 +118,14 @@ def open_case(source: PathLike, grid_mm: GridSpacing = None, options: "Options |
             )
         return case
     fingerprint = _fingerprint(source) + (options.fingerprint() if options else [])
-    path = _cached(source, fingerprint, grid_mm)
+    path, default = _cached(source, fingerprint, grid_mm), _cached(source, fingerprint, None)
+    keep(path)
     if path.is_dir():
         return _used(Case(path))
     # A run's job.toml writes the default grid out, and must find the beams that the run computed.
-    if (default := _cached(source, fingerprint, None)).is_dir() and _on_grid(case := Case(default), grid_mm):
+    if default.is_dir():
+        keep(default)
+    if default.is_dir() and _on_grid(case := Case(default), grid_mm):
         return _used(case)
     writable_cache("cases")
     return write_case(path, read_patient(source, grid_mm, options), shared=True)

@@ -1,7 +1,7 @@
 """A cohort's table: a row for each run, read from that run's folder, and kept as Parquet and CSV."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,6 +44,9 @@ class Row:
     seconds: float | None = None
     met: bool | None = None
     goals: tuple[Reading, ...] = ()
+    unchecked: bool = False  # whether it has a goal that could not be checked
+    warnings: tuple[str, ...] = ()
+    kept: bool = False  # it was finished before the cohort was resumed
 
     @property
     def missed(self) -> int:
@@ -56,8 +59,17 @@ def row_of(member: Member, summary: Mapping[str, Any]) -> Row:
     if "objective" not in summary or status == "failed":
         return Row(member, status, summary.get("error"))
     verdict = verdict_in(summary)
-    goals = tuple(map(_reading, verdict["goals"]))
-    return Row(member, status, None, summary["objective"], summary["seconds"], verdict["met"], goals)
+    return Row(
+        member,
+        status,
+        objective=summary["objective"],
+        seconds=summary["seconds"],
+        met=verdict["met"],
+        goals=tuple(map(_reading, verdict["goals"])),
+        unchecked=bool(verdict.get("unchecked")),
+        warnings=tuple(map(sys.intern, summary.get("warnings", ()))),
+        kept=summary.get("kept", False),
+    )
 
 
 def stored_row(folder: Path, member: Member) -> Row:
@@ -71,6 +83,15 @@ def _reading(goal: Mapping[str, Any]) -> Reading:
     asked = parse_requirement(goal["require"])
     structure, metric, unit = map(sys.intern, (goal["structure"], asked.name, goal["unit"]))
     return Reading(structure, metric, unit, ">" in asked.comparison, asked.bound, goal["value"], goal["met"])
+
+
+def runs_by_warning(warnings: Iterable[tuple[str, Iterable[str]]]) -> dict[str, list[str]]:
+    """From each run's name and warnings. The rarest come first: those that all runs share are of the job."""
+    runs: dict[str, list[str]] = {}
+    for run, texts in warnings:
+        for text in texts:
+            runs.setdefault(text, []).append(run)
+    return dict(sorted(runs.items(), key=lambda pair: len(pair[1])))
 
 
 def goal_columns(job: Job, rows: Sequence[Row]) -> dict[tuple[str, str, str], str]:
@@ -106,6 +127,7 @@ def write_table(folder: Path, job: Job, rows: Sequence[Row]) -> None:
     for goal, name in goal_columns(job, rows).items():
         columns[name] = [next((g.value for g in row.goals if g.key == goal), None) for row in rows], number
     columns["run"] = [row.member.run for row in rows], text
+    columns["warnings"] = ["\n".join(row.warnings) or None for row in rows], text
 
     write_parquet(folder / RESULTS, {name: pyarrow.array(*column) for name, column in columns.items()})
     lines = zip(*([name, *cells] for name, (cells, _) in columns.items()), strict=True)

@@ -15,15 +15,17 @@ JOB = "job.toml"
 SUMMARY = "summary.json"
 LOG = "run.log"
 REPORT = "report.html"
+PLAN = "plan.zarr"
 CHECKPOINT = "checkpoint.npz"
 BATCH = "batch"  # a folder: the scripts and the logs of batch jobs
 
 
-def write_whole(path: Path, content: bytes) -> None:
-    """Replace a file in one step, and only once its content is on the disk."""
+def write_whole(path: Path, content: bytes, *, private: bool = False) -> None:
+    """Replace a file in one step, and only once its content is on the disk. Only its owner can read a `private` one."""
     scratch = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:12]}.part")
     try:
         with shortage_reported(path):
+            scratch.touch(0o600 if private else 0o666)
             with scratch.open("wb") as file:
                 file.write(content)
                 file.flush()

@@ -195,7 +195,7 @@ def write_plan(result: Result, store: Path) -> None:
     if result.treatments is not None:
         attributes["treatments"], arrays["control_points"] = packed(result.treatments)
     with staged(store, replace=True) as scratch:
-        write_group(scratch, attributes, arrays | more)
+        write_group(scratch, attributes, arrays | more, private=True)
         result.case.write_anatomy(scratch / "case")
 
 

@@ -1,7 +1,6 @@
 """The folder of workers that belong to no run folder, as a `Client`'s do: their logs, their keys, and a list of their
 jobs, by which they are found if their owner is killed."""
 
-import fcntl
 import shutil
 import socket
 import tempfile
@@ -12,6 +11,7 @@ from pathlib import Path
 from bixel.datasets.errors import shortage_reported
 from bixel.datasets.sources import cache_folder, writable_cache
 from bixel.schedulers import queue
+from bixel.schedulers.locks import holding, is_held
 
 _LEDGER = "jobs"  # the kind of cluster, the owner's host, and then the jobs' ids; locked while the owner lives
 
@@ -34,23 +34,19 @@ def cluster_folder(kind: str) -> Iterator[tuple[Path, Callable[[str], None]]]:
             with shortage_reported(cache):
                 ledger.write(f"{line}\n".encode())
 
-        with suppress(OSError):  # on a file system without locks, it will never count as abandoned
-            fcntl.flock(ledger, fcntl.LOCK_EX)
-        note(f"{kind}\n{socket.gethostname()}")
-        yield Path(folder), note
+        with holding(Path(folder, _LEDGER), patience=5):  # with no locks, it will never count as abandoned
+            note(f"{kind}\n{socket.gethostname()}")
+            yield Path(folder), note
 
 
 def is_abandoned(folder: Path, *, owner_died: bool = False) -> bool:
     """A free lock is proof only on the owner's host. Elsewhere the caller has to know that the owner died."""
     try:
-        with (folder / _LEDGER).open(encoding="utf-8", errors="replace") as ledger:
-            try:
-                fcntl.flock(ledger, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            except OSError as error:
-                return owner_died and not isinstance(error, BlockingIOError)
-            return owner_died or ledger.read().split()[1:2] == [socket.gethostname()]
+        host = (folder / _LEDGER).read_text(encoding="utf-8", errors="replace").split()[1:2]
     except OSError:
         return False
+    held = is_held(folder / _LEDGER)
+    return not held and (owner_died or (held is False and host == [socket.gethostname()]))
 
 
 def clear_abandoned(folder: Path, *, owner_died: bool = False) -> None:

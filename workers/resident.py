@@ -4,7 +4,6 @@ import ctypes
 import os
 import socket
 import threading
-from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import psutil
+from cachetools import LRUCache
 from distributed import get_worker
 from distributed.system import MEMORY_LIMIT
 
@@ -79,7 +79,7 @@ class _Resident:
     """This process's beams, least recently used first. Whatever it holds can be read again from the store."""
 
     def __init__(self) -> None:
-        self._held: OrderedDict[tuple[str, str], Piece] = OrderedDict()
+        self._held = LRUCache[tuple[str, str], Piece](np.inf)  # the limit is the process's free memory
         self._lock = threading.Lock()
 
     def clear(self) -> None:
@@ -93,23 +93,18 @@ class _Resident:
         """
         keys = [(wanted.case_id, beam.key) for beam in wanted.beams]
         with self._lock:
-            absent = {key: beam for key, beam in zip(keys, wanted.beams, strict=True) if key not in self._held}
-            for key in keys:
-                if key in self._held:
-                    self._held.move_to_end(key)
+            # Looking them up makes the wanted beams the last to go.
+            absent = {key: beam for key, beam in zip(keys, wanted.beams, strict=True) if self._held.get(key) is None}
             if absent:
-                admitted = self._admit(absent, set(keys), room(limit))
+                admitted = self._admit(absent, len(set(keys)) - len(absent), room(limit))
                 loaded = in_threads(lambda key: _read(wanted, absent[key]), admitted, threads)
                 self._held.update(zip(admitted, loaded, strict=True))
             return [self._held.get(key) for key in keys]
 
-    def _admit(
-        self, absent: dict[tuple[str, str], Beam], wanted: set[tuple[str, str]], free: float
-    ) -> list[tuple[str, str]]:
+    def _admit(self, absent: dict[tuple[str, str], Beam], staying: int, free: float) -> list[tuple[str, str]]:
         needed = sum(beam.nbytes for beam in absent.values())
-        for key in [key for key in self._held if key not in wanted]:
-            if needed > free:
-                free += self._held.pop(key).nbytes
+        while needed > free and len(self._held) > staying:
+            free += self._held.popitem()[1].nbytes
         if needed > free:
             free -= 2 * max(beam.nbytes for beam in absent.values())  # for the beams that pass through
         sizes = np.cumsum([beam.nbytes for beam in absent.values()])

@@ -1,6 +1,6 @@
 """From a job to its `Study`. All that can be checked without computing is checked here, before any work is queued."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -36,8 +36,8 @@ from bixel.workers.tasks.beams import BeamSpec
 Kind = TypeVar("Kind", bound=Table)
 
 
-def read_case(job: Job) -> Case:
-    source = open_case(job.case, job.grid_mm, Options(job.series, job.structure_set, job.density_table))
+def read_case(job: Job, keep: Callable[[Path], None] = lambda _: None) -> Case:
+    source = open_case(job.case, job.grid_mm, Options(job.series, job.structure_set, job.density_table), keep)
     return as_in_job(source, method_named(job.method).inherits(job, source))
 
 

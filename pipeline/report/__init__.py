@@ -26,7 +26,7 @@ def write_report(
     page = text.encode(errors="replace")  # a file name need not be valid Unicode
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(path, page)
+        write_whole(path, page, private=True)  # it shows the CT
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --output.") from None
 

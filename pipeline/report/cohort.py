@@ -1,7 +1,7 @@
 """A cohort's report: goals met by patient, each metric's spread, and a sweep's trade-off. Its charts are plain SVG."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bixel.datasets.grid import Floats
-from bixel.pipeline.cohort_table import Reading, Row, goal_columns, setting_text
+from bixel.pipeline.cohort_table import Reading, Row, goal_columns, runs_by_warning, setting_text
 from bixel.pipeline.files import write_whole
-from bixel.pipeline.job.file import Job
+from bixel.pipeline.job.file import Job, toml_text
 from bixel.pipeline.report.charts import Axis
+from bixel.pipeline.report.folders import Folders
 from bixel.pipeline.report.markup import render
 
 MOST_DOTS = 300  # of one metric's spread
@@ -81,7 +82,16 @@ def _trade_off(criteria: Sequence[Criterion], rows: Sequence[Row]) -> dict[str, 
     return {"marked": marked, "chart": chart}
 
 
+def _without_folders(row: Row, keys: dict[str, Any]) -> Row:
+    if not (row.error or row.warnings):
+        return row
+    hidden = Folders(keys | {"case": row.member.source}).hidden
+    return replace(row, error=row.error and hidden(row.error), warnings=tuple(map(hidden, row.warnings)))
+
+
 def write_cohort_report(job: Job, rows: Sequence[Row], summary: Mapping[str, Any], path: Path) -> None:
+    keys = job._given({"case", "cases"})
+    hidden, rows = Folders(keys).hidden, [_without_folders(row, keys) for row in rows]
     planned, names = [row for row in rows if row.status == "done"], goal_columns(job, rows)
     wanted = dict.fromkeys((goal.key, goal.at_least) for row in planned for goal in row.goals)
     criteria = [Criterion(names[key], key, at_least) for key, at_least in wanted]
@@ -103,7 +113,8 @@ def write_cohort_report(job: Job, rows: Sequence[Row], summary: Mapping[str, Any
         cases=cases,
         spreads=[_spread(criterion, planned) for criterion in criteria],
         failed=[row for row in rows if row.status == "failed"],
-        job_text=job.to_toml(),
-        setting_text=setting_text,
+        warnings=runs_by_warning((row.member.run, row.warnings) for row in rows),
+        job_text=toml_text({"cases": list(by_case)}) + hidden(toml_text(keys)),
+        setting_text=lambda value: hidden(setting_text(value)),
     )
     write_whole(path, page.encode(errors="replace"))

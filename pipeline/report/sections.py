@@ -1,6 +1,7 @@
 """The sections that are tables and charts. Each serves one run, or several side by side."""
 
 import re
+import tomllib
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.report.charts import ACCENT, Axis, Chart
+from bixel.pipeline.report.folders import Folders
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.styles import Shown
 
@@ -24,7 +26,7 @@ def overview(runs: Sequence[Shown]) -> str:
 
 
 def warnings(runs: Sequence[Shown]) -> str:
-    found = [(run, text) for run in runs for text in run.result.summary.get("warnings", ())]
+    found = [(run, text) for run in runs for text in map(_folders(run).hidden, run.result.summary.get("warnings", ()))]
     return render("warnings.html", runs, warnings=found) if found else ""
 
 
@@ -136,7 +138,11 @@ def terms(runs: Sequence[Shown]) -> str:
 
 
 def provenance(runs: Sequence[Shown]) -> str:
-    return render("provenance.html", runs, jobs=[_shown_job(run) for run in runs])
+    return render("provenance.html", runs, jobs=[_folders(run).hidden(_shown_job(run)) for run in runs])
+
+
+def _folders(run: Shown) -> Folders:
+    return Folders(tomllib.loads(run.result.job_text))
 
 
 def _shown_job(run: Shown) -> str:

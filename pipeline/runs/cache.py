@@ -8,20 +8,24 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from dask.utils import parse_bytes
 
 from bixel.datasets.arrays import digest, stale_parts
 from bixel.datasets.beam import stored_keys
+from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.sources import cache_folder, writable_cache
 from bixel.pipeline.files import write_json
-from bixel.pipeline.runs.heartbeat import Heartbeat, driver_alive, locked, read_record
+from bixel.pipeline.job.file import Job
+from bixel.pipeline.planning.checking import read_case
+from bixel.pipeline.runs.heartbeat import DRIVER, Heartbeat, driver_alive, locked, read_record
 from bixel.pipeline.runs.status import ACTIVE, run_status
 from bixel.schedulers.ledger import clear_abandoned, cluster_folders, is_abandoned
 
 _USERS, _USE = "users", "use.json"  # a folder with one for each run, and the file in that
+_LOCK_SECONDS = 60.0  # the cache's own lock keeps noting a use apart from removing a store
 _STORE = re.compile(r".*-[0-9a-f]{16}\.zarr")
 _PRUNED = re.compile(r"\.[0-9a-f]{32}\.pruned")
 
@@ -36,43 +40,49 @@ class Entry:
     in_use: bool = False
 
 
-def note_use(store: Path, run: Path | None) -> Path | None:
-    """Keep a cached store from being pruned while the run in that folder is queued or running."""
-    if store.parent != (cache_folder() / "cases").resolve():
-        return None
-    named = run and str(run.resolve())
-    try:
-        mark = writable_cache(_USERS) / (digest(store.name, named) if run else uuid.uuid4().hex[:24])
-        mark.mkdir(exist_ok=True)
-        write_json(mark / _USE, {"store": store.name, "run": named})
-    except (InputError, OSError):  # what cannot be written cannot be pruned either
-        return None
-    return mark
-
-
 @contextmanager
-def in_use(store: Path, run: Path | None) -> Iterator[None]:
-    """Keep a cached store for as long as the block lasts, and after an exception for as long as the run is requeued."""
-    with ExitStack() as stack:
-        if mark := note_use(store, None):
+def case_in_use(job: Job, run: Path | None) -> Iterator[Case]:
+    """The job's case, which is not pruned from before it is read until the block ends.
+
+    After an exception it stays for as long as the run in the folder `run` is requeued.
+    """
+    lasting: list[Path] = []
+
+    def keep(store: Path) -> None:
+        if store.parent.resolve() != (cache_folder() / "cases").resolve():
+            return
+        # What cannot be written cannot be pruned either.
+        with suppress(InputError, OSError), locked(writable_cache(_USERS).parent, _LOCK_SECONDS):
+            mark = _note_use(uuid.uuid4().hex[:24], store, None)
             stack.callback(shutil.rmtree, mark, ignore_errors=True)
             stack.enter_context(locked(mark))
             stack.enter_context(Heartbeat(mark, threading.Event(), ""))
-        lasting = note_use(store, run) if run else None
-        yield
-    if lasting:
-        shutil.rmtree(lasting, ignore_errors=True)
+            if run:
+                named = str(run.resolve())
+                lasting.append(_note_use(digest(store.name, named), store, named))
+
+    with ExitStack() as stack:
+        yield read_case(job, keep)
+    for mark in lasting:
+        shutil.rmtree(mark, ignore_errors=True)
 
 
-def _marks() -> dict[Path, str | None]:
-    """For each note of use, the name of its store. None if its run has ended."""
-    marks: dict[Path, str | None] = {}
-    for path in (cache_folder() / _USERS).glob(f"{'[0-9a-f]' * 24}/{_USE}"):
-        use, live = read_record(path), False
-        with suppress(InputError, OSError):
-            live = run_status(Path(use["run"]))["status"] in ACTIVE if use.get("run") else driver_alive(path.parent)
-        marks[path.parent] = use.get("store") if live else None
-    return marks
+def _note_use(name: str, store: Path, run: str | None) -> Path:
+    mark = cache_folder() / _USERS / name
+    mark.mkdir(exist_ok=True)
+    write_json(mark / _USE, {"store": store.name, "run": run})
+    return mark
+
+
+def _marks() -> dict[Path, dict[str, Any]]:
+    """Each note of use, by its folder."""
+    return {path.parent: read_record(path) for path in (cache_folder() / _USERS).glob(f"{'[0-9a-f]' * 24}/{_USE}")}
+
+
+def _is_live(mark: Path, use: dict[str, Any]) -> bool:
+    with suppress(InputError, OSError):
+        return run_status(Path(use["run"]))["status"] in ACTIVE if use.get("run") else driver_alive(mark)
+    return False
 
 
 def _size(folder: Path) -> int:
@@ -91,7 +101,8 @@ def _is_store(path: Path) -> bool:
 
 def list_cache() -> list[Entry]:
     """What Bixel put in its cache, the longest unused first. Other files in that folder are not listed."""
-    cases, used, entries = cache_folder() / "cases", set(_marks().values()), []
+    cases, entries = cache_folder() / "cases", []
+    used = {use.get("store") for mark, use in _marks().items() if _is_live(mark, use)}
     stale = stale_parts(cases)
     for path in cases.glob("*"):
         with suppress(OSError):
@@ -130,8 +141,8 @@ def prune_cache(limit: int | str | None = None, *, dry_run: bool = False) -> lis
         if unwanted and not entry.in_use and (dry_run or _remove(entry)):
             removed.append(entry)
             total -= entry.size
-    for mark, store in {} if dry_run else _marks().items():
-        if store is None and ((mark / "driver.json").exists() or read_record(mark / _USE).get("run")):
+    for mark, use in {} if dry_run else _marks().items():
+        if ((mark / DRIVER).exists() or use.get("run")) and not _is_live(mark, use):
             shutil.rmtree(mark, ignore_errors=True)
     return removed
 
@@ -142,10 +153,12 @@ def _remove(entry: Entry) -> bool:
         clear_abandoned(path)
         return not path.exists()
     try:
-        if path.stat().st_mtime != entry.used:  # a run has opened it since it was listed
-            return False
-        # First out of sight, so that no run opens half a store.
-        shutil.rmtree(path.rename(path.with_name(f".{uuid.uuid4().hex}.pruned")))
+        with locked(cache_folder(), _LOCK_SECONDS):
+            # A run may have come for it since it was listed.
+            if any(use.get("store") == path.name and _is_live(mark, use) for mark, use in _marks().items()):
+                return False
+            unseen = path.rename(path.with_name(f".{uuid.uuid4().hex}.pruned"))  # so that no run opens half a store
+        shutil.rmtree(unseen)
     except FileNotFoundError:
         return False
     except OSError as error:

@@ -20,7 +20,7 @@ from bixel.pipeline.runs.cohort_folder import (
     claim_cohort,
     cohort_verdict,
     counts_of,
-    ended_row,
+    ended_rows,
     folder_of,
     stored_cohort,
 )
@@ -44,11 +44,9 @@ def drive_cohort(job: Job, connect: Connect, progress: Progress, stop: threading
             stack.enter_context(failure_recorded(folder))
             stack.enter_context(watching_walltime(stop))
         stack.enter_context(locked(folder, patience=60 if mode == "queued" else 0.5))
-        if claim_cohort(folder, job, mode, "running") == "finished":
-            progress.note(f"{folder} is finished already.")
-            return Cohort.open(folder)
+        claim_cohort(folder, job, mode, "running")
         heartbeat = attend(stack, folder, job.cluster.kind, mode, progress, stop)
-        ledger = _Ledger(job, members, progress)
+        ledger = _Ledger(job, members, ended_rows(folder, members, mode), progress)
         progress.note(f"Runs to do: {len(members) - len(ledger.rows)} of {len(members)}.")
         if len(ledger.rows) < len(members):
             with connect(folder / BATCH, heartbeat.add_worker_job) as cluster:
@@ -61,20 +59,31 @@ def drive_cohort(job: Job, connect: Connect, progress: Progress, stop: threading
         summary = ledger.close(stop.is_set(), time.perf_counter() - began)
         if summary["status"] == "failed":
             raise InputError(summary["error"])
+        kept = sum(row.kept for row in ledger.rows.values())
+        if kept == len(members):
+            progress.note(f"{folder} is finished already.")
+        elif kept:
+            progress.note(f"Finished runs that were kept: {kept}.")
         progress.note(summary["verdict"]["text"])
         return Cohort.open(folder)
 
 
 def report_again(folder: Path) -> Path:
-    """Write a cohort's report from its runs' folders, as they are now."""
+    """Write a cohort's report from its table, and the folders of the runs that have a plan there."""
     from bixel.pipeline.report.cohort import write_cohort_report
 
-    job, summary = stored_cohort(folder), read_summary(folder)
-    members = members_of(job)
-    rows = [stored_row(folder, member) for member in members]
-    if summary["status"] in ACTIVE:
-        rows = [row for row in rows if row.status != "cancelled"]
-    else:
+    job, cohort = stored_cohort(folder), Cohort.open(folder)
+    members, summary, rows = {member.run: member for member in members_of(job)}, cohort.summary, []
+    for line in cohort.table.select(["run", "status", "error", "objective"]).to_pylist():
+        member = members[line["run"]]
+        # The folder of a run with no plan in the table may still hold one of other inputs.
+        if line["objective"] is None:
+            rows.append(Row(member, line["status"], line["error"]))
+        else:
+            rows.append(stored_row(folder, member))
+    if summary["status"] not in ACTIVE:
+        listed = {row.member.run for row in rows}  # not all, if the driver failed
+        rows += [Row(member, "cancelled") for run, member in members.items() if run not in listed]
         summary["verdict"] = cohort_verdict(rows)
     write_cohort_report(job, rows, summary | {"cohort": counts_of(rows, len(members))}, folder / REPORT)
     return folder / REPORT
@@ -83,9 +92,9 @@ def report_again(folder: Path) -> Path:
 class _Ledger:
     """The runs that have ended, and the files that tell of them."""
 
-    def __init__(self, job: Job, members: Sequence[Member], progress: Progress) -> None:
+    def __init__(self, job: Job, members: Sequence[Member], ended: Sequence[Row], progress: Progress) -> None:
         self.job, self.members, self.progress, self.folder = job, members, progress, folder_of(job)
-        self.rows = {member.run: row for member in members if (row := ended_row(self.folder, member))}
+        self.rows = {row.member.run: row for row in ended}
         self._saved, self._due = len(self.rows), 0.0
 
     def add(self, rows: Sequence[Row]) -> None:
@@ -108,7 +117,7 @@ class _Ledger:
     def close(self, stopped: bool, seconds: float) -> dict[str, Any]:
         from bixel.pipeline.report.cohort import write_cohort_report  # brings in Jinja2 and Pillow
 
-        rows = [self.rows.get(member.run) or stored_row(self.folder, member) for member in self.members]
+        rows = [self.rows.get(member.run) or Row(member, "cancelled") for member in self.members]
         counts = counts_of(rows, len(rows))
         summary = {
             "method": self.job.method,

@@ -2,19 +2,24 @@
 
 import shutil
 import tomllib
+import uuid
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.cohort_table import RESULTS, RESULTS_CSV, Row, row_of, write_table
-from bixel.pipeline.files import CHECKPOINT, JOB, LOG, REPORT, SUMMARY, read_summary, write_summary, write_whole
+from bixel.pipeline.files import CHECKPOINT, JOB, LOG, PLAN, REPORT, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.members import Member, members_of
-from bixel.pipeline.runs.folder import PREVIOUS, Mode, check_unchanged, clear_records, is_final, stored_job
+from bixel.pipeline.runs.changes import refuse_changes, stored_job
+from bixel.pipeline.runs.fingerprint import Fingerprint, differences, hashed_keys
+from bixel.pipeline.runs.folder import PREVIOUS, Mode, clear_records
 from bixel.pipeline.runs.status import clear_leftovers
+
+OUTDATED = "outdated"
 
 
 def folder_of(job: Job) -> Path:
@@ -28,30 +33,28 @@ def stored_cohort(folder: Path) -> Job:
     return Job(**stored_job(folder))
 
 
-def claim_cohort(folder: Path, job: Job, mode: Mode, status: str) -> Literal["claimed", "finished"]:
+def claim_cohort(folder: Path, job: Job, mode: Mode, status: str) -> None:
     """Make the folder this cohort's, under its lock. On resuming, cases may have come and gone."""
-    members, text = members_of(job), job.to_toml()
-    earlier = read_summary(folder) if (folder / SUMMARY).exists() else {}
-    going_on = mode in ("resume", "queued") and bool(earlier)
+    members, text, earlier = members_of(job), job.to_toml(), (folder / SUMMARY).exists()
+    going_on = mode in ("resume", "queued") and earlier
     if going_on:
-        before, now = stored_job(folder), tomllib.loads(text)
-        for keys in (before, now):  # a sweep's order numbers its runs
-            keys["sweep"] = list(keys.get("sweep", {}).items())
-        check_unchanged(folder, before, now)
+        refuse_changes(folder, differences(_settings(stored_job(folder)), _settings(tomllib.loads(text))))
     clear_leftovers(folder)
     if earlier and not going_on:
         _set_aside(folder, members)
     if mode != "queued":
-        write_whole(folder / JOB, text.encode())  # its age tells `ended_row` which runs ended since
-    rows = [row for member in members if (row := ended_row(folder, member))]
-    finished = going_on and earlier["status"] == "done" and earlier["cohort"]["runs"] == len(rows) == len(members)
-    if finished and before.get("cases") == job.cases and (folder / REPORT).exists():
-        write_table(folder, job, rows)
-        return "finished"
+        write_whole(folder / JOB, text.encode())  # its age tells `ended_rows` which runs ended since
+    rows = ended_rows(folder, members, mode)
     write_summary(folder, {"method": job.method, "status": status, "cohort": counts_of(rows, len(members))})
     clear_records(folder, mode, going_on)
+    (folder / REPORT).unlink(missing_ok=True)
     write_table(folder, job, rows)
-    return "claimed"
+
+
+def _settings(keys: dict[str, Any]) -> Fingerprint:
+    """What must stay for a cohort to go on. What its files hold is left to each run's own fingerprint."""
+    sweep = [[key, values] for key, values in keys.get("sweep", {}).items()]  # its order numbers the runs
+    return hashed_keys(keys | {"sweep": sweep}, lambda _: "a file", ())
 
 
 def _set_aside(folder: Path, members: Sequence[Member]) -> None:
@@ -66,33 +69,35 @@ def _set_aside(folder: Path, members: Sequence[Member]) -> None:
         (folder / REPORT).unlink(missing_ok=True)
         return
     shutil.rmtree(folder / PREVIOUS, ignore_errors=True)
-    (folder / PREVIOUS).mkdir()
+    (folder / PREVIOUS).mkdir(mode=0o700)
     for path in (*found, *(folder / name for name in (SUMMARY, JOB, LOG, REPORT, RESULTS, RESULTS_CSV))):
         if path.exists():
             (shutil.copy if path.name in (SUMMARY, JOB) else shutil.move)(path, folder / PREVIOUS / path.name)
 
 
 def has_plan(run: Path) -> bool:
-    return (run / CHECKPOINT).exists() or (run / "plan.zarr").exists()
+    return (run / CHECKPOINT).exists() or (run / PLAN).exists()
 
 
-def ended_row(folder: Path, member: Member) -> Row | None:
-    """None for a run that is still to do.
+def ended_rows(folder: Path, members: Sequence[Member], mode: Mode) -> list[Row]:
+    """The runs that this submission's earlier batch jobs ended. Any other is kept only by its fingerprint."""
+    if mode != "queued":
+        return []
+    rows, submitted = [], (folder / JOB).stat().st_mtime_ns
+    for member in members:
+        with suppress(InputError, OSError):
+            summary = read_summary(folder / member.run)
+            recent = (folder / member.run / SUMMARY).stat().st_mtime_ns > submitted
+            if recent and summary["status"] in ("done", "failed"):
+                rows.append(row_of(member, summary))
+    return rows
 
-    One that failed, or met its time limit, goes on when the user resumes, but not when the driver is requeued.
-    """
-    run = folder / member.run
-    with suppress(InputError, OSError):
-        summary = read_summary(run)
-        recent = (run / SUMMARY).stat().st_mtime_ns > (folder / JOB).stat().st_mtime_ns
-        final = summary["status"] == "done" and is_final(summary) and stored_job(run).get("case") == _real(member)
-        if final or (recent and summary["status"] in ("done", "failed")):
-            return row_of(member, summary)
-    return None
 
-
-def _real(member: Member) -> str:
-    return Job.load({"case": member.source}).case
+def keep_outdated(run: Path) -> None:
+    """Move the plan that a run has just set aside to where nothing removes it. Nobody asked to overwrite it."""
+    if (run / PREVIOUS).is_dir():
+        (run.parent / OUTDATED).mkdir(mode=0o700, exist_ok=True)
+        (run / PREVIOUS).rename(run.parent / OUTDATED / f"{run.name}-{uuid.uuid4().hex[:8]}")
 
 
 def counts_of(rows: Sequence[Row], runs: int) -> dict[str, Any]:
@@ -108,4 +113,6 @@ def cohort_verdict(rows: Sequence[Row]) -> dict[str, Any]:
     if met and not any(row.goals for row in rows):
         text = f"NO GOALS: {len(rows)} of {len(rows)} runs have a plan, and none breaks a limit."
     text += "".join(f" {counts[status]} {status}." for status in ("failed", "cancelled") if counts[status])
+    if unchecked := sum(row.unchecked for row in rows):
+        text += f" {unchecked} with a goal that was not checked."
     return {"met": met, "complete": counts["done"] == len(rows), "text": text}

@@ -16,11 +16,12 @@ from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.sources import cache_folder
 from bixel.pipeline.files import JOB, LOG, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.job.file import Job, toml_text
-from bixel.pipeline.planning.checking import check_job, read_case
+from bixel.pipeline.planning.checking import check_job
 from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.runs import folder as run_folder
-from bixel.pipeline.runs.cache import in_use
-from bixel.pipeline.runs.cohort_folder import folder_of, has_plan
+from bixel.pipeline.runs.cache import case_in_use
+from bixel.pipeline.runs.changes import changes_since
+from bixel.pipeline.runs.cohort_folder import folder_of, has_plan, keep_outdated
 from bixel.pipeline.runs.driver import attend, carried_out, concluded, working
 from bixel.pipeline.runs.heartbeat import locked, read_record
 from bixel.schedulers.cluster import Cluster
@@ -62,17 +63,20 @@ def run_member(job: Job, cache: str, last: bool) -> dict[str, Any] | None:
 @shortage_reported()
 def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str, Any]:
     began, progress, stop = time.perf_counter(), Progress(), threading.Event()
-    mode: run_folder.Mode = "resume" if has_plan(folder) else "overwrite"
     if job.solver.placement == "graph":  # there is one worker to spread it over
         job = job.model_copy(update={"solver": job.solver.model_copy(update={"placement": "task"})})
-    case = read_case(job)
     with ExitStack() as stack:
-        stack.enter_context(in_use(case.path, folder))
-        study = check_job(job, case)
+        study = check_job(job, stack.enter_context(case_in_use(job, folder)))
+        begun = has_plan(folder) and (folder / SUMMARY).exists()
+        changed = changes_since(folder, study) if begun else []
+        mode: run_folder.Mode = "resume" if begun and not changed else "overwrite"
         if run_folder.claim(folder, study, mode, "running") == "finished":
-            return read_summary(folder)
+            return read_summary(folder) | {"kept": True}
+        keep_outdated(folder)
         stages = {"case": time.perf_counter() - began}
         heartbeat = attend(stack, folder, "local", mode, progress, stop)
+        if changed:
+            progress.note(f"The run is planned anew, after a change in {', '.join(changed)}.")
         stack.callback((pool := InPlacePool(stop, abandoned)).close)
         no_cluster = nullcontext(Cluster(cast(Any, None)))
         with working(study, lambda *_: no_cluster, progress, stop, heartbeat, stages) as run:
@@ -81,7 +85,7 @@ def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str,
         if abandoned():
             raise CancelledError("The run was interrupted. It goes on when its cohort does.")
         result = concluded(run, work, began)
-    return {key: result.summary[key] for key in ("status", "objective", "seconds", "verdict")}
+    return {key: result.summary[key] for key in ("status", "objective", "seconds", "verdict", "warnings")}
 
 
 def record_failure(job: Job, error: Exception) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from bixel.pipeline.files import BATCH, LOG, read_summary, write_summary
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.planning.apertures import shaped
 from bixel.pipeline.planning.assessment import Assessment
-from bixel.pipeline.planning.checking import check_job, read_case
+from bixel.pipeline.planning.checking import check_job
 from bixel.pipeline.planning.checkpoint import load_checkpoint
 from bixel.pipeline.planning.courses import simulated_courses
 from bixel.pipeline.planning.delivering import deliver
@@ -27,7 +27,7 @@ from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.study import Study
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs import folder as run_folder
-from bixel.pipeline.runs.cache import in_use
+from bixel.pipeline.runs.cache import case_in_use
 from bixel.pipeline.runs.dashboard import LivePage
 from bixel.pipeline.runs.heartbeat import Heartbeat, locked
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate
@@ -56,9 +56,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
             stack.enter_context(failure_recorded(folder))
             stack.enter_context(watching_walltime(stop))
         stack.enter_context(one_blas_thread())
-        case = read_case(job)
-        stack.enter_context(in_use(case.path, folder))
-        study = check_job(job, case)
+        study = check_job(job, stack.enter_context(case_in_use(job, folder)))
         heartbeat = _claimed(stack, folder, study, mode, progress, stop) if folder else None
         if folder and not heartbeat:
             progress.note(f"{folder} is finished already.")
@@ -97,7 +95,7 @@ def concluded(run: Run, work: Work, began: float) -> Result:
     run.progress.note(result.summary["stopped"] + f" Objective {result.objective:.6g}." * bool(result.summary["terms"]))
     run.progress.note(result.summary["verdict"]["text"])
     if run.folder:
-        run_folder.store(result, run.study, run.folder)
+        run_folder.store(result, run.folder)
     return result
 
 

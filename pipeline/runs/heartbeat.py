@@ -3,7 +3,6 @@
 Any shell on any node that sees the folder can then watch and cancel the run.
 """
 
-import fcntl
 import json
 import os
 import socket
@@ -11,13 +10,14 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.files import write_json
 from bixel.pipeline.planning.progress import Event
+from bixel.schedulers.locks import holding, is_held
 
 DRIVER = "driver.json"
 SUBMISSION = "submission.json"
@@ -35,25 +35,13 @@ def read_record(path: Path) -> dict[str, Any]:
         return {}
 
 
-def _take_lock(file: BinaryIO, kind: int) -> bool | None:
-    """Whether the lock was free. None on a file system without locks."""
-    try:
-        fcntl.flock(file, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError:
-        return None
-    return True
-
-
 def driver_alive(folder: Path) -> bool:
     """On the driver's own node its lock tells at once, even after SIGKILL. Elsewhere its heartbeat does."""
-    record, free = read_record(folder / DRIVER), None
-    with suppress(OSError), (folder / _LOCK).open("rb") as lock:
-        free = _take_lock(lock, fcntl.LOCK_SH)
-    if free is False:
+    held = is_held(folder / _LOCK)
+    if held:
         return True
-    if not record or record.get("ended") or (free and record.get("host") == socket.gethostname()):
+    record = read_record(folder / DRIVER)
+    if not record or record.get("ended") or (held is False and record.get("host") == socket.gethostname()):
         return False
     return _silence(folder, record) < SILENT_SECONDS
 
@@ -80,18 +68,17 @@ def still_beating(folder: Path) -> bool:
 @contextmanager
 def locked(folder: Path, patience: float = 0.5) -> Iterator[None]:
     """Keep other drivers out of the folder."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / _LOCK).open("a+b")
-    except OSError as error:
-        raise InputError(f"Cannot write the output {folder}: {error.strerror}. Choose another output.") from None
-    with lock:
-        for _ in range(round(patience / 0.02)):  # `status` and `submit` hold it for a moment
-            if _take_lock(lock, fcntl.LOCK_EX) is not False:
-                break
-            time.sleep(0.02)
-        else:
-            raise InputError(f"Another run is using {folder}. Wait for it, cancel it, or choose another output.")
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / _LOCK).touch()
+            stack.enter_context(holding(folder / _LOCK, patience))  # `status` and `submit` hold it for a moment
+        except TimeoutError:
+            raise InputError(
+                f"Another run is using {folder}. Wait for it, cancel it, or choose another output."
+            ) from None
+        except OSError as error:
+            raise InputError(f"Cannot write the output {folder}: {error.strerror}. Choose another output.") from None
         yield
 
 

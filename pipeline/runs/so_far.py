@@ -10,13 +10,14 @@ from bixel.datasets.grid import Floats
 from bixel.datasets.text import read_text
 from bixel.pipeline.files import CHECKPOINT, JOB
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.planning.checking import check_job, read_case
+from bixel.pipeline.planning.checking import check_job
 from bixel.pipeline.planning.checkpoint import load_checkpoint
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.planning.study import Study
 from bixel.pipeline.result import Result
-from bixel.pipeline.runs.folder import stored_job
+from bixel.pipeline.runs.cache import case_in_use
+from bixel.pipeline.runs.changes import stored_job
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate
 from bixel.pipeline.verdict import verdict_of
 from bixel.workers.resident import BeamSet
@@ -48,10 +49,11 @@ def checkpointed(folder: Path, status: str) -> Result | None:
     for table in (absent := [table for table in keys.get("objective", ()) if "function" in table]):
         table["function"] = _left_out
     job = Job(**keys)
-    study = check_job(job, case := read_case(job))
-    if (plan := load_checkpoint(folder, BeamSet(case.path, case.id, padded(len(case.order)), ()))) is None:
-        return None
-    result = result_so_far(study, plan, status)
+    with case_in_use(job, None) as case:
+        study = check_job(job, case)
+        if (plan := load_checkpoint(folder, BeamSet(case.path, case.id, padded(len(case.order)), ()))) is None:
+            return None
+        result = result_so_far(study, plan, status)
     if absent:
         result.summary.pop("matrix_objective", None)
         result.summary.update(objective=plan.history[-1][2], terms=[])

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -9,14 +10,15 @@ from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.sources import cache_folder
 from bixel.pipeline.files import BATCH, JOB, read_summary, write_json, write_summary, write_whole
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.planning.checking import check_job, read_case
+from bixel.pipeline.planning.checking import check_job
 from bixel.pipeline.runs import folder as run_folder
+from bixel.pipeline.runs.cache import case_in_use
 from bixel.pipeline.runs.cohort_folder import claim_cohort
 from bixel.pipeline.runs.heartbeat import SUBMISSION, locked
 from bixel.schedulers import queue, scripts
 
 
-def _checked(job: Job, mode: run_folder.Mode) -> tuple[Callable[[], str], Path]:
+def _checked(stack: ExitStack, job: Job, mode: run_folder.Mode) -> tuple[Callable[[], str | None], Path]:
     """What claims the folder, and the folder. A cohort's cases are read and checked by its workers."""
     if job._functions:
         raise InputError(
@@ -32,7 +34,8 @@ def _checked(job: Job, mode: run_folder.Mode) -> tuple[Callable[[], str], Path]:
     run_folder.check_free(folder := Path(job.output), mode, job._is_cohort)
     if job._is_cohort:
         return partial(claim_cohort, folder, job, mode, "queued"), folder
-    return partial(run_folder.claim, folder, check_job(job, read_case(job)), mode, "queued"), folder
+    study = check_job(job, stack.enter_context(case_in_use(job, None)))
+    return partial(run_folder.claim, folder, study, mode, "queued"), folder
 
 
 def _driver_script(job: Job, folder: Path) -> str:
@@ -42,7 +45,8 @@ def _driver_script(job: Job, folder: Path) -> str:
 
 def scripts_of(job: Job, mode: run_folder.Mode) -> str:
     """The scripts that `submit_run` would send, after the same checks."""
-    _, folder = _checked(job, mode)
+    with ExitStack() as stack:
+        _, folder = _checked(stack, job, mode)
     settings = job.cluster.settings()
     workers = "" if settings.allocation else f"\n# Each worker:\n{scripts.worker_script(settings, folder / BATCH)}"
     return _driver_script(job, folder) + workers
@@ -51,11 +55,12 @@ def scripts_of(job: Job, mode: run_folder.Mode) -> str:
 @shortage_reported()
 def submit_run(job: Job, mode: run_folder.Mode) -> Path:
     """Check a job, queue its driver, and return its run folder."""
-    claim, folder = _checked(job, mode)
-    script, settings = _driver_script(job, folder), job.cluster.settings()
-    # What the batch system would refuse is found before the folder changes.
-    queue.check_script(settings.kind, script)
-    with locked(folder):
+    with ExitStack() as stack:
+        claim, folder = _checked(stack, job, mode)
+        script, settings = _driver_script(job, folder), job.cluster.settings()
+        # What the batch system would refuse is found before the folder changes.
+        queue.check_script(settings.kind, script)
+        stack.enter_context(locked(folder))
         if claim() == "finished":
             return folder
         (folder / BATCH).mkdir(exist_ok=True)

@@ -2,6 +2,8 @@
 
 import inspect
 import runpy
+import subprocess
+import sys
 
 from conftest import ROOT
 
@@ -23,3 +25,8 @@ def test_every_public_name_and_method_has_a_docstring():
 
 def test_the_api_page_is_current():
     assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == SCRIPT["page"](), "Run: python docs/make_api.py"
+
+
+def test_windows_is_told_to_use_wsl():
+    program = "import sys; sys.modules['pwd'] = None; import bixel"
+    assert "inside WSL" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr

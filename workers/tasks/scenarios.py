@@ -1,11 +1,11 @@
 """The scenarios' matrices: whole, or cut down to the rows that a chance program reads; and the tasks on them."""
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from cachetools import LRUCache
 
 from bixel.datasets.beam import read_blocks
 from bixel.datasets.blocks import LANES, Blocks
@@ -54,7 +54,7 @@ class Cut:
     blocks: Indices
 
 
-_HELD: OrderedDict[str, dict[tuple[int, tuple[int, ...]], BlockMatrix]] = OrderedDict()
+_HELD = LRUCache[str, dict[tuple[int, tuple[int, ...]], BlockMatrix]](KEPT_RUNS)
 _LOCK = threading.Lock()
 
 
@@ -62,8 +62,6 @@ def cut_matrix(cut: Cut, scenario: int, numbers: tuple[int, ...]) -> BlockMatrix
     """Of the beams with these numbers. One is read at a time, so that their whole matrices are never all in memory."""
     with _LOCK:
         held = _HELD.setdefault(cut.run, {})
-        while len(_HELD) > KEPT_RUNS:
-            _HELD.popitem(last=False)
     if (scenario, numbers) not in held:
         beams = cut.scenarios[scenario]
         check_visible(beams.store)

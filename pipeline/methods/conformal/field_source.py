@@ -1,12 +1,13 @@
 """The doses of conformal fields on the chosen voxels: computed in tasks when they are first asked for, and kept while
 they are in use."""
 
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from cachetools import LRUCache
 from numpy.typing import NDArray
 
 from bixel.datasets.field import Field
@@ -64,7 +65,7 @@ class FieldSource:
         self._run, self._sample, self._shared = run, table.hessian_sample, run.pool.share("field-setup", self.setup)
         self.allowed = cache(Directions(case, optics, table).allowed)
         self._aims: dict[tuple[float, float], Aim | None] = {}
-        self._kept: OrderedDict[Name, tuple[Field, Singles] | None] = OrderedDict()
+        self._kept = LRUCache[Name, tuple[Field, Singles] | None](np.inf)  # `doses` trims it
         self.visible = self.setup.in_target.copy()  # from the open field of some direction so far
         self.computed = self.solves = self.iterations = 0
 
@@ -78,10 +79,8 @@ class FieldSource:
     def doses(self, names: Sequence[Name]) -> tuple[list[Name], Floats]:
         self._compute([name for name in names if name not in self._kept and self.allowed(name.gantry, name.couch)])
         found = {name: known[1] for name in names if (known := self._kept.get(name))}
-        for name in found:
-            self._kept.move_to_end(name)
         while len(self._kept) > len(names) + KEPT_FIELDS:
-            self._kept.popitem(last=False)
+            self._kept.popitem()
         return list(found), np.array(list(found.values()), dtype=np.float64).reshape(-1, len(self.visible))
 
     def fields(self, names: Sequence[Name]) -> list[Field]:

@@ -124,7 +124,6 @@ def test_a_search_that_ran_out_of_time_resumes_and_is_reported(tmp_path, capsys)
 
 @pytest.mark.slow
 def test_annealing_that_began_with_no_polish_resumes_with_it(tmp_path, capsys):
-    """Earlier versions polished only ECAM, and stored that default in the run folder."""
     job, folder = problem(algorithm="annealing", max_evaluations=20), tmp_path / "runs" / "job"
     earlier = job | {"search": job["search"] | {"polish": False}, "solver": {"time_limit": 1e-3}}
     assert command(capsys, "run", write_job(tmp_path / "job.toml", earlier)).status == 0

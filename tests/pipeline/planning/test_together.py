@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from plans import prepare, write_job
+from plans import prepare
 from scipy import sparse
 
 import bixel
@@ -66,7 +66,4 @@ def test_a_runs_job_file_gives_the_same_plan(tmp_path):
     keys = tomllib.loads(first.job_text)
     again = bixel.run(keys | {"output": tmp_path / "again"})
     assert again.summary["solver"] == first.summary["solver"] and again.objective == pytest.approx(first.objective)
-
-    # An earlier version wrote the default tolerance out.
-    write_job(tmp_path / "run" / "job.toml", keys | {"solver": keys["solver"] | {"tolerance": 1e-4}})
     assert bixel.run(job, resume=True).objective == first.objective

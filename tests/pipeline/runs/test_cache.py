@@ -12,6 +12,7 @@ from plans import contents, tiny_case, tiny_job
 
 import bixel
 from bixel.cache_command import cache
+from bixel.datasets import sources
 from bixel.datasets.arrays import read_array, staged, write_group
 from bixel.datasets.sources import open_case
 from bixel.pipeline.runs.cache import list_cache, prune_cache
@@ -70,6 +71,20 @@ def test_what_a_live_run_uses_stays(cases, tmp_path, monkeypatch, keys):
         hold.release()
         handle.result()
     assert [entry.path for entry in prune_cache(0)] == [store] and not list(cases.parent.glob("*/*"))
+
+
+def test_a_case_stays_from_the_moment_that_it_is_imported(cases, monkeypatch):
+    write, pruned = sources.write_case, []
+
+    def write_and_prune(*given, **keys):
+        case = write(*given, **keys)
+        pruned.append(prune_cache(0))
+        return case
+
+    monkeypatch.setattr(sources, "write_case", write_and_prune)
+    job = {"cases": ["phantom:cylinder"], "grid_mm": 16, "beams": {"gantry": [0], "beamlet_mm": 30}, "output": "out"}
+    assert bixel.run(job).table["status"].to_pylist() == ["done"] and pruned == [[]]
+    assert len(prune_cache(0)) == 1
 
 
 def test_a_killed_writers_scratch_goes_when_its_work_is_done_again(tmp_path):
