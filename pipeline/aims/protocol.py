@@ -20,6 +20,7 @@ from bixel.pipeline.aims.protocol_cells import (
     has_bound,
     heading,
     is_index,
+    lead_of_goal,
     marks_in,
     part,
     requirements,
@@ -45,7 +46,6 @@ class _Entry:
     tier: Tier = ""
     priority: float | None = None
     weight: float | None = None
-    spare: bool = False  # whether a warning will do if it cannot be read, as its row has a goal without it
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class _Columns:
     unread: dict[int, str]  # those to tell the user of, in words
     width: int | None = None  # of the header, if there is one
     tiers: dict[int, Tier] = field(default_factory=dict)  # those of `goal` that hold one tier's bound
-    variations: frozenset[int] = frozenset()  # and of these, those that may hold a range or a remark
+    comments: frozenset[int] = frozenset()
     priority: int | None = None
     weight: int | None = None
 
@@ -71,7 +71,7 @@ def goals_for_case(path: Path, case: Case, may_lack: Iterable[str] = ()) -> tupl
         if sheet.hidden:
             notes.append(f"{where} is hidden, and is not read.")
         elif found := list(_entries(sheet, where, known, notes)):
-            entries += _parsed(found, sheet, notes)
+            entries += _parsed(found, sheet)
             notes += _cut_short(found[-1], sheet, where, known)
         else:
             notes.append(f"{where} holds no goals.")
@@ -90,15 +90,13 @@ def goals_for_case(path: Path, case: Case, may_lack: Iterable[str] = ()) -> tupl
     return _matched(entries, case), notes
 
 
-def _parsed(entries: list[_Entry], sheet: Sheet, notes: list[str]) -> Iterator[_Entry]:
+def _parsed(entries: list[_Entry], sheet: Sheet) -> Iterator[_Entry]:
     marks = {mark for entry in entries for mark in marks_in(entry.require)}
     for entry in entries:
         try:
             yield replace(entry, require=parse_requirement(settled(entry.require, marks, sheet.delimiter)).text)
         except InputError as error:
-            if not entry.spare:
-                raise InputError(f"{entry.place}: {error}") from None
-            notes.append(f"{entry.place}: the {entry.tier} goal is left out. {error}")
+            raise InputError(f"{entry.place}: {error}") from None
 
 
 def _cut_short(last: _Entry, sheet: Sheet, where: str, known: set[str]) -> list[str]:
@@ -131,6 +129,8 @@ def _entries(sheet: Sheet, where: str, known: set[str], notes: list[str]) -> Ite
         place = f"{where}, row {row.number}"
         begun = begun or (columns is not None and _is_first_goal(row, columns, known))
         if columns is None or not begun:
+            if _states_goal(row, row.cells, known):
+                raise InputError(f"{place}: This goal is outside the table. Move it below the header. {_LAYOUT}")
             if any(_holds_goal(text) for text in row.cells.values()):
                 notes.append(f"{place} is outside the table of goals, and is not read.")
             elif columns and len(row.cells) == 1 and squeezed(name := row.cells.get(columns.structure, "")) in known:
@@ -140,6 +140,8 @@ def _entries(sheet: Sheet, where: str, known: set[str], notes: list[str]) -> Ite
         filled = {column: text for column, text in row.cells.items() if text.casefold() not in _BLANK}
         cells = {column: (filled[column], unit) for column, unit in columns.goal.items() if column in filled}
         structure = name or structure
+        if not cells and _states_goal(row, row.cells.keys() - columns.comments, known, in_table=True):
+            raise InputError(f"{place}: This goal is not in the column of goals. {_LAYOUT}")
         if not cells or name.startswith("#"):
             # A section's heading needs no note, but a structure or a number may be meant as a goal.
             if squeezed(name) in known or any(re.search(r"\d", text) for text in row.cells.values()):
@@ -156,6 +158,10 @@ def _entries(sheet: Sheet, where: str, known: set[str], notes: list[str]) -> Ite
                 raise InputError(f"There is no structure. {_LAYOUT}")
             if sheet.delimiter == ",":
                 _check_commas(row, columns)
+            if _states_goal(row, columns.unread, known):
+                raise InputError(
+                    "There is a goal in a column that is not read. Give it a row, or head its column 'Comment'."
+                )
             entry = _ranked(_Entry(sheet.title, place, structure, ""), filled, columns, notes)
             yield from list(_of_row(entry, cells, columns, notes))
         except InputError as error:
@@ -193,7 +199,7 @@ def _of_row(entry: _Entry, cells: dict[int, tuple[str, str]], columns: _Columns,
             own.setdefault(tier, []).append(cells[column])
         else:
             notes.append(f"{entry.place}: {text[:40]!r} is no bound, so the row has no {tier} goal.")
-    if whole := any(has_bound(text) for text, _ in shared):
+    if any(has_bound(text) for text, _ in shared):
         tiers = set(columns.tiers.values())
         tier = entry.tier or (_OTHER[tiers.pop()] if len(tiers) == 1 else "")
         yield from (replace(entry, require=require, tier=tier) for require in requirements(shared))
@@ -201,16 +207,8 @@ def _of_row(entry: _Entry, cells: dict[int, tuple[str, str]], columns: _Columns,
         yield from (replace(entry, require=require) for require in requirements(shared))  # to be refused
     for tier, bound in own.items():
         others = [cell for other in own.values() if other is not bound for cell in other]
-        varies = any(columns.tiers[column] == tier for column in columns.variations)
-        spare = whole or (varies and bool(others))
-        try:
-            found = requirements(_completed(bound, shared, others))
-        except InputError as error:
-            if not spare:
-                raise
-            notes.append(f"{entry.place}: the {tier} goal is left out. {error}")
-        else:
-            yield from (replace(entry, require=require, tier=tier, spare=spare) for require in found)
+        found = requirements(_completed(bound, shared, others))
+        yield from (replace(entry, require=require, tier=tier) for require in found)
 
 
 def _completed(bound: Cells, shared: Cells, others: Cells) -> Cells:
@@ -226,6 +224,17 @@ def _completed(bound: Cells, shared: Cells, others: Cells) -> Cells:
 
 def _holds_goal(text: str) -> bool:
     return part(text) == Part.METRIC or bool(re.search(r"[<>≤≥]=?\s*\d", text))
+
+
+def _states_goal(row: Row, among: Iterable[int], known: set[str], *, in_table: bool = False) -> bool:
+    """Whether these cells hold a whole goal, other than one that a title or a comment quotes."""
+    texts = [row.cells[column] for column in sorted((row.cells.keys() & among) - row.struck)]
+    lead = lead_of_goal(" ".join(texts))
+    if lead is None or texts[0].startswith("#"):
+        return False
+    if squeezed(lead.strip(" :,;-–")) in known or Part.METRIC in map(part, texts):
+        return True
+    return in_table and heading(lead.partition(" ")[0]).role != "comment"
 
 
 def _is_first_goal(row: Row, columns: _Columns, known: set[str]) -> bool:
@@ -273,17 +282,11 @@ def _headed(row: Row, where: str) -> _Columns | None:
     priority, weight = (
         next((c for c in headings if headings[c].role == role), None) for role in ("priority", "weight")
     )
-    variations = frozenset(c for c in tiers if not re.search("mandatory|optimal|protocol", squeezed(headings[c].text)))
-    read = {
-        *structures,
-        *goal,
-        priority,
-        weight,
-        *(column for column, head in headings.items() if head.role == "comment"),
-    }
+    comments = frozenset(column for column, head in headings.items() if head.role == "comment")
+    read = {*structures, *goal, priority, weight, *comments}
     width = max(row.cells) + 1
     unread = {c: repr(row.cells[c]) if c in row.cells else str(c + 1) for c in range(width + 50) if c not in read}
-    return _Columns(structures[0], goal, unread, width, tiers, variations, priority, weight)
+    return _Columns(structures[0], goal, unread, width, tiers, comments, priority, weight)
 
 
 def _inferred(rows: list[Row], known: set[str]) -> _Columns | None:

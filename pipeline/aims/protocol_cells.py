@@ -106,6 +106,14 @@ def has_bound(text: str) -> bool:
     return part(text) == Part.NUMBER or bool(re.search(rf"{COMPARISON}.*\d", _plain(text)))
 
 
+def lead_of_goal(text: str) -> str | None:
+    """What stands before the first metric that a comparison and a number follow, if there is such a one."""
+    plain = _plain(text[:MAX_CELL])
+    starts = (word.start() for word in re.finditer(r"\b\w", plain))
+    goals = (at for at in starts if re.search(rf"{COMPARISON}.*\d", plain[at:]) and part(plain[at:]) == Part.METRIC)
+    return next((plain[:at] for at in goals), None)
+
+
 def without_bound(cells: list[tuple[str, str]]) -> list[tuple[str, str]]:
     """A goal's metric and its comparison, for another bound to be put after."""
     kept = [(_plain(text), unit) for text, unit in cells if part(text) != Part.NUMBER]

@@ -185,11 +185,12 @@ def test_every_visible_worksheet_is_read(read):
     ("text", "words"),
     [
         (f"{PLAIN}Eye L,", "row 6 ('Eye L') holds no goal"),
-        (f"{PLAIN}Eye L Dmax < 5 Gy", "row 6 ('Eye L Dmax < 5 Gy') holds no goal"),
-        (f"Eye L,Dmax < 5 Gy\n{PLAIN}", "row 1 is outside the table"),
+        (f"{PLAIN}Note: Dmax < 5 Gy is for children", "row 6 ('Note: Dmax < 5 Gy is for children') holds no goal"),
+        (f"{PLAIN}# Eye L,Dmax < 5 Gy", "row 6 ('# Eye L') holds no goal"),
+        (f"Lung protocol for V20Gy < 30%\n{PLAIN}", "row 1 is outside the table"),
+        (PLAIN.replace("Goal", "Goal,Comment") + "Eye L,,Dmax < 5 Gy in 2019", "row 6 ('Eye L') holds no goal"),
         (PLAIN.replace("Goal", "Goal,Variation").replace("30%", "30%,< 35%"), "column 'Variation' is not read"),
-        (PLAIN.replace("30%", "30%,V5Gy < 60%"), "column 3 is not read"),
-        (BODY.replace("30%", "30%,V5Gy < 60%"), "column 3 is not read"),
+        (PLAIN.replace("30%", "30%,was V20Gy < 35%"), "column 3 is not read"),
     ],
 )
 def test_what_is_left_out_is_noted(read, text, words):
@@ -202,6 +203,17 @@ def test_what_is_left_out_is_noted(read, text, words):
     ("content", "message"),
     [
         ("", "holds no goals"),
+        (f"Eye L,Dmax < 5 Gy\n{PLAIN}", "row 1: This goal is outside the table"),
+        (f"Heart,Dmean,<,5,Gy\n{PLAIN}", "row 1: This goal is outside the table"),
+        (f"Lung_L: V5Gy < 60%\n{BODY}", "row 1: This goal is outside the table"),
+        (f"{PLAIN}Eye L Dmax < 5 Gy", "row 6: This goal is not in the column"),
+        (f"{PLAIN}Heart mean at most 5 Gy", "row 6: This goal is not in the column"),
+        (f"{PLAIN}Eye L,,Dmax < 5 Gy", "row 6: This goal is not in the column"),
+        (PLAIN.replace("30%", "30%,V5Gy < 60%"), "row 4: There is a goal in a column that is not read"),
+        (BODY.replace("30%", "30%,V5Gy < 60%"), "row 3: There is a goal in a column that is not read"),
+        ("ROI,Metric,Per protocol,Variation acceptable\nLung_L,Dmax,< 45 Gy,45 to 50 Gy", "row 2: "),
+        ("ROI,Goal,Mandatory\nLung_L,Dmax < 45 Gy,< 5O Gy", "row 2: .* cannot be read"),
+        ("ROI,Goal,Optimal\nLung_L,Dmax < 45 Gy,< 4O Gy", "row 2: .* cannot be read"),
         ("Structure,Goal\n", "holds no goals"),
         ("Lung_R,Dmax < 1 Gy", "No goal in .* Did you mean 'Lung_L'"),
         (f"{PLAIN}EYE L,Dmax < 1 Gy", "row 6: .* could be 'Eye L' or 'eye_l'"),
@@ -300,7 +312,6 @@ def test_priorities_order_the_goals_of_each_tier(case, tmp_path):
         ("Goal,Priority", "Dmax < 45 Gy,150", "an optimiser's"),
         ("Goal,Weight", "Dmax < 45 Gy,-1", "weight '-1' is not read"),
         ("Metric,Optimal,Mandatory", "Dmax,ALARA,< 45 Gy", "'ALARA' is no bound"),
-        ("Metric,Per protocol,Variation acceptable", "Dmax,< 45 Gy,45 to 50 Gy", "mandatory goal is left out"),
     ],
 )
 def test_a_rank_that_cannot_be_read_costs_no_goal(case, tmp_path, columns, cells, words):
