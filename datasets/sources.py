@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bixel.datasets.importers.dicom.calibration import DensityTable
 
 PHANTOM = "phantom:"
-IMPORT_VERSION = 7  # raise it when an importer or a phantom changes, so that cached stores are made again
+IMPORT_VERSION = 8  # raise it when an importer or a phantom changes, so that cached stores are made again
 
 
 def cache_folder() -> Path:

@@ -7,12 +7,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from bixel.datasets.grid import Singles
 
-# (HU, density): a generic curve, not a scanner's calibration. Up to soft tissue, density follows attenuation. Bone and
-# metal attenuate a CT's X-rays more than their electrons account for, so the slope above is about half. The last row
-# draws that slope out, through steel at about 12,000 HU, to beyond any metal.
-DEFAULT_TABLE = ((-1000.0, 0.001), (0.0, 1.0), (100.0, 1.07), (1500.0, 1.85), (3000.0, 2.6), (47_800.0, 25.0))
-# Of the CTs that Bixel exports: the same, with vacuum below air.
-EXPORT_TABLE = ((-1001.0, 0.0), *DEFAULT_TABLE)
+# (HU, density): a generic curve, not a scanner's calibration. Up to soft tissue, density follows attenuation. Bone
+# attenuates a CT's X-rays more than its electrons account for, so the slope above is about half.
+_TISSUE = ((-1000.0, 0.001), (0.0, 1.0), (100.0, 1.07), (1500.0, 1.85), (3000.0, 2.6))
+# A metal's number varies with the tube's voltage, so the curve is nearly level across each one's range.
+_TITANIUM = ((6000.0, 3.6), (8500.0, 3.8))
+_STEEL = ((11_500.0, 6.6), (13_500.0, 7.0))
+_BEYOND_ANY_METAL = (47_800.0, 25.0)
+DEFAULT_TABLE = (*_TISSUE, *_TITANIUM, *_STEEL, _BEYOND_ANY_METAL)
+# Of the CTs that Bixel exports, from vacuum on. They do not name their table, so a change would misread earlier ones.
+EXPORT_TABLE = ((-1001.0, 0.0), *_TISSUE, _BEYOND_ANY_METAL)
 
 DENSE_HU = 2000  # no CT's scale ends lower
 TOP_OF_12_BITS_HU, TOP_OF_16_BITS_HU = 4095, 30_000  # the first at most, and the second at least

@@ -46,6 +46,22 @@ def test_steel_is_as_dense_as_steel(tmp_path, kind):
     assert imported(tmp_path, kind, 11_500) == (pytest.approx(STEEL, rel=0.05), [])
 
 
+@pytest.mark.parametrize(("top", "density"), [(6310, 3.7), (8000, 3.7), (8420, 3.7), (12_000, 6.8), (13_568, 6.8)])
+def test_a_metal_keeps_its_density_at_any_tube_voltage(tmp_path, top, density):
+    assert imported(tmp_path, "arrays", top) == (pytest.approx(density, rel=0.04), [])
+
+
+@pytest.mark.parametrize(("top", "density"), [(5200, 3.7), (11_400, 6.8)])
+def test_an_exported_ct_keeps_the_scale_that_it_was_written_with(tmp_path, top, density):
+    slices = dicom_files.ct(anatomy=implanted(top))
+    for one in slices:
+        one.Manufacturer = "Bixel"
+    dicom_files.write(tmp_path / "in", slices)
+    with warnings.catch_warnings(action="ignore"):
+        case = bixel.import_case(tmp_path / "in", tmp_path / "case")
+    assert density_at(case, 0, 0, 0) == pytest.approx(density)
+
+
 @pytest.mark.parametrize(("kind", "top"), [("dicom", 3071), ("nifti", 2976), ("arrays", 32_767)])
 def test_a_clipped_ct_is_told(tmp_path, kind, top):
     (note,) = imported(tmp_path, kind, top)[1]
