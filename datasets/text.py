@@ -25,6 +25,11 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > limit:
         raise InputError(f"{path} is over the limit of {limit // 10**6} MB of text. Check that it is the right file.")
+    return text_of(raw, path)
+
+
+def text_of(raw: bytes, path: Path) -> str:
+    """Of all of a file, or of a part of it."""
     # The library ranks by likeness to prose. Tables have little, and "−1000" looks worse to it than "âˆ’1000".
     matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=100.0, preemptive_behaviour=False)
     match = max(matches, key=lambda own: own.encoding == "utf_8" and "\0" not in str(own), default=None)

@@ -220,6 +220,14 @@ def test_label_maps(folder):
     assert len(patient.structures) == 11
 
 
+def test_labels_in_windows_1252_keep_their_letters(folder):
+    nifti(folder / "labels.nii", AT.ball(), AT, extension='<Label Key="1">Hüfte</Label>'.encode("cp1252"))
+    path = nrrd(folder / "a.seg.nrrd", AT.ball(), AT, more=["Segment0_Name:=Rückenmark", "Segment0_LabelValue:=1"])
+    path.write_bytes(path.read_bytes().replace("Rü".encode(), "Rü".encode("cp1252"), 1))
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert {"Hüfte", "Rückenmark"} <= set(read_patient(folder).structures)
+
+
 def test_a_file_that_inherited_a_label_table_keeps_its_own_name(folder):
     xml = b'<Label Key="1">spleen</Label><Label Key="2">kidney</Label>'
     nifti(folder / "Cord.nii", AT.ball(BONE), AT, extension=xml)

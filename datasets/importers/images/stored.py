@@ -18,6 +18,7 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
 from bixel.datasets.importers.images.volume import ASKEW_MM, Volume
 from bixel.datasets.importers.matsizes import MAX_PACKING
+from bixel.datasets.text import text_of
 
 MAX_VOXELS = 2_000_000_000
 MAX_LENGTH_MM, FURTHEST_MM = 5000, 100_000
@@ -127,7 +128,8 @@ def _nifti(path: Path, file: Any, most_bytes: int) -> Stored:
     apart = placings and ((*values.shape[1:], 1) @ np.abs(placings[0] - placings[-1])).max() > 5 * ASKEW_MM
     doubts = ["has a qform and an sform that differ. The sform is used: check where it lies."] * bool(apart)
     # TotalSegmentator names its labels in Connectome Workbench's XML.
-    text = "".join(extension.content.decode(errors="replace") for extension in header.extensions)
+    tables = [one.content.partition(b"\0")[0] for one in header.extensions if b"<Label" in one.content]
+    text = "".join(text_of(table, path) for table in tables)
     named = [(int(key), (plain or unescape(escaped)).strip()) for key, plain, escaped in _LABEL.findall(text)]
     labels = [Label(name, 0, key) for key, name in named if key and name]
     return Stored(path, values, placings[0] if placings else None, labels, doubts)
@@ -138,8 +140,9 @@ def _nrrd(path: Path, file: io.BufferedReader) -> Stored:
 
     lines = []
     while file.tell() < MAX_HEADER_BYTES and (line := file.readline(MAX_HEADER_BYTES)).strip():
-        lines.append(line.decode(errors="replace"))  # pynrrd would drop each letter that is not ASCII
-    header = nrrd.read_header(lines)
+        lines.append(line.rstrip())
+    # Given bytes, pynrrd would drop each letter that is not ASCII.
+    header = nrrd.read_header(text_of(b"\n".join(lines), path).split("\n"))
     _check_size(path, header["sizes"].tolist())
     detached = Path(header.get("data file") or header.get("datafile") or "")
     if detached.is_absolute() or ".." in detached.parts:  # a change to it would not be seen
