@@ -4,11 +4,11 @@ import json
 import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 import zarr
+from manual import recipe
 from plans import STRUCTURES, VOXELS, contents, matrices, tiny_case
 from scipy import sparse
 
@@ -163,15 +163,6 @@ def test_writing_out_the_default_grid_finds_the_same_store():
     """A run's job.toml does that, and must find the beams that the run computed."""
     case = open_case("phantom:c-shape")
     assert open_case("phantom:c-shape", case.grid.spacing_mm[::-1]).path == case.path
-
-
-def recipe():
-    page = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
-    (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    assert "import bixel" not in code
-    names = {}
-    exec(code, names)
-    return names["read_beam"]
 
 
 def test_the_documented_recipe_reads_a_beam_without_bixel(original):

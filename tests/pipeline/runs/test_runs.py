@@ -7,9 +7,9 @@ import tomllib
 import numpy as np
 import pyarrow.parquet
 import pytest
+from manual import recipe
 from plans import STRUCTURES, contents, matrices, tiny_case, tiny_job, write_job
 from scipy import optimize, sparse
-from test_store import recipe
 
 import bixel
 from bixel.workers.tasks import beams as dose_module
