@@ -59,7 +59,7 @@ def prepare(job):
     return check_job(job, read_case(job))
 
 
-RELEASE = "bd235c7"
+RELEASE = "81e1824"
 
 
 def release_path(scratch):
