@@ -26,9 +26,21 @@ class Mlc:
     least_gap_mm: float = 0.5  # between the tips of a pair that moves
     span_mm: float = 150.0  # between the leaves of one bank
     overtravel_mm: float = 200.0  # past the axis
+    x_jaw_overtravel_mm: float = 20.0  # likewise, of the jaws along the leaves
+    y_jaw_overtravel_mm: float = 100.0  # and across them
     leaf_speed: float = 25.0  # mm/s
     gantry_speed: float = 6.0  # °/s
     dose_rate: float = 600.0  # MU/min
+
+    def open_pairs(self, low_mm: float, high_mm: float) -> slice:
+        """The leaf pairs that the jaws leave open, when they come as near to a field as they can."""
+        edges, over = np.array(self.leaf_edges_mm), self.y_jaw_overtravel_mm
+        first = int(np.clip(np.searchsorted(edges, min(low_mm, over) + 1e-6) - 1, 0, len(edges) - 2))
+        return slice(first, int(np.clip(np.searchsorted(edges, max(high_mm, -over) - 1e-6), first + 1, len(edges) - 1)))
+
+    def jaws_around(self, low_mm: float, high_mm: float) -> tuple[float, float]:
+        """X1 and X2, as near to a field as they can come."""
+        return min(low_mm, self.x_jaw_overtravel_mm), max(high_mm, -self.x_jaw_overtravel_mm)
 
 
 def _edges(*runs: tuple[float, int]) -> tuple[float, ...]:
@@ -42,15 +54,26 @@ BUILT_IN = {
     for mlc in (
         Mlc("millennium-120", _edges((5, 20), (10, 10)), 0.015, 1.6),
         Mlc("hd-120", _edges((2.5, 16), (5, 14)), 0.012, 0.6),
-        Mlc("agility", _edges((5, 40)), 0.004, 0.0, least_gap_mm=5, span_mm=200, overtravel_mm=150, leaf_speed=35),
+        Mlc(
+            "agility",
+            _edges((5, 40)),
+            0.004,
+            0.0,
+            least_gap_mm=5,
+            span_mm=200,
+            overtravel_mm=150,
+            x_jaw_overtravel_mm=120,
+            y_jaw_overtravel_mm=200,
+            leaf_speed=35,
+        ),
     )
 }
-FOR_ARCS = "millennium-120"
+USUAL_MLC, IDEAL = "millennium-120", "ideal"
 
 
 def ideal(leaf_edges_mm: Floats) -> Mlc:
     """Leaves that let nothing through, and go anywhere."""
-    return Mlc("ideal", tuple(leaf_edges_mm.tolist()), 0.0, 0.0, 0.0, math.inf, math.inf)
+    return Mlc(IDEAL, tuple(leaf_edges_mm.tolist()), 0.0, 0.0, 0.0, math.inf, math.inf, math.inf, math.inf)
 
 
 def _plain(name: str) -> str:
@@ -58,7 +81,8 @@ def _plain(name: str) -> str:
 
 
 def built_in_mlc(name: str) -> Mlc | None:
-    spellings = {_plain(known): mlc for known, mlc in BUILT_IN.items()} | {"millennium": BUILT_IN[FOR_ARCS]}
+    spellings = {_plain(known): mlc for known, mlc in BUILT_IN.items()} | {"millennium": BUILT_IN[USUAL_MLC]}
+    spellings[IDEAL] = ideal(np.array(_edges((5, 40))))
     return spellings.get(_plain(name)) if "/" not in name else None
 
 
@@ -82,6 +106,8 @@ class _MlcFile(Document):
     least_gap_mm: _Gap | None = None
     span_mm: Positive | None = None
     overtravel_mm: NonNegative | None = None
+    x_jaw_overtravel_mm: NonNegative | None = None
+    y_jaw_overtravel_mm: NonNegative | None = None
     leaf_speed: _Rate | None = None
     gantry_speed: _Rate | None = None
     dose_rate: _Rate | None = None
@@ -122,6 +148,6 @@ def load_mlc(name_or_path: str) -> Mlc:
     if not path.is_file():
         raise InputError(f"The MLC {name_or_path!r} is neither built in nor a file. {suggest(path.name, BUILT_IN)}")
     given = read_file(_MlcFile, path).model_dump(exclude_none=True)
-    base = BUILT_IN[given.pop("like")] if "like" in given else Mlc("", ())
+    base = built_in_mlc(given.pop("like", "")) or Mlc("", ())
     given.setdefault("name", path.stem)
     return replace(base, **given)

@@ -43,6 +43,7 @@ class Treatment:
     leaf_edges_mm: Floats  # empty where the jaws alone shape the field
     left_mm: Floats  # control points × leaf pairs
     right_mm: Floats
+    of_beam: int | None = None  # where a plan's beam is delivered in several parts: that beam's number
     couch: float = 0.0
     collimator: float = 0.0
     isocentre_mm: tuple[float, ...] | None = None
@@ -61,6 +62,11 @@ class Treatment:
     boluses: tuple[str, ...] | None = None  # those of the case's that it passes through; None for all
     linac: str = ""  # the treatment machine's name in the plan that it was read from
     stated: tuple[StatedDose, ...] = ()
+
+    @property
+    def beam_number(self) -> int:
+        """Among the plan's beams, counted from 1."""
+        return self.of_beam or self.number
 
     @property
     def moves(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 Rows = Sequence[Mapping[str, Any]]
 
 MOST_NAMED = 3
+_DOSES = {"delivered": "the delivered dose", "ideal leaves": "the dose of ideal leaves", "ideal": "the ideal dose"}
 _EARLY = {
     "cancelled": "The run was cancelled",
     "unfinished": "The run has not finished",
@@ -14,7 +15,7 @@ _EARLY = {
 }
 
 
-def verdict_of(goals: Rows, limits: Rows, delivered: bool, reason: str | None, unchecked: Rows = ()) -> dict[str, Any]:
+def verdict_of(goals: Rows, limits: Rows, dose: str, reason: str | None, unchecked: Rows = ()) -> dict[str, Any]:
     """`reason` is why the solver stopped. The plan of a cancelled run was never sequenced, so it cannot pass.
 
     Nor can one with `unchecked` goals or limits, each of which has a structure, a `require` and a reason.
@@ -24,10 +25,10 @@ def verdict_of(goals: Rows, limits: Rows, delivered: bool, reason: str | None, u
         for name, rows in (("goals", goals), ("limits", limits))
         if rows
     ]
-    held, dose = all(row["met"] for row in (*goals, *limits)) and not unchecked, "delivered" if delivered else "ideal"
+    held = all(row["met"] for row in (*goals, *limits)) and not unchecked
     head = "NOT MET" if not held else "STOPPED EARLY" if reason in _EARLY else "MET" if counts else "NO GOALS"
     head = "SO FAR" if reason == "unfinished" else head
-    text = f"{head}: {' and '.join(counts) or 'there is nothing to check'} in the {dose} dose."
+    text = f"{head}: {' and '.join(counts) or 'there is nothing to check'} in {_DOSES[dose]}."
     if (worst := max((limit["violation"] for limit in limits if not limit["met"]), default=0)) > 0:
         text += f" A limit is passed by {worst:.3g} Gy."
     if unchecked:
@@ -44,7 +45,7 @@ def verdict_of(goals: Rows, limits: Rows, delivered: bool, reason: str | None, u
 def verdict_in(summary: Mapping[str, Any]) -> Mapping[str, Any]:
     """A summary that has none judged its ideal dose."""
     reason = summary.get("solver", {}).get("reason")
-    return summary.get("verdict") or verdict_of(summary.get("goals", []), summary.get("limits", []), False, reason)
+    return summary.get("verdict") or verdict_of(summary.get("goals", []), summary.get("limits", []), "ideal", reason)
 
 
 def limit_text(limit: Mapping[str, Any]) -> str:

@@ -6,14 +6,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from bixel.solvers.fluence_terms import FluenceTerm
 from bixel.solvers.team import ALONE, Team
-from bixel.solvers.terms import Rows, Smoothness, Term, Vector
+from bixel.solvers.terms import Rows, Term, Vector
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
     terms: tuple[Term, ...]
-    smoothness: tuple[Smoothness, ...] = ()
+    smoothness: tuple[FluenceTerm, ...] = ()
     softness: float = 0.0  # in Gy; see bixel.solvers.terms
     # The terms see gain·z + offset: a matrix's dose z, corrected for what the matrix leaves out.
     gain: float = 1.0

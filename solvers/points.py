@@ -1,6 +1,6 @@
 """Points between voxel centres, whose dose is interpolated from the rows around them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,27 +60,47 @@ def _spread(slopes: Vector, corners: NDArray[np.int32], weights: NDArray[np.floa
 
 @dataclass(frozen=True, eq=False)
 class Filling:
-    """Many points, listed by the cells between voxel centres. No point passes a bound that its cell's corners keep."""
+    """Many points, listed by the cells between voxel centres, so that a cell which keeps a bound is passed over whole."""
 
     corners: NDArray[np.int32]  # cells × 8 rows, with x running fastest
     counted: NDArray[np.float32]  # 0 for a corner that has no dose of its own, and else 1
     spans: NDArray[np.int32]  # cells × (first point, stop)
     places: NDArray[np.uint8]  # points × how far along its cell each lies in z, y and x, in 255ths
+    unseen: NDArray[np.float32]  # what each point's excess is known to have beyond the interpolated one
+    most_unseen: NDArray[np.float32]  # in each cell
+
+    def knowing(self, excess: Vector, z: Vector, sign: int, dose: float) -> "Filling":
+        """With each point's true excess at the dose z."""
+        unseen = (self.unseen + excess - self.excess(z, sign, dose, -np.inf)[0]).astype(np.float32)
+        return replace(self, unseen=unseen, most_unseen=np.maximum.reduceat(unseen, self.spans[:, 0]))
 
     def excess(self, z: Vector, sign: int, dose: float, least: float) -> tuple[Vector, NDArray[np.int32]]:
         """The excesses that are above `least`, and for each its cell and its point."""
-        return _passing(z, self.corners, self.counted, self.spans, self.places, float(sign), dose, least)
+        return _passing(
+            z,
+            self.corners,
+            self.counted,
+            self.spans,
+            self.places,
+            self.unseen,
+            self.most_unseen,
+            float(sign),
+            dose,
+            least,
+        )
 
     def add(self, slopes: Vector, found: NDArray[np.int32], y: Vector) -> None:
         _spread_found(slopes, found, self.corners, self.counted, self.places, y)
 
     def near(self, z: Vector, sign: int, dose: float) -> NDArray[np.int32]:
-        return self.corners[(sign * z[self.corners] > sign * dose).any(axis=1)].ravel()
+        return np.ravel(self.corners[(sign * z[self.corners]).max(axis=1) + self.most_unseen > sign * dose])
 
     def renumbered(self, places: Rows) -> "Filling":
         corners = places[self.corners].astype(np.int32)
         kept = np.flatnonzero(corners.min(axis=1) >= 0)
-        return Filling(corners[kept], self.counted[kept], self.spans[kept], self.places)
+        return Filling(
+            corners[kept], self.counted[kept], self.spans[kept], self.places, self.unseen, self.most_unseen[kept]
+        )
 
 
 @inlined
@@ -100,6 +120,8 @@ def _passing(
     counted: NDArray[np.float32],
     spans: NDArray[np.int32],
     places: NDArray[np.uint8],
+    unseen: NDArray[np.float32],
+    most_unseen: NDArray[np.float32],
     sign: float,
     dose: float,
     least: float,
@@ -111,7 +133,7 @@ def _passing(
         for k in range(8):
             e[k] = sign * (z[corners[cell, k]] - dose)
             worst, whole = max(worst, e[k]), whole + counted[cell, k]
-        if worst <= least:
+        if worst + most_unseen[cell] <= least:
             continue
         for n in range(spans[cell, 0], spans[cell, 1]):
             if whole == 8:
@@ -124,6 +146,7 @@ def _passing(
                 own = 0.0
                 for k in range(8):
                     own += weights[k] * e[k]
+            own += unseen[n]
             excess[count], found[count, 0], found[count, 1] = own, cell, n
             count += own > least
     return excess[:count], found[:count]

@@ -196,31 +196,3 @@ class MeanTerm(Travelling):
 
     def renumbered(self, places: Rows) -> Self:
         return replace(self, rows=places[self.rows])
-
-
-@dataclass(frozen=True, eq=False)
-class Smoothness:
-    """weight times the mean of (xᵢ − xⱼ)² over the pairs of neighbouring beamlets. A term in the fluence, not in z."""
-
-    left: Rows
-    right: Rows
-    weight: float
-
-    def add(self, x: Vector, g: Vector) -> float:
-        return _add_steps(x, self.left, self.right, self.weight / max(1, len(self.left)), g)
-
-    def stiffness(self, beamlets: int) -> Vector:
-        neighbours = np.bincount(np.concatenate([self.left, self.right]), minlength=beamlets)
-        return 2 * self.weight / max(1, len(self.left)) * neighbours.astype(np.float64)
-
-
-@kernel
-def _add_steps(x: Vector, left: Rows, right: Rows, share: float, g: Vector) -> float:
-    value = 0.0
-    for pair in range(len(left)):
-        i, j = np.uint64(left[pair]), np.uint64(right[pair])
-        step = x[i] - x[j]
-        value += step * step
-        g[i] += 2 * share * step
-        g[j] -= 2 * share * step
-    return share * value

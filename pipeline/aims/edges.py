@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from bixel.datasets.case import Case
-from bixel.datasets.grid import Indices, Singles
+from bixel.datasets.grid import Floats, Indices, Singles
 from bixel.solvers.points import NO_POINTS, Filling, Points
 
 LEAST_OUTSIDE = 0.15  # of a point's weights: with less on voxels outside the structure, those inside speak for it
@@ -39,21 +39,28 @@ def edge_of(case: Case, name: str, exclude: tuple[str, ...] = ()) -> tuple[Point
 
 
 @lru_cache(maxsize=32)
-def filling_of(case: Case, name: str, exclude: tuple[str, ...] = ()) -> Filling | None:
-    """The verdict's samples. None where the voxels are so many that they tell the DVH well enough."""
+def filling_of(case: Case, name: str, exclude: tuple[str, ...] = ()) -> tuple[Filling, Indices] | None:
+    """The verdict's samples, and each point's number among those. None where the voxels tell the DVH well enough."""
     if case.by_voxels(name) or len(case.structures[name]) > MOST_VOXELS:
         return None
     cells, far, steps = _cells(case, case.samples(name, exclude).points_mm)
     order = np.argsort(cells, kind="stable")
+    order = order[np.any([case.calculated.ravel()[cells[order] + step] for step in steps], axis=0)]
+    if not len(order):
+        return None
     starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
     spans = np.stack([starts, np.append(starts[1:], len(order))], axis=1).astype(np.int32)
     voxels = cells[order[starts], None] + steps
-    counted = case.calculated.ravel()[voxels].astype(np.float32)
-    kept = counted.any(axis=1)
-    corners = _points(case, voxels[kept], counted[kept]).corners
-    return (
-        Filling(corners, counted[kept], spans[kept], np.rint(255 * far[order]).astype(np.uint8)) if kept.any() else None
-    )
+    counted, places = case.calculated.ravel()[voxels].astype(np.float32), np.rint(255 * far[order]).astype(np.uint8)
+    unseen = np.zeros(len(order), dtype=np.float32)
+    return Filling(_points(case, voxels, counted).corners, counted, spans, places, unseen, unseen[starts]), order
+
+
+def hottest_corners(case: Case, points_mm: Singles, dose: Floats) -> Indices:
+    """For each point, the voxel around it that has the most dose."""
+    cells, _, steps = _cells(case, points_mm)
+    voxels = cells[:, None] + steps
+    return np.take_along_axis(voxels, dose.ravel()[voxels].argmax(axis=1)[:, None], axis=1).ravel()
 
 
 def _cells(case: Case, points_mm: Singles) -> tuple[Indices, Singles, Indices]:

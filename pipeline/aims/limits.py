@@ -92,7 +92,8 @@ def bind_limits(
 
 def _required(case: Case, goal: Goal, exclude: tuple[str, ...], weight: float, *, finely: bool) -> Limit:
     limit = goal_limit(case, goal, exclude, finely=finely)
-    weight *= len(limit.rows) if limit.excused else 1  # in a least change, each of its voxels counts
+    if limit.filling:  # in a least change, each of its voxels counts
+        weight *= len(limit.rows) / len(limit.filling.places)
     return replace(limit, dose=limit.penalty.dose - limit.sign * INSIDE_GY, weight=weight)
 
 
@@ -100,8 +101,7 @@ def with_edge(case: Case, named: NamedLimit) -> NamedLimit:
     from scipy.spatial import KDTree
 
     if named.goal and named.limit.excused and case.grid:
-        weight = named.limit.weight / len(named.limit.rows)
-        named = replace(named, limit=_required(case, named.goal, named.exclude, weight, finely=True))
+        named = replace(named, limit=_required(case, named.goal, named.exclude, named.limit.weight, finely=True))
     if named.limit.single or not case.grid:
         return named
     edge, points_mm = edge_of(case, named.structure, named.exclude)

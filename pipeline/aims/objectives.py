@@ -14,9 +14,10 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats, Indices
 from bixel.pipeline.aims.fall_off import Targets
 from bixel.pipeline.job.tables import ObjectiveTable
+from bixel.solvers.fluence_terms import Smoothness
 from bixel.solvers.function_term import FunctionTerm
 from bixel.solvers.objective import Objective
-from bixel.solvers.terms import MeanTerm, Penalty, Smoothness, Term, VolumeTerm, VoxelTerm
+from bixel.solvers.terms import MeanTerm, Penalty, Term, VolumeTerm, VoxelTerm
 from bixel.workers.engine.beamlets import lattice_of
 from bixel.workers.resident import BeamSet
 
@@ -32,7 +33,7 @@ class Aims:
     smoothness: tuple[float, ...]  # weights
     doses: dict[str, float]  # the structures that are to get dose, and the most that is asked for in each
     tables: tuple[ObjectiveTable, ...] = ()  # a user's own, with structures spelled as the case spells them
-    goal_terms: tuple[int, ...] = ()  # where it was derived from a prescription: the place of each goal's term
+    calm: float = 0.0  # the weight of a further smoothness, which stands for the dose between the voxel centres
 
     def on(self, beams: BeamSet) -> Objective:
         return self._with(beams.beams, (_stored_pairs(beams.store, beam) for beam in beams.beams))
@@ -42,11 +43,21 @@ class Aims:
         return self._with(beams, map(_pairs, beams, positions_mm))
 
     def _with(self, beams: Sequence[Beam], pairs: Iterable[Indices]) -> Objective:
-        if not self.smoothness:
+        if not (weights := self._fluence_weights):
             return Objective(self.terms)
         starts = np.cumsum([0, *(beam.beamlets for beam in beams)])
         left, right = np.concatenate([start + own for start, own in zip(starts, pairs, strict=False)], axis=1)
-        return Objective(self.terms, tuple(Smoothness(left, right, weight) for weight in self.smoothness))
+        return Objective(self.terms, tuple(Smoothness(left, right, weight) for _, weight in weights))
+
+    @property
+    def _fluence_weights(self) -> list[tuple[str, float]]:
+        own = [("Fluence smoothness", weight) for weight in self.smoothness]
+        return [*own, ("Dose between the voxel centres", self.calm)] if self.calm else own
+
+    @property
+    def of_dose(self) -> "Aims":
+        """Without the terms in the fluence."""
+        return replace(self, smoothness=(), calm=0.0)
 
     def plus(self, own: "Aims") -> "Aims":
         """Derived terms, and a user's on top of them."""
@@ -57,9 +68,8 @@ class Aims:
     def labelled(self, values: Sequence[float]) -> dict[str, float]:
         """`Objective.values`, with those of one label added up."""
         sums: dict[str, float] = {}
-        for label, value in zip(
-            (*self.term_labels, *["Fluence smoothness"] * len(self.smoothness)), values, strict=True
-        ):
+        labels = (*self.term_labels, *(label for label, _ in self._fluence_weights))
+        for label, value in zip(labels, values, strict=True):
             sums[label] = sums.get(label, 0.0) + value
         return sums
 

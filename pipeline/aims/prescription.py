@@ -14,18 +14,22 @@ from numpy.typing import NDArray
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.pipeline.aims.fall_off import row_mask
-from bixel.pipeline.aims.goal_terms import goal_term
+from bixel.pipeline.aims.goal_terms import dvh_point, is_extreme, wants_more
 from bixel.pipeline.aims.goals import Goal
+from bixel.pipeline.aims.limits import NamedLimit, least_doses
 from bixel.pipeline.aims.objectives import Aims, bind_objectives
 from bixel.pipeline.job.tables import ObjectiveTable
 
 COLD_WEIGHT, HOT_WEIGHT, HOT = 1000.0, 500.0, 1.03
 RING_MM, RING_WEIGHT, TISSUE_WEIGHT = 10.0, 100.0, 200.0
 ORGAN_WEIGHT, ORGANS_WEIGHT = 0.1, 0.8  # what presses each organ's dose toward 0, and all together at most
-# A few hot voxels hardly move a mean over many, so goals would be bought with hot spots but for a steep ceiling.
-CEILING, CEILING_WEIGHT = 1.07, 100_000.0
+# A few hot voxels hardly move a mean over many, so they get a steep penalty of their own.
+HOTTER, HOTTER_WEIGHT = 0.03, 100_000.0  # it begins so far under the ceiling
+CEILING = 1.1  # no goal may buy a hotter 0.1 cc
+FLOOR_PERCENT, FLOOR = 99, 0.9  # nor a colder target: so much of it keeps this share of its dose
 MARKER_CC = 0.05  # a structure no larger than this, or than one voxel, is not worth steering beams around
 SMOOTHNESS = 3.0
+CALM = 0.012  # of the heaviest penalty
 
 
 def checked_prescription(case: Case, prescription: Mapping[str, float]) -> dict[str, float]:
@@ -39,7 +43,17 @@ def checked_prescription(case: Case, prescription: Mapping[str, float]) -> dict[
     return doses
 
 
-def derived_tables(case: Case, doses: dict[str, float]) -> list[ObjectiveTable]:
+def ceiling_of(case: Case, doses: dict[str, float], goals: Sequence[Goal], limits: Sequence[NamedLimit]) -> float:
+    """In Gy. A job allows more by a maximum on a target or on what holds one, or by a minimum that is a limit. An organ's
+    tolerance says nothing of how hot a target may be."""
+    in_target = np.any([np.zeros(len(case.order), dtype=bool), *(row_mask(case, name) for name in doses)], axis=0)
+    maxima = [(goal.structure, dvh_point(goal)[0]) for goal in goals if is_extreme(goal) and not wants_more(goal)]
+    maxima += [(n.structure, n.facts["dose"]) for n in limits if n.kind == "max" or (n.goal and is_extreme(n.goal))]
+    allowed = [gy for name, gy in maxima if name in doses or not is_organ(row_mask(case, name), in_target)]
+    return max([CEILING * max([0.0, *doses.values(), *least_doses(limits).values()]), *allowed])
+
+
+def derived_tables(case: Case, doses: dict[str, float], ceiling_gy: float) -> list[ObjectiveTable]:
     """The objectives on dose, as a user could write them."""
     masks, highest = {name: row_mask(case, name) for name in case.structures}, max(doses.values())
     in_target, tables = np.zeros(len(case.order), dtype=bool), []
@@ -53,7 +67,7 @@ def derived_tables(case: Case, doses: dict[str, float]) -> list[ObjectiveTable]:
     tables += [
         ObjectiveTable(type="fall-off", over=RING_WEIGHT, within_mm=RING_MM),
         ObjectiveTable(type="fall-off", over=TISSUE_WEIGHT, beyond_mm=RING_MM),
-        ObjectiveTable(type="ceiling", dose=round(CEILING * highest, 9), over=CEILING_WEIGHT),
+        ObjectiveTable(type="ceiling", dose=round(ceiling_gy - HOTTER * highest, 9), over=HOTTER_WEIGHT),
     ]
     organs = [name for name, mask in masks.items() if is_organ(mask, in_target) and name not in case.targets]
     organs = [name for name in organs if masks[name].sum() > max(1, MARKER_CC / (case.voxel_cc or math.inf))]
@@ -64,16 +78,17 @@ def derived_tables(case: Case, doses: dict[str, float]) -> list[ObjectiveTable]:
     return tables
 
 
-def derive_aims(case: Case, doses: dict[str, float], *, smooth: bool) -> Aims:
-    aims = bind_objectives(case, derived_tables(case, doses), doses)
+def derive_aims(case: Case, doses: dict[str, float], ceiling_gy: float, *, smooth: bool) -> Aims:
+    aims = bind_objectives(case, derived_tables(case, doses, ceiling_gy), doses)
     return replace(aims, smoothness=(SMOOTHNESS,) * smooth, doses=doses, tables=())
 
 
-def with_goals(case: Case, aims: Aims, goals: Sequence[Goal], *, finely: bool) -> Aims:
-    """With a term for each goal, whose weight the solve then tunes."""
-    terms = (*aims.terms, *(goal_term(case, goal, finely=finely) for goal in goals))
-    labels = (*aims.term_labels, *(f"{goal.structure}: {goal.requirement.text}" for goal in goals))
-    return replace(aims, terms=terms, term_labels=labels, goal_terms=tuple(range(len(aims.terms), len(terms))))
+def with_calm(aims: Aims, coarseness: float, level: float) -> Aims:
+    """Beamlets that are narrower than voxels could ring between the centres, unseen. A smoothness stands for what the
+    objective would say of that. `coarseness` is how many beamlets lie across a voxel."""
+    sides = [(p.under, p.under_power) for p in (term.penalty for term in aims.terms) if p.under]
+    heaviest = max((weight * level ** (power - 2) for weight, power in sides), default=0.0)
+    return replace(aims, calm=CALM * heaviest * (coarseness**4 - 1))
 
 
 def is_organ(mask: NDArray[np.bool_], in_target: NDArray[np.bool_]) -> bool:

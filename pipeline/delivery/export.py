@@ -199,7 +199,7 @@ def _csv(result: Result, _: Path, request: Request, notes: list[str]) -> dict[st
 def _chosen(result: Result, request: Request, notes: list[str]) -> tuple[Evaluation, str]:
     """The dose that the verdict is on, unless another is asked for; and words for it."""
     if not request.ideal and request.sequenced is None:
-        return result.evaluation, _comment(result, verdict_in(result.summary)["dose"] == "delivered")
+        return result.evaluation, _comment(result, verdict_in(result.summary)["dose"] != "ideal")
     treatments, segments, _ = delivery_of(result) if request.sequenced else (None, None, 0)
     dose, comment = _plan_dose(result, treatments is not None, segments, request, notes)
     judged = np.array_equal(dose, result.evaluation.dose.values)
@@ -232,7 +232,7 @@ def delivery_of(result: Result) -> tuple[tuple[Treatment, ...] | None, list[Sequ
 
 
 def _delivered_dose(result: Result, segments: list[Sequenced] | None, notes: list[str]) -> Floats | None:
-    if result.judged and result.summary["verdict"]["dose"] == "delivered":
+    if result.judged and result.summary["verdict"]["dose"] != "ideal":
         return result.judged.values
     case, fluence = result.case, [beam.fluence for beam in segments] if segments else result.fluence
     try:
@@ -299,7 +299,7 @@ def _notes(result: Result, treatments: Sequence[Treatment] | None, patient_id: s
     if treatments is None:
         notes.append("The beamlets' places on a lattice are not known, so the RT Plan holds no beams.")
     elif not result.beams[0].conformal and not is_stand_in(result.beams[0]):
-        if idle := sorted(set(range(1, len(result.beams) + 1)) - {treatment.number for treatment in treatments}):
+        if idle := sorted(set(range(1, len(result.beams) + 1)) - {treatment.beam_number for treatment in treatments}):
             notes.append(f"Beams with no fluence are left out of the RT Plan: number {', '.join(map(str, idle))}.")
         if any(beam.engine is None for beam in result.beams):
             notes.append("The matrices were imported, so their calibration is unknown and monitor units are relative.")

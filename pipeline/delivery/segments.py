@@ -28,17 +28,22 @@ class Sequenced:
         return sum(aperture.monitor_units for aperture in self.apertures)
 
 
+def rounded(fluence: Floats, levels: int) -> Floats:
+    step = float(fluence.max()) / levels or 1.0
+    return np.asarray(step * np.rint(fluence / step))
+
+
 def sequence_beam(fluence: Floats, positions_mm: Floats, beamlet_mm: float, levels: int) -> Sequenced:
     """Round the fluence to `levels` equal steps up to its maximum, and sequence that."""
     numbers, corner = lattice_of(positions_mm, beamlet_mm)
     step = float(fluence.max()) / levels or 1.0
-    rounded = np.rint(fluence / step).astype(np.int64)
+    steps = np.rint(fluence / step).astype(np.int64)
     first_u, first_v = corner - beamlet_mm / 2
     apertures = [
         Aperture(MU_PER_FLUENCE * step * s.units, first_u + beamlet_mm * s.left, first_u + beamlet_mm * s.right)
-        for s in sequence(np.append(rounded, 0)[numbers])
+        for s in sequence(np.append(steps, 0)[numbers])
     ]
-    return Sequenced(step * rounded.astype(np.float64), first_v + beamlet_mm * np.arange(len(numbers) + 1), apertures)
+    return Sequenced(rounded(fluence, levels), first_v + beamlet_mm * np.arange(len(numbers) + 1), apertures)
 
 
 def sequence_plan(
@@ -51,6 +56,11 @@ def sequence_plan(
             return None
         sequenced.append(sequence_beam(x, positions, beam.beamlet_mm, levels))
     return sequenced
+
+
+def can_sequence(beams: Sequence[Beam], positions_mm: Sequence[Floats | None]) -> bool:
+    pairs = zip(beams, positions_mm, strict=True)
+    return all(own is not None and beam.beamlet_mm and on_lattice(own, beam.beamlet_mm) for beam, own in pairs)
 
 
 def on_lattice(positions_mm: Floats, beamlet_mm: float) -> bool:

@@ -29,30 +29,27 @@ def treatments_of(
     return tuple(_field(n, Field.of(b.conformal), float(x[0])) for n, (b, x) in fields if b.conformal and x[0] > 0)
 
 
+def machine_keys(machine: str, key: str) -> dict[str, Any]:
+    """What a `Treatment` says of its machine."""
+    keys: dict[str, Any] = {"machine": machine, "machine_key": key, "energy_mv": nominal_energy_mv(machine)}
+    with suppress(InputError):  # a run folder outlives its machine file
+        keys["sad_mm"] = checked_machine(machine, key).sad_mm
+    return keys
+
+
+def beam_keys(beam: Beam) -> dict[str, Any]:
+    """What a `Treatment` takes from the beam that it delivers."""
+    keys = {"couch": beam.couch, "collimator": beam.collimator, "isocentre_mm": beam.isocentre_mm}
+    return keys | (machine_keys(beam.engine["machine"], beam.engine["machine_key"]) if beam.engine else {})
+
+
 def _stepped(number: int, beam: Beam, delivered: Sequenced) -> Treatment:
-    energy_mv = sad_mm = None
-    if beam.engine:
-        energy_mv = nominal_energy_mv(beam.engine["machine"])
-        with suppress(InputError):  # a run folder outlives its machine file
-            sad_mm = checked_machine(beam.engine["machine"], beam.engine["machine_key"]).sad_mm
     edges, apertures = delivered.leaf_edges_mm, delivered.apertures
     left, right = np.array([a.left_mm for a in apertures]), np.array([a.right_mm for a in apertures])
     is_open = left < right
     pairs = np.flatnonzero(is_open.any(axis=0))
-    return Treatment.stepped(
-        apertures,
-        beam.gantry,
-        (left[is_open].min(), right[is_open].max(), edges[pairs[0]], edges[pairs[-1] + 1]),
-        number=number,
-        couch=beam.couch,
-        collimator=beam.collimator,
-        machine=beam.engine and beam.engine["machine"],
-        machine_key=beam.engine and beam.engine["machine_key"],
-        isocentre_mm=beam.isocentre_mm,
-        energy_mv=energy_mv,
-        sad_mm=sad_mm,
-        leaf_edges_mm=edges,
-    )
+    jaws = left[is_open].min(), right[is_open].max(), edges[pairs[0]], edges[pairs[-1] + 1]
+    return Treatment.stepped(apertures, beam.gantry, jaws, number=number, leaf_edges_mm=edges, **beam_keys(beam))
 
 
 def _field(number: int, field: Field, weight: float) -> Treatment:
@@ -92,8 +89,10 @@ def is_stand_in(beam: Beam) -> bool:
 
 def delivery_facts(beams: Sequence[Beam], treatments: Sequence[Treatment]) -> dict[str, Any]:
     """For the summary. A beam with no treatment has no segments."""
-    numbered = dict(enumerate(treatments, 1)) if is_stand_in(beams[0]) else {t.number: t for t in treatments}
-    units = [np.diff(numbered[n].monitor_units) if n in numbered else np.empty(0) for n in range(1, len(beams) + 1)]
+    units = [np.empty(0)] * len(beams)
+    for place, one in enumerate(treatments):
+        place = place if is_stand_in(beams[0]) else one.beam_number - 1
+        units[place] = np.append(units[place], np.diff(one.monitor_units))
     facts: dict[str, Any] = {
         "segments": [int((own > 0).sum()) for own in units],
         "monitor_units": [float(own.sum()) for own in units],

@@ -106,25 +106,43 @@ class Evaluation:
             gy = self._tail(name, exclude, sign, _ranked(gy, sign, TAIL))[0]
         worst = float((sign * np.concatenate([gy, self.at(self.case.surface(name, exclude))])).max())
         shape = self.case.shape_of(name, exclude)
-        nodes = self._nodes_beyond(shape, sign, sign * worst)
+        nodes = self.nodes_beyond(shape.grid, sign, sign * worst)
         return sign * float((sign * self.at(nodes[holds(shape, nodes)])).max(initial=worst))
 
     def _tail(self, name: str, exclude: Sequence[str], sign: int, dose_gy: float) -> tuple[Floats, Floats]:
         """Doses and weights as in `doses`, but of only a part, which holds all that is at or beyond that dose."""
-        from scipy import ndimage
-
-        shape, (gy, _), grid = self.case.shape_of(name, exclude), self.doses(name, exclude), self._grid
+        shape, (gy, _) = self.case.shape_of(name, exclude), self.doses(name, exclude)
         sampled = self.case.samples(name, exclude).points_mm[sign * gy >= sign * dose_gy]
-        steps = grid.steps_of(np.concatenate([sampled, self._nodes_beyond(shape, sign, dose_gy)]))
-        near = np.zeros(grid.shape, dtype=bool)
-        near.ravel()[np.ravel_multi_index(tuple(np.rint(steps).astype(np.intp)), grid.shape, mode="clip")] = True
-        part = samples_of(shape.within(Shape.of_voxels(grid, np.flatnonzero(ndimage.maximum_filter(near, 3)))))
+        part = samples_of(
+            shape.within(self._around(np.concatenate([sampled, self.nodes_beyond(shape.grid, sign, dose_gy)])))
+        )
         return self.at(part.points_mm), part.weights
 
-    def _nodes_beyond(self, shape: Shape, sign: int, dose_gy: float) -> Singles:
-        """The voxel centres and fine nodes in and beside the shape's box, where the dose is beyond that."""
+    def hottest(self, volume_cc: float) -> float:
+        """The highest dose that so much of the patient receives, in or outside the structures."""
+        grid, fine = self._grid, self.dose.fine
+        node_cc = self.dose.refinement.lattice.voxel_cc if self.dose.refinement else grid.voxel_cc
+        nodes = self.dose.values.ravel() if fine is None else np.concatenate([self.dose.values.ravel(), fine])
+        least = _ranked(nodes[nodes >= NEAR * nodes.max()], 1, TAIL + 10 * volume_cc / node_cc)
+        part = samples_of(self._around(self.nodes_beyond(grid, 1, 0.999999 * least)))
+        return _ranked(self.at(part.points_mm), 1, volume_cc / part.weights[0]) if len(part.weights) else 0.0
+
+    def _around(self, points_mm: Singles) -> Shape:
+        """The voxels at and beside those that hold the points."""
+        grid = self._grid
+        near = np.zeros(grid.shape, dtype=bool)
+        steps = np.rint(grid.steps_of(points_mm)).astype(np.intp)
+        near.ravel()[np.ravel_multi_index(tuple(steps), grid.shape, mode="clip")] = True
+        for axis in range(3):
+            turned = np.moveaxis(near, axis, 0)
+            turned[1:] |= turned[:-1].copy()
+            turned[:-1] |= turned[1:].copy()
+        return Shape.of_voxels(grid, np.flatnonzero(near))
+
+    def nodes_beyond(self, region: Grid, sign: int, dose_gy: float) -> Singles:
+        """The voxel centres and fine nodes in and beside a region, where the dose is beyond that."""
         grid, values = self._grid, self.dose.values.reshape(self.case.shape)
-        least, most = (shape.grid.bounds_mm - grid.origin_mm) / grid.spacing_mm
+        least, most = (region.bounds_mm - grid.origin_mm) / grid.spacing_mm
         box = tuple(slice(max(0, int(a)), min(n, int(b) + 2)) for a, b, n in zip(least, most, grid.shape, strict=True))
         known = self.case.calculated[box] | (values[box] != 0)
         points = grid.part(box).points_mm(np.flatnonzero(known & (sign * values[box] > sign * dose_gy)))

@@ -92,6 +92,11 @@ class Job(Document):
         return bool(self.cases or self.sweep)
 
     @property
+    def _sets_goals(self) -> bool:
+        """Whether it says what its goals are, if only that there are none."""
+        return bool(self.goals) or "goal" in self.model_fields_set
+
+    @property
     def _functions(self) -> list[OwnFunction]:
         return [table.function for table in self.objective if table.function]
 
@@ -196,13 +201,15 @@ class Job(Document):
             return toml_text(self._given())
         keys: dict[str, Any] = self.model_dump(exclude_none=True)
         keys["objective"] = [term.written() for term in self.objective]
+        if not (self.goal or self._sets_goals):
+            del keys["goal"]
         for table, key in _without:
             keys.get(table, {}).pop(key, None)
         return toml_text(keys)
 
 
 def toml_text(keys: Mapping[str, Any]) -> str:
-    tables = {key: value for key, value in keys.items() if _is_table(value)}
+    tables = {key: value for key, value in keys.items() if _is_table(value) and (value or key != "goal")}
     parts = ["".join(_line(item) for item in keys.items() if item[0] not in tables)]
     for name, value in tables.items():
         header, rows = (f"[{name}]", [value]) if isinstance(value, dict) else (f"[[{name}]]", value)

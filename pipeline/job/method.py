@@ -52,6 +52,7 @@ class Method:
     # Of a method that optimises nothing: the job with what its plan adds, the plan's control points, and warnings.
     given: Callable[["Job", "Case"], tuple["Job", tuple["Treatment", ...], list[str]]] | None = None
     optimises: Callable[["Job"], "Optimise | None"] = lambda _: None  # how the scenarios steer its solves, if they do
+    has_leaves: Callable[["Job"], bool] = lambda _: False  # whether it shapes its fields itself, with no [delivery] mlc
     takes: tuple[str, ...] = ()  # of OWN_KEYS
     makes_directions: bool = False  # it computes beams at angles of its own, and looks after their clearance
     steps: str = "Iteration"  # what its history counts

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, InstanceOf, field_validator, model_
 from bixel.datasets.errors import InputError
 from bixel.datasets.machine_name import MachineName, Output
 from bixel.datasets.machines import CGY_RANGE, DEEPEST_MM, is_built_in
+from bixel.datasets.mlc import IDEAL
 from bixel.datasets.toml_tables import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
 from bixel.pipeline.job.function import OwnFunction
 from bixel.solvers.fluence.projected_gradient import Steps
@@ -19,6 +20,7 @@ from bixel.solvers.fluence.projected_gradient import Steps
 COVERAGE = "D95% >= 95%"  # the goal of a target that has none for its coverage
 # What tissue may get at a distance from a target, in % of that target's dose.
 FALL_OFF_MM, FALL_OFF_PERCENT = (0.0, 4.0, 10.0, 20.0, 35.0), (103.0, 98.0, 82.0, 65.0, 55.0)
+USUAL_ROUNDS, FINE_LEVELS = 6, 120
 USUAL_GANTRY = list(range(0, 360, 40))
 
 Place = Annotated[Number, Field(ge=-1e6, le=1e6)]  # mm
@@ -279,6 +281,14 @@ class DeliveryTable(Table):
     normalise: NormaliseTable | None = None
 
     @property
+    def _real_mlc(self) -> str | None:
+        return None if self.mlc is None or self.mlc.casefold() == IDEAL else self.mlc
+
+    @property
+    def _few_segments(self) -> bool:
+        return bool(self.segments or self.min_mu or self.min_area_cm2 or self.max_seconds)
+
+    @property
     def _shapes(self) -> bool:
         """Whether it asks for more than sequencing with ideal leaves gives."""
-        return bool(self.mlc or self.segments or self.min_mu or self.min_area_cm2 or self.max_seconds)
+        return bool(self._real_mlc) or self._few_segments

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,14 @@ from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
 from bixel.datasets.mlc import Mlc, ideal, load_mlc
 from bixel.datasets.shot import covered
-from bixel.pipeline.delivery.segments import MU_PER_FLUENCE, on_lattice
-from bixel.pipeline.planning.leaves import Head, LeafSolving, canvases, machine_keys, open_pairs, track_of
+from bixel.pipeline.delivery.segments import MU_PER_FLUENCE, can_sequence
+from bixel.pipeline.delivery.treatments import beam_keys
+from bixel.pipeline.delivery.windows import pairs_for
+from bixel.pipeline.planning.leaves import Head, canvases, model_of_leaves, track_of
 from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.pursuit import pursue_leaves
+from bixel.pipeline.planning.planner import optimised
 from bixel.pipeline.planning.run import Run
+from bixel.solvers.leaves.descent import LeafDescent
 from bixel.solvers.leaves.starts import needed_weight, segments_for
 from bixel.solvers.state import State
 from bixel.workers.engine.beamlets import edges_of, lattice_of
@@ -29,16 +33,17 @@ MOVING = 0.46  # of `max_seconds` is for the leaves' moves between segments, and
 def shaped(run: Run, plan: Plan) -> Plan:
     """The plan as it is, unless the job asks for what leaf sequencing cannot give."""
     table, beams = run.study.job.delivery, plan.beams.beams
-    if not table._shapes or plan.treatments is not None or plan.segments or beams[0].conformal or not table.sequence:
+    if not (table._shapes and table.sequence) or plan.treatments is not None or beams[0].conformal:
         return plan
     positions = [read_positions(plan.beams.store, beam) for beam in beams]
-    if not all(
-        p is not None and b.beamlet_mm and on_lattice(p, b.beamlet_mm) for b, p in zip(beams, positions, strict=True)
-    ):
-        run.progress.warn("The beamlets' places are not known, so no segments are made, whatever [delivery] asks for.")
+    if not can_sequence(beams, positions):
+        if run.study.asked.delivery._shapes:
+            run.progress.warn(
+                "The beamlets' places are not known, so no segments are made, whatever [delivery] asks for."
+            )
         return plan
     least = (table.min_mu or 0) * (table.fractions or 1) / MU_PER_FLUENCE * (1 + 1e-6)
-    mlc = load_mlc(table.mlc) if table.mlc else None
+    mlc = load_mlc(table._real_mlc) if table._real_mlc else None
     parts = enumerate(zip(beams, positions, plan.beams.split(plan.x), strict=True), 1)
     drawn = [
         _head(n, beam, p, x, mlc, least, 100 * (table.min_area_cm2 or 0)) for n, (beam, p, x) in parts if p is not None
@@ -59,20 +64,33 @@ def shaped(run: Run, plan: Plan) -> Plan:
     x = np.concatenate([segments_for(head.track, drawn[n][1]) for head, n in zip(heads, used, strict=True)])
     run.progress.note(f"Shaping {counts.sum():.0f} segments, with {heads[0].mlc.name} leaves.")
 
-    def dressed(own: Plan) -> Plan:
-        arrays = plan.memo_arrays | own.memo_arrays
-        if "delivered_fluence" in arrays:
-            arrays["delivered_fluence"] = whole = np.zeros(len(plan.x))
-            whole[np.r_[tuple(plan.beams.columns()[n] for n in used)]] = own.x
+    def framed(own: Plan) -> Plan:
+        x = np.zeros(len(plan.x))
+        for n, head, (track, variables) in zip(used, heads, descent.parts(own.x), strict=True):
+            x[plan.beams.columns()[n]] = _on_beamlets(head, track.fluence(variables), beams[n], positions[n])
         facts = plan.facts | own.facts | {"aperture_iterations": own.solver["iterations"]}
-        kept = replace(plan, treatments=own.treatments, memo_arrays=arrays, facts=facts, again=None)
-        kept = replace(kept, hopes=(), blockers={})  # those were the starting fluence's
-        return kept if own.solver["reason"] != "time_limit" else replace(kept, solver=own.solver)
+        solver = own.solver if own.solver["reason"] == "time_limit" else plan.solver
+        return replace(own, beams=plan.beams, x=x, history=plan.history, solver=solver, facts=facts, **kept)
 
-    computed = bool(beams[0].engine)
+    kept: dict[str, Any] = {key: getattr(plan, key) for key in ("memo", "memo_arrays", "warnings", "relaxation")}
+    computed, descent = bool(beams[0].engine), LeafDescent(tuple(head.track for head in heads))
     blanks = [shot for head in heads for shot in head.blanks()] if computed else []
     matrix = canvases(run, blanks, STEERING) if computed else run.beam_set([beams[n] for n in used])
-    return pursue_leaves(LeafSolving(run, matrix, heads, dressed), State(x), math.inf, {})
+    model = model_of_leaves(run, matrix, heads, framed, math.inf)
+    return optimised(model, model.search_from(State(x), {}), False)
+
+
+def _on_beamlets(head: Head, fluence: Floats, beam: Beam, positions: Floats | None) -> Floats:
+    """The mean over each beamlet of a fluence on the track's cells."""
+    assert beam.beamlet_mm and positions is not None
+    if not beam.engine:
+        return fluence
+    half, blank = beam.beamlet_mm / 2, head.blanks()[0]
+    u, v = (
+        covered(e, c - half, c + half) * np.diff(e) / beam.beamlet_mm
+        for e, c in zip((blank.u_edges_mm, blank.v_edges_mm), positions.T, strict=True)
+    )
+    return np.asarray(((v @ fluence.reshape(v.shape[1], -1)) * u).sum(axis=1).clip(0))
 
 
 def _head(
@@ -83,19 +101,11 @@ def _head(
     numbers, corner = lattice_of(positions, beam.beamlet_mm)
     (u, v), fluence = edges_of(numbers, corner, beam.beamlet_mm), np.append(x, 0)[numbers]
     mlc = mlc or ideal(v)
-    if v[-1] - mlc.leaf_edges_mm[-1] > 2 * beam.beamlet_mm or mlc.leaf_edges_mm[0] - v[0] > 2 * beam.beamlet_mm:
-        raise InputError(
-            f"The field at {beam.label} reaches from {v[0]:g} to {v[-1]:g} mm, past the leaves of the {mlc.name}. Set "
-            "field_mm under [beams] to the MLC's length, and use several couch_z if the target is longer."
-        )
-    pairs = open_pairs(mlc, v[0], v[-1])
+    pairs = pairs_for(beam, v, mlc)
     edges = np.array(mlc.leaf_edges_mm[pairs.start : pairs.stop + 1])
     track = track_of(mlc, pairs, u[0], u[-1], CELL_MM, 1, least_weight=least, least_area_mm2=area_mm2)
-    keys = {"number": number, "couch": beam.couch, "collimator": beam.collimator, "isocentre_mm": beam.isocentre_mm}
-    rows = covered(v, edges[:-1], edges[1:])
-    if beam.engine:
-        keys |= machine_keys(beam.engine["machine"], beam.engine["machine_key"])
-    else:  # the imported matrix is all that is known
+    keys, rows = {"number": number, **beam_keys(beam)}, covered(v, edges[:-1], edges[1:])
+    if not beam.engine:  # the imported matrix is all that is known
         cells = np.flatnonzero(numbers >= 0)[np.argsort(numbers[numbers >= 0])]
         track = replace(track, first_mm=u[0], cell_mm=beam.beamlet_mm, columns=len(u) - 1, rows=rows, cells=cells)
     if area_mm2 > (track.last_mm - track.first_mm) * np.ptp(edges):

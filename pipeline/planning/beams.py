@@ -1,5 +1,7 @@
 """Which beams a job means: stored ones, or ones to compute."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import ValidationError
 
@@ -72,6 +74,13 @@ def choose_beams(
     chosen_keys = {key: list(getattr(optics, key)) for key in ("isocentre_mm", "field_mm")}
     chosen_keys["targets"] = sorted({case.structure_name(name) for name in filled.targets or targets})
     return specs, filled.model_copy(update={**chosen_keys, "full_kernels": filled.full_kernels is not False})
+
+
+def along_leaves(candidates: list[Candidate]) -> list[Candidate]:
+    """With the rows of computed beamlets where an MLC's leaf pairs are."""
+    return [
+        replace(c, optics=replace(c.optics, edge_on_axis=True)) if isinstance(c, BeamSpec) else c for c in candidates
+    ]
 
 
 def _signed(angle: float) -> float:

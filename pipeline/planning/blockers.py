@@ -1,35 +1,44 @@
-"""What stands in the way of each goal that a solve misses."""
+"""What stands in the way of each goal that a plan misses."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from bixel.datasets.grid import Floats
-from bixel.pipeline.planning.within_limits import Limited
-from bixel.solvers.limits.limit import Limit
+from bixel.pipeline.planning.model import RunModel
+from bixel.solvers.optimise.search import Search, Trial
+from bixel.solvers.terms import Term
 
-LEAST_SHARE = 0.05  # of the strongest pull against a goal: a weaker one is not in its way
+LEAST_SHARE = 0.2  # of the strongest pull against a goal: a weaker one is not in its way
 
 
-def blockers(solve: Limited, fluence: Floats, own_dose: Floats) -> dict[int, str]:
-    """At the optimum, the pulls on the open beamlets cancel. The blocker is the limit or higher goal that takes up most
-    of a goal's pull; or if there is none, such a goal of the same rank."""
-    steering, solving = solve.steering, solve.solving
-    z = solving.objective.corrected(own_dose)
-    missed = {place: goal for place, goal in steering.goals.items() if (goal.limit.excess(z) + goal.bias).max() > 0}
-    if not missed or not steering.active or solving.run.pool.stop.is_set():
+def blockers(model: RunModel, search: Search, best: Trial) -> dict[int, str]:
+    """At the optimum, the pulls on the open beamlets cancel, so relaxing what takes up a goal's pull brings it nearer.
+
+    That is a limit or another goal; or, if none takes up much of it, a part of the objective.
+    """
+    run, problem = model.solving.run, model.problem
+    missed = [n for n, bound in enumerate(model.bounds) if bound.goal is not None and best.misses[n] > 0]
+    if not (missed and best.judgement) or run.pool.stop.is_set():
         return {}
+    z, fluence = best.judgement.dose, model.controls.fluence(best.x)
 
-    def pull(term: Limit) -> Floats:
+    def pull(*terms: Term) -> Floats:
         y = np.zeros(len(z))
-        slopes = solving.placed.gradient(y, False) if term.add(z, 0.0, y) else np.zeros(len(fluence))
-        return np.asarray(slopes * (fluence > 0), dtype=np.float32)
+        if not sum(term.add(z, 0.0, y) for term in terms):
+            return np.zeros(len(fluence))
+        return np.asarray(model.solving.placed.gradient(y, False) * (fluence > 0))
 
-    pulls = [(other, pull(other.term())) for other in steering.pursued]
-    for place, goal in missed.items():
-        own = pull(replace(goal.limit, dose=goal.limit.dose - goal.limit.sign * goal.bias)).astype(np.float64)
-        forces = [(other, -float(own @ slopes)) for other, slopes in pulls if other.rank <= goal.rank]
-        strongest = max(force for _, force in forces)
-        if against := [(other, force) for other, force in forces if force > max(0.0, LEAST_SHARE * strongest)]:
-            solve.blockers[place] = max(against, key=lambda pair: (pair[0].rank < goal.rank, pair[1]))[0].name
-    return dict(solve.blockers)  # a last, short solve may end where nothing pulls
+    pulls = list(map(pull, problem.terms(search.pressures, best.judgement.limits)))
+    labelled = list(zip(run.study.aims.term_labels, run.study.aims.terms, strict=True))
+    costs = {label: pull(*(t for own, t in labelled if own == label)) for label in dict(labelled)}
+    found = {}
+    for n in missed:
+        own = pulls[n] if pulls[n].any() else pull(replace(best.judgement.limits[n], excused=0))
+        of_bounds = [(-float(own @ other), bound.name) for other, bound in zip(pulls, problem.bounds, strict=True)]
+        of_costs = [(-float(own @ other), f"the objective {label}") for label, other in costs.items()]
+        strongest = max(*of_bounds, *of_costs)
+        force, name = max(of_bounds) if max(of_bounds)[0] >= LEAST_SHARE * strongest[0] else strongest
+        if force > 0 and (place := model.bounds[n].goal) is not None:
+            found[place] = name
+    return found

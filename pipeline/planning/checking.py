@@ -9,7 +9,7 @@ from typing import TypeVar
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers.dicom import Options
-from bixel.datasets.mlc import load_mlc
+from bixel.datasets.mlc import USUAL_MLC, load_mlc
 from bixel.datasets.sources import open_case
 from bixel.datasets.toml_tables import Table
 from bixel.pipeline.aims.goals import Goal, doubts_of, parse_requirement, prescribed_goal
@@ -17,20 +17,29 @@ from bixel.pipeline.aims.limits import NamedLimit, bind_limits, least_doses, wit
 from bixel.pipeline.aims.names import as_in_job, lacking, without
 from bixel.pipeline.aims.normalisation import bind_normalisation
 from bixel.pipeline.aims.objectives import Aims, bind_objectives
-from bixel.pipeline.aims.prescription import checked_prescription, derive_aims, with_goals
+from bixel.pipeline.aims.prescription import ceiling_of, checked_prescription, derive_aims, with_calm
 from bixel.pipeline.aims.protocol import goals_for_case
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import LimitTable
 from bixel.pipeline.job.method import METHOD_NAMES, OWN_KEYS, Method, method_named
-from bixel.pipeline.job.tables import COVERAGE, GoalTable, ObjectiveTable, SolverTable, StepsTable
+from bixel.pipeline.job.tables import (
+    COVERAGE,
+    FINE_LEVELS,
+    USUAL_ROUNDS,
+    GoalTable,
+    ObjectiveTable,
+    SolverTable,
+    StepsTable,
+)
 from bixel.pipeline.planning import doubts
-from bixel.pipeline.planning.beams import choose_beams
+from bixel.pipeline.planning.beams import along_leaves, choose_beams
 from bixel.pipeline.planning.scenarios import by_chance, check_scenarios, room_for_shifts
 from bixel.pipeline.planning.size import check_size, factored_if_better
 from bixel.pipeline.planning.starting import start_of
 from bixel.pipeline.planning.study import Study
 from bixel.solvers.fluence.projected_gradient import FIRST_FLUENCE
+from bixel.solvers.limits.limit import Limit
 from bixel.workers.tasks.beams import BeamSpec
 
 Kind = TypeVar("Kind", bound=Table)
@@ -70,12 +79,14 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
     candidates, beams = choose_beams(case, table, aimed_at)
     if table := room_for_shifts(job, method, beams, () if derived or not own else own.tables):
         candidates, beams = choose_beams(case, table, aimed_at)
-    delivery = job.delivery.model_copy(update=_delivery(job, case, doses))
-    if finely := bool(beams.full_kernels or delivery.sequence):
+    delivery = job.delivery.model_copy(update=_delivery(job, case, doses, derived and not method.has_leaves(job)))
+    if beams.full_kernels or delivery.sequence:
         limits = [with_edge(case, named) for named in limits]
         own = method.aims(job, limits) or own
     if own is None or derive == "all":
-        aims = derive_aims(case, doses, smooth=all(isinstance(c, BeamSpec) for c in candidates))
+        aims = derive_aims(
+            case, doses, ceiling_of(case, doses, goals, limits), smooth=all(isinstance(c, BeamSpec) for c in candidates)
+        )
         aims = aims.plus(own) if own else aims
         if own and not job.derive:
             notes.append("No [[objective]] asks for dose, so they are added to those derived from the prescription.")
@@ -86,7 +97,6 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
             derived or has_angles or case.imported or "beams" in case.defaults or method.makes_directions
         ):
             notes.append("The job gives no gantry angles under [beams], so it has nine equispaced beams.")
-    aims = with_goals(case, aims, goals, finely=finely) if derived else aims
     if robust := job.robust:
         check_scenarios(case, robust, candidates)
         robust = robust.model_copy(update={"fractions": robust.fractions or delivery.fractions})
@@ -101,10 +111,14 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
         "delivery": delivery,
         "grid_mm": list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm,
     }
+    if delivery._real_mlc and delivery.sequence:
+        candidates = along_leaves(candidates)
     if beams.full_kernels and not method.needs_matrices(job):
         candidates = factored_if_better(case, candidates)
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)
     study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
+    if study.full_kernels and aims.terms and not any(isinstance(term, Limit) for term in aims.terms):
+        study = replace(study, aims=with_calm(aims, study.coarseness, study.level))
     study = _tuned(replace(study, limits=by_chance(study), measured=measured, derive=derive), notes)
     return replace(study, warnings=notes, unchecked=tuple(unchecked))
 
@@ -168,8 +182,8 @@ def _within_reach(job: Job, method: Method, case: Case) -> Job:
         if getattr(job, key) not in (None, {}) and key not in method.takes:
             others = " or ".join(f'"{name}"' for name in METHOD_NAMES if key in method_named(name).takes)
             raise InputError(f"The job has {words}, which {named} does not use. Leave that out, or use {others}.")
-    if job.delivery.mlc:
-        load_mlc(job.delivery.mlc)
+    if job.delivery._real_mlc:
+        load_mlc(job.delivery._real_mlc)
     if method.makes_directions and not case.has_image:
         raise InputError(
             f"{named} computes its own beams, and the case has matrices but no CT. Import a case with a CT, or choose "
@@ -177,7 +191,7 @@ def _within_reach(job: Job, method: Method, case: Case) -> Job:
         )
     if job.prescription or job.objective or job.limit or case.defaults.get("objective"):
         return job
-    goals = job.goal or ([] if job.goals else _offered(case, "goal", GoalTable))
+    goals = job.goal if job._sets_goals else _offered(case, "goal", GoalTable)
     return job.model_copy(update={"prescription": case.defaults.get("prescription"), "goal": goals})
 
 
@@ -243,7 +257,7 @@ def _goal_tables(job: Job, case: Case, prescribed: dict[str, float]) -> tuple[li
     ]
     covered = {case.structure_name(name) for name, own in asked if own.steers and own.comparison[0] == ">"}
     tables += [GoalTable(structure=name, require=COVERAGE) for name in prescribed if name not in covered]
-    return tables or _offered(case, "goal", GoalTable), notes
+    return tables if tables or job._sets_goals else _offered(case, "goal", GoalTable), notes
 
 
 def _given_fractions(job: Job, case: Case) -> int | None:
@@ -251,12 +265,17 @@ def _given_fractions(job: Job, case: Case) -> int | None:
     return job.delivery.fractions or (job.robust.fractions if job.robust else None) or offered
 
 
-def _delivery(job: Job, case: Case, doses: dict[str, float]) -> dict[str, object]:
+def _delivery(job: Job, case: Case, doses: dict[str, float], real_mlc: bool) -> dict[str, object]:
+    """`real_mlc` says whether the job gets one if it names none."""
     table = job.delivery
     fractions = _given_fractions(job, case) or usual_fractions(doses)
     # A script that asks for the matrices' own dose, and keeps no run folder, is taken to study just that problem.
     usual = bool(job.output) or table._shapes or not (job.beams and job.beams.full_kernels is False)
-    return {"sequence": usual if table.sequence is None else table.sequence, "fractions": fractions}
+    sequence = usual if table.sequence is None else table.sequence
+    # A limit has to leave room for what rounding does to the dose, so that is made small.
+    levels = FINE_LEVELS if job.limit and "levels" not in table.model_fields_set else table.levels
+    mlc = table.mlc or (USUAL_MLC if real_mlc and sequence and case.has_image else None)
+    return {"sequence": sequence, "fractions": fractions, "levels": levels, "mlc": mlc}
 
 
 def _solver(job: Job, derived: bool, ranked: bool) -> SolverTable:
@@ -268,7 +287,7 @@ def _solver(job: Job, derived: bool, ranked: bool) -> SolverTable:
     ):
         raise InputError("[solver] rounds tunes objectives that come from a prescription. The job has its own.")
     # Derived weights are a guess, so their optimum is not worth four digits.
-    defaults: dict[str, object] = {"tolerance": 3e-3, "rounds": 6} if derived else {"tolerance": 1e-4}
+    defaults: dict[str, object] = {"tolerance": 0.2, "rounds": USUAL_ROUNDS} if derived else {"tolerance": 1e-4}
     if ranked:
         defaults["tolerance"] = 1e-4
     if table.name == "projected-gradient":

@@ -1,95 +1,26 @@
 """A plan in each scenario, and in simulated courses: Table 4.2 of Ólafsson and Wright (2006), and bands of DVHs."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bixel.datasets.beam import Beam
 from bixel.datasets.grid import Floats
-from bixel.pipeline.aims.goal_terms import pressed
 from bixel.pipeline.aims.limits import MET_GY
-from bixel.pipeline.delivery.calculation import Plans, are_computed, row_doses, shots_of
-from bixel.pipeline.delivery.fluence import COARSE_DEGREES, shots_through
-from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.planning.assessment import Assessment
+from bixel.pipeline.planning.motion import beamlet_errors, scenario_doses, stacked_dose
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.scenarios import in_scenarios, named_beams, target_rows
+from bixel.pipeline.planning.scenarios import in_scenarios
 from bixel.pipeline.planning.study import Study
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.objective import Objective
-from bixel.workers.graph.placement import dose_task
-from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.courses import Course, Simulated, simulate
-from bixel.workers.tasks.scenarios import costs_and_peaks
-from bixel.workers.tasks.shifted import shifted_beam
 
 LEVELS = 120
 MOST_VOXELS = 20_000  # a larger structure's DVH is of a sample, unless it is a target
 COURSES_A_TASK = 50
-
-
-def scenario_sets(run: Run, beams: BeamSet) -> list[BeamSet]:
-    """The beams as they are, and then in each scenario. Shifted ones are computed in tasks, and stored."""
-    table, case, pool = run.study.job.robust, run.study.case, run.pool
-    assert table is not None
-    with run.stage("dose"):
-        futures = {
-            pool.submit("dose", shifted_beam, case.path, case.id, beam, tuple(scenario.shift_mm)): (number, beam.key)
-            for number, scenario in enumerate(table.scenarios)
-            for beam in beams.beams
-            if scenario.shift_mm
-        }
-        found: dict[tuple[int, str], Beam] = {}
-        for done, (future, beam) in enumerate(pool.completed(futures), 1):
-            found[futures[future]] = beam
-            run.progress.step("Scenarios", done, len(futures))
-    others = [
-        [found[number, beam.key] for beam in beams.beams] if s.name is None else named_beams(case, beams.beams, s.name)
-        for number, s in enumerate(table.scenarios)
-    ]
-    return [beams, *map(run.beam_set, others)]
-
-
-def scenario_doses(run: Run, plans: Sequence[Plan], *, truly: bool = False) -> Floats:
-    """Plans × scenarios × rows, by the engine that the job plans with, or `truly` by the best one.
-
-    The first scenario is the nominal one. The plans have the same beams.
-    """
-    study, pool, beams = run.study, run.pool, plans[0].beams
-    if all(plan.treatments and plan.treatments[0].machine for plan in plans):
-        shots = [shots_through(plan.treatments or (), COARSE_DEGREES) for plan in plans]
-    elif are_computed(beams.beams) and (truly or study.full_kernels or beams.beams[0].conformal):
-        shots = [shots_of(beams, plan.x) for plan in plans]
-    else:
-        sets, xs = scenario_sets(run, beams), [plan.memo_arrays.get("delivered_fluence", plan.x) for plan in plans]
-        return np.array([pool.results(pool.submit("plan-dose", dose_task, one, x) for one in sets) for x in xs])
-    return np.stack([row_doses(study.case, shots, pool), *shifted_doses(run, shots)], axis=1)
-
-
-def shifted_doses(run: Run, shots: Plans) -> list[Floats]:
-    """For each scenario but the nominal one, plans × rows by the best engine."""
-    assert run.study.job.robust is not None
-    shifts = [scenario.shift_mm or [0.0] * 3 for scenario in run.study.job.robust.scenarios]
-    moved = ([[shot.shifted(shift) for shot in own] for own in shots] for shift in shifts)
-    return [row_doses(run.study.case, own, run.pool) for own in moved]
-
-
-def beamlet_errors(run: Run, beams: BeamSet) -> Floats:
-    """σ of each beamlet. Empty where the job has no `dose_error`, or the beams only stand for control points."""
-    table, pool = run.study.job.robust, run.pool
-    if not (table and table.dose_error) or is_stand_in(beams.beams[0]):
-        return np.empty(0)
-    peaks = pool.result(pool.submit("peaks", costs_and_peaks, beams, np.zeros(beams.rows), target_rows(run.study)))[1]
-    return np.asarray(table.dose_error * peaks)
-
-
-def stacked_dose(doses: Floats, errors: Floats, x: Floats) -> Floats:
-    """From scenarios × rows."""
-    return np.concatenate([doses.ravel(), errors * x[: len(errors)]])
 
 
 def simulated_courses(run: Run, seen: Assessment) -> dict[str, Any]:
@@ -99,8 +30,8 @@ def simulated_courses(run: Run, seen: Assessment) -> dict[str, Any]:
     if table is None or not (table.courses or steered):
         return {}
     plan, pool, seed = seen.plan, run.pool, study.job.solver.seed
-    if seen.segments and seen.delivered:
-        plan = replace(plan, x=np.concatenate([beam.fluence for beam in seen.segments]))
+    if seen.rounded is not None and seen.delivered:
+        plan = replace(plan, x=seen.rounded)
     with run.stage("courses"):
         errors = beamlet_errors(run, plan.beams)
         if table.dose_error and not len(errors):
@@ -124,8 +55,7 @@ def simulated_courses(run: Run, seen: Assessment) -> dict[str, Any]:
 
 def _terms(study: Study, plan: Plan, z: Floats) -> dict[str, float]:
     """Of the objective that the scenarios steer."""
-    aims = pressed(study.aims, plan.facts)
-    aims = replace(aims, smoothness=()) if is_stand_in(plan.beams.beams[0]) else aims
+    aims = study.aims.of_dose if plan.of_leaves else study.aims
     return aims.labelled(in_scenarios(study, aims.on(plan.beams)).values(plan.x, z))
 
 

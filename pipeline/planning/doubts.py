@@ -101,7 +101,7 @@ def _of_beams(case: Case, beams: Sequence[Candidate]) -> Iterator[str]:
 
 def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
     study, dose = seen.study, seen.ideal.dose.values
-    by_objectives = not (study.aims.goal_terms or study.given)
+    by_objectives = study.derive == "none" and not study.given
     if by_objectives and (peak := float(dose.max())) > HOT * seen.ideal.highest():
         yield (
             f"Tissue outside every structure gets up to {peak:.3g} Gy, and no objective controls it. A body "
@@ -131,7 +131,9 @@ def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
         )
     if broken := [limit for limit in verdict["limits"] if not limit["met"]]:
         names, worst = dict.fromkeys(limit["structure"] for limit in broken), max(b["violation"] for b in broken)
-        yield f"The plan does NOT meet the limits on {', '.join(names)}{seen.plan.caveat}: by up to {worst:.3g} Gy."
+        table = study.job.robust
+        caveat = f" with the chance {1 - table.violation:.3g}" if table and study.optimise == "chance" else ""
+        yield f"The plan does NOT meet the limits on {', '.join(names)}{caveat}: by up to {worst:.3g} Gy."
     if not study.full_kernels and seen.plan.beams.beams[0].engine:
         yield from _of_matrices(seen)
 

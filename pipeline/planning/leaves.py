@@ -8,24 +8,27 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.grid import Floats
-from bixel.datasets.machines import checked_machine, nominal_energy_mv
 from bixel.datasets.mlc import Mlc
 from bixel.datasets.shot import Shot
 from bixel.datasets.treatment import Treatment
-from bixel.pipeline.delivery.fluence import COARSE_DEGREES, shots_through
+from bixel.pipeline.delivery.fluence import shots_through
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE
+from bixel.pipeline.planning.bounds import bounds_of
+from bixel.pipeline.planning.controls import Controls
+from bixel.pipeline.planning.model import RunModel
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.solving import Solving
 from bixel.solvers.leaves.descent import LeafDescent
 from bixel.solvers.leaves.track import Track
 from bixel.solvers.objective import Objective
-from bixel.solvers.state import State
+from bixel.solvers.optimise.tuning import Tuning
 from bixel.workers.engine.planes import Precision
 from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.canvas import compute_canvases
 
 CANVASES_A_TASK = 6
+MEETING_MM = 20.0  # the least stretch in which a pair can close
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,7 @@ class Head:
         treatment = Treatment(
             monitor_units=units,
             gantry=np.resize(self.gantry, len(units)),
-            jaws_mm=np.tile([track.first_mm, track.last_mm, v[0], v[-1]], (len(units), 1)),
+            jaws_mm=np.tile([*self.mlc.jaws_around(track.first_mm, track.last_mm), v[0], v[-1]], (len(units), 1)),
             leaf_edges_mm=edges,
             left_mm=np.pad(left[states], under, mode="edge"),
             right_mm=np.pad(right[states], under, mode="edge"),
@@ -77,20 +80,13 @@ class Head:
         return treatment.through(self.mlc, fractions)
 
 
-def machine_keys(machine: str, key: str) -> dict[str, Any]:
-    """What a `Treatment` says of its machine."""
-    sad_mm = checked_machine(machine, key).sad_mm
-    return {"machine": machine, "machine_key": key, "energy_mv": nominal_energy_mv(machine), "sad_mm": sad_mm}
-
-
-def open_pairs(mlc: Mlc, low_mm: float, high_mm: float) -> slice:
-    edges = np.array(mlc.leaf_edges_mm)
-    first = int(np.clip(np.searchsorted(edges, low_mm + 1e-6) - 1, 0, len(edges) - 2))
-    return slice(first, int(np.clip(np.searchsorted(edges, high_mm - 1e-6), first + 1, len(edges) - 1)))
-
-
 def track_of(mlc: Mlc, pairs: slice, low_mm: float, high_mm: float, cell_mm: float, states: int, **more: Any) -> Track:
-    """Its jaws stand on whole cells, and neither is further past the axis than a leaf can go."""
+    """Its jaws stand on whole cells, and neither is further past the axis than a leaf can go.
+
+    Nor are they so far apart that the two banks, each within its span, could not meet.
+    """
+    beyond = max(0.0, high_mm - low_mm - 2 * mlc.span_mm + MEETING_MM + 2 * cell_mm) / 2
+    low_mm, high_mm = low_mm + beyond, high_mm - beyond
     low_mm, high_mm = min(low_mm, mlc.overtravel_mm - 3 * cell_mm), max(high_mm, 3 * cell_mm - mlc.overtravel_mm)
     first, last = math.floor(low_mm / cell_mm + 1e-6), math.ceil(high_mm / cell_mm - 1e-6)
     widths, cells = np.diff(mlc.leaf_edges_mm)[pairs], (first * cell_mm, cell_mm, max(3, last - first))
@@ -112,43 +108,41 @@ def canvases(run: Run, blanks: Sequence[Shot], precision: Precision) -> BeamSet:
     return run.beam_set([beam for future in futures for beam in found[future]])
 
 
-class LeafSolving(Solving):
-    """`dressed` makes the run's plan from this solve's, which has control points."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Leaves(Controls):
+    """Leaf positions and monitor units. `framed` gives a plan with control points its beams and their fluence."""
 
-    exact = False
-
-    def __init__(self, run: Run, beams: BeamSet, heads: Sequence[Head], dressed: Callable[[Plan], Plan]) -> None:
-        self.heads, self._dressed, self.descent = heads, dressed, LeafDescent(tuple(head.track for head in heads))
-        super().__init__(run, beams, Objective(run.study.aims.terms))
-        self.solver, self.corrects = self.descent, bool(heads[0].keys.get("machine"))
+    of_beamlets = False
+    solver: LeafDescent
+    heads: Sequence[Head]
+    fractions: int
+    framed: Callable[[Plan], Plan]
 
     def fluence(self, x: Floats) -> Floats:
-        return self.descent.fluence(x)
+        return self.solver.fluence(x)
 
-    def own_dose(self, x: Floats) -> Floats:
-        return self.placed.dose(self.fluence(x))
-
-    def started(self, x: Floats) -> State:
-        """With the weights scaled to suit this job. From too hot a start, the first step would close the beam."""
-        plain = Objective(self.objective.terms)
-        if self.run.study.aims.doses:
-            self.correct(x)
-            z, factors = self.dose(x), np.geomspace(0.25, 4, 139)
-            factor = min(factors, key=lambda factor: plain.of_dose(factor * z)[0])
-            parts = ((track, *track.unpacked(own)) for track, own in self.descent.parts(x))
-            x = self.descent.possible(np.concatenate([t.packed(a, b, factor * w) for t, a, b, w in parts]))
-        return super().started(x)
-
-    def treatments(self, x: Floats) -> tuple[Treatment, ...]:
-        fractions, parts = self.run.study.job.delivery.fractions or 1, self.descent.parts(x)
-        made = (head.treatment(own, fractions) for head, (_, own) in zip(self.heads, parts, strict=True))
-        return tuple(treatment for treatment in made if treatment)
+    def scaled(self, x: Floats, factor: float) -> Floats:
+        return self.solver.scaled(x, factor)
 
     def shots(self, x: Floats) -> list[Shot]:
-        return shots_through(self.treatments(x), COARSE_DEGREES)
+        return shots_through(self._treatments(x))
 
-    def plan_of(self, state: State) -> Plan:
-        assert state.x is not None
-        plan = super().plan_of(state)
-        arrays = {"leaves": state.x} | ({} if self.corrects else {"delivered_fluence": plan.x})
-        return self._dressed(replace(plan, treatments=self.treatments(state.x), memo_arrays=arrays))
+    def dressed(self, plan: Plan) -> Plan:
+        return self.framed(replace(plan, treatments=self._treatments(plan.x)))
+
+    def _treatments(self, x: Floats) -> tuple[Treatment, ...]:
+        made = (
+            head.treatment(own, self.fractions) for head, (_, own) in zip(self.heads, self.solver.parts(x), strict=True)
+        )
+        return tuple(treatment for treatment in made if treatment)
+
+
+def model_of_leaves(
+    run: Run, beams: BeamSet, heads: Sequence[Head], framed: Callable[[Plan], Plan], deadline: float
+) -> RunModel:
+    study, descent = run.study, LeafDescent(tuple(head.track for head in heads))
+    controls = Leaves(beams, solver=descent, heads=heads, fractions=study.job.delivery.fractions or 1, framed=framed)
+    solving, truly = Solving(run, beams, of_beamlets=False), bool(heads[0].keys.get("machine"))
+    return RunModel(
+        solving, controls, Objective(study.aims.terms), bounds_of(study), deadline, truly, tuning=Tuning.of_leaves()
+    )

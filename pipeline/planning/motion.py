@@ -1,66 +1,121 @@
-"""One set of beams in all of a job's scenarios, for a solve that they steer. Its doses are stacked."""
+"""One set of beams in all of a job's scenarios. Its doses are stacked, and the unshifted case's comes first."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from bixel.datasets.beam import Beam
 from bixel.datasets.grid import Floats
 from bixel.datasets.shot import Shot
-from bixel.pipeline.planning.courses import beamlet_errors, scenario_doses, scenario_sets, shifted_doses, stacked_dose
+from bixel.pipeline.delivery.calculation import Plans, are_computed, row_doses, shots_of
+from bixel.pipeline.delivery.fluence import COARSE_DEGREES, shots_through
+from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.scenarios import in_scenarios, stacking_of
+from bixel.pipeline.planning.scenarios import in_scenarios, named_beams, stacking_of, target_rows
 from bixel.solvers.chance.scenario_objective import ScenarioObjective
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.objective import Objective
+from bixel.workers.graph.placement import dose_task
 from bixel.workers.resident import BeamSet
-from bixel.workers.tasks.scenarios import InScenarios
+from bixel.workers.tasks.scenarios import InScenarios, costs_and_peaks
+from bixel.workers.tasks.shifted import shifted_beam
 
 
 class Motion:
-    """`beamlets` says whether the beams have any, for `dose_error` to apply to."""
+    """For a solve that the scenarios steer. `beamlets` says whether the beams have any, for `dose_error` to apply to."""
 
     def __init__(self, run: Run, beams: BeamSet, *, beamlets: bool) -> None:
-        self._run, self._stacking, self._chance = run, stacking_of(run.study), run.study.optimise == "chance"
-        errors = beamlet_errors(run, beams) if self._chance and beamlets else np.empty(0)
+        self._run, self._stacking = run, stacking_of(run.study)
+        errors = beamlet_errors(run, beams) if run.study.optimise == "chance" and beamlets else np.empty(0)
         self.make = InScenarios(tuple(scenario_sets(run, beams)), errors)
         self.nbytes = sum(own.nbytes for own in self.make.scenarios)
+        self.wishes: Sequence[Limit] = ()
 
-    def posed(self, objective: Objective, z: Floats | None) -> ScenarioObjective:
-        """Beside the costs, each derived goal pulls in the scenarios with its first weight.
+    @property
+    def facts(self) -> dict[str, Any]:
+        table = self._run.study.job.robust
+        if not (table and self._run.study.optimise == "chance"):
+            return {}
+        return {"robust": {"scenarios": len(self.make.scenarios), "violation": table.violation, "steps": []}}
 
-        It asks no more of them than the unshifted case has reached at z, so an impossible one does not spoil the rest.
-        """
-        aims, wishes = self._run.study.aims, []
-        if not all(isinstance(term, Limit) for term in objective.terms):  # as they are in a least change
-            for goal in (aims.terms[place] for place in aims.goal_terms):
-                assert isinstance(goal, Limit)
-                missed = 0.0 if z is None else np.maximum(goal.excess(z), 0)
-                wishes.append(replace(goal, dose=goal.dose + goal.sign * missed))
-        return in_scenarios(self._run.study, objective, wishes)
+    def costs(self, objective: Objective) -> ScenarioObjective:
+        return in_scenarios(self._run.study, objective)
 
-    def calculated(self, shots: list[Shot], unshifted: Floats, cut: Floats) -> Floats:
-        """The stacked dose by the best engine. `cut` is the matrices'."""
+    def posed(self, objective: Objective) -> ScenarioObjective:
+        return in_scenarios(self._run.study, objective, self.wishes)
+
+    def calculated(self, shots: list[Shot], unshifted: Floats, modelled: Floats) -> Floats:
+        """The stacked true dose."""
         shifted = [doses[0] for doses in shifted_doses(self._run, [shots])]
-        return np.concatenate([unshifted, *shifted, self._stacking.split(cut)[1]])
+        return np.concatenate([unshifted, *shifted, self._stacking.split(modelled)[1]])
 
-    def guessed(self, unshifted: Floats, known: Floats) -> Floats:
-        """The same from the unshifted dose alone: each scenario is taken to be misjudged as that is by `known`."""
-        doses, errors = self._stacking.split(known)
-        return np.concatenate([(doses + unshifted - doses[0]).ravel(), errors])
 
-    def judged(self, plan: Plan) -> Plan:
-        """With what the verdict needs to judge limits by chance."""
-        study = self._run.study
-        if not (self._chance and study.job.robust):
-            return plan
-        violation = study.job.robust.violation
-        facts = {"robust": {"scenarios": len(self.make.scenarios), "violation": violation, "steps": []}}
-        hazard, caveat = self._hazard if study.limits else None, f" with the chance {1 - violation:.3g}"
-        return replace(plan, facts=plan.facts | facts, hazard=hazard, caveat=caveat)
+def by_chance_excess(run: Run, plans: Sequence[Plan]) -> list[list[Floats]]:
+    """For each plan and each limit, by how much its places pass it with the job's chance."""
+    errors = np.empty(0) if plans[0].of_leaves else beamlet_errors(run, plans[0].beams)
+    stacks = (
+        stacked_dose(doses, errors, plan.x) for doses, plan in zip(scenario_doses(run, plans), plans, strict=True)
+    )
+    return [[named.limit.excess(z) for named in run.study.limits] for z in stacks]
 
-    def _hazard(self, plans: Sequence[Plan]) -> list[list[Floats]]:
-        pairs = zip(scenario_doses(self._run, plans), plans, strict=True)
-        stacks = (stacked_dose(doses, self.make.errors, plan.x) for doses, plan in pairs)
-        return [[named.limit.excess(z) for named in self._run.study.limits] for z in stacks]
+
+def scenario_sets(run: Run, beams: BeamSet) -> list[BeamSet]:
+    """The beams as they are, and then in each scenario. Shifted ones are computed in tasks, and stored."""
+    table, case, pool = run.study.job.robust, run.study.case, run.pool
+    assert table is not None
+    with run.stage("dose"):
+        futures = {
+            pool.submit("dose", shifted_beam, case.path, case.id, beam, tuple(scenario.shift_mm)): (number, beam.key)
+            for number, scenario in enumerate(table.scenarios)
+            for beam in beams.beams
+            if scenario.shift_mm
+        }
+        found: dict[tuple[int, str], Beam] = {}
+        for done, (future, beam) in enumerate(pool.completed(futures), 1):
+            found[futures[future]] = beam
+            run.progress.step("Scenarios", done, len(futures))
+    others = [
+        [found[number, beam.key] for beam in beams.beams] if s.name is None else named_beams(case, beams.beams, s.name)
+        for number, s in enumerate(table.scenarios)
+    ]
+    return [beams, *map(run.beam_set, others)]
+
+
+def scenario_doses(run: Run, plans: Sequence[Plan], *, truly: bool = False) -> Floats:
+    """Plans × scenarios × rows, by the engine that the job plans with, or `truly` by the best one.
+
+    The first scenario is the nominal one. The plans have the same beams.
+    """
+    study, pool, beams = run.study, run.pool, plans[0].beams
+    if all(plan.treatments and plan.treatments[0].machine for plan in plans):
+        shots = [shots_through(plan.treatments or (), COARSE_DEGREES) for plan in plans]
+    elif are_computed(beams.beams) and (truly or study.full_kernels or beams.beams[0].conformal):
+        shots = [shots_of(beams, plan.x) for plan in plans]
+    else:
+        sets = scenario_sets(run, beams)
+        return np.array([pool.results(pool.submit("plan-dose", dose_task, one, p.x) for one in sets) for p in plans])
+    return np.stack([row_doses(study.case, shots, pool), *shifted_doses(run, shots)], axis=1)
+
+
+def shifted_doses(run: Run, shots: Plans) -> list[Floats]:
+    """For each scenario but the nominal one, plans × rows by the best engine."""
+    assert run.study.job.robust is not None
+    shifts = [scenario.shift_mm or [0.0] * 3 for scenario in run.study.job.robust.scenarios]
+    moved = ([[shot.shifted(shift) for shot in own] for own in shots] for shift in shifts)
+    return [row_doses(run.study.case, own, run.pool) for own in moved]
+
+
+def beamlet_errors(run: Run, beams: BeamSet) -> Floats:
+    """σ of each beamlet. Empty where the job has no `dose_error`, or the beams only stand for control points."""
+    table, pool = run.study.job.robust, run.pool
+    if not (table and table.dose_error) or is_stand_in(beams.beams[0]):
+        return np.empty(0)
+    peaks = pool.result(pool.submit("peaks", costs_and_peaks, beams, np.zeros(beams.rows), target_rows(run.study)))[1]
+    return np.asarray(table.dose_error * peaks)
+
+
+def stacked_dose(doses: Floats, errors: Floats, x: Floats) -> Floats:
+    """From scenarios × rows."""
+    return np.concatenate([doses.ravel(), errors * x[: len(errors)]])

@@ -9,8 +9,7 @@ from bixel.datasets.mlc import Mlc, built_in_mlc, load_mlc
 from bixel.datasets.treatment import Treatment
 from bixel.pipeline.aims.goal_terms import dvh_point, wants_more
 from bixel.pipeline.aims.limits import MET_GY
-from bixel.pipeline.delivery.segments import Sequenced
-from bixel.pipeline.planning.assessment import Assessment, assess, with_ideal
+from bixel.pipeline.planning.assessment import Assessment, assessed
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.study import Study
@@ -30,10 +29,9 @@ def normalised(run: Run, seen: Assessment) -> Assessment:
         run.progress.warn(f"The plan is not normalised: it gives next to no dose for {name} {table.require}.")
         return seen
     factor = dose / reached * (1 + (ROUNDING if wants_more(goal) else -ROUNDING))
-    plan = _scaled(study, replace(seen.plan, segments=seen.segments), factor)
+    plan = _scaled(study, seen.plan, factor)
     plan.facts["normalisation"] = {"structure": name, "require": table.require, "factor": factor}
-    with run.stage("forward"):
-        scaled = with_ideal(assess(study, plan, run.pool, seen.levels), run.pool)
+    scaled = assessed(run, plan)
     told = f"The plan is scaled by {factor:.4f}, for {name} {table.require}."
     if abs(factor - 1) > USUAL:
         run.progress.warn(f"{told} It was optimised for another dose.")
@@ -45,10 +43,6 @@ def normalised(run: Run, seen: Assessment) -> Assessment:
 
 
 def _scaled(study: Study, plan: Plan, factor: float) -> Plan:
-    def segments(beam: Sequenced) -> Sequenced:
-        apertures = [replace(one, monitor_units=factor * one.monitor_units) for one in beam.apertures]
-        return replace(beam, fluence=factor * beam.fluence, apertures=apertures)
-
     def treatment(one: Treatment) -> Treatment:
         one = replace(one, monitor_units=factor * one.monitor_units)
         if one.seconds is None or one.dose_rate is None:
@@ -62,11 +56,9 @@ def _scaled(study: Study, plan: Plan, factor: float) -> Plan:
         plan,
         x=factor * plan.x,
         dose=None if plan.dose is None else factor * plan.dose,
-        segments=plan.segments and list(map(segments, plan.segments)),
         treatments=plan.treatments and tuple(map(treatment, plan.treatments)),
-        memo_arrays={key: factor * own if key == "delivered_fluence" else own for key, own in plan.memo_arrays.items()},
         facts={key: value for key, value in plan.facts.items() if key != "limits"},  # they are checked again
-        again=None,
+        judged=None,
     )
 
 

@@ -1,16 +1,13 @@
 """What a planning method returns."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bixel.datasets.grid import Floats
 from bixel.datasets.treatment import Treatment
-from bixel.pipeline.delivery.segments import Sequenced
+from bixel.pipeline.delivery.treatments import is_stand_in
+from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.workers.resident import BeamSet
-
-if TYPE_CHECKING:
-    from bixel.pipeline.planning.delivering import Tightening
 
 
 @dataclass(frozen=True)
@@ -24,16 +21,15 @@ class Plan:
     facts: dict[str, Any] = field(default_factory=dict)  # more keys for the summary
     memo: dict[str, Any] = field(default_factory=dict)  # JSON values that the method needs to resume
     memo_arrays: dict[str, Floats] = field(default_factory=dict)
-    treatments: tuple[Treatment, ...] | None = None  # control points, where they are not just `x` sequenced
+    treatments: tuple[Treatment, ...] | None = None  # control points, if any are made yet; `x` is then their fluence
 
     dose: Floats | None = None  # on the matrix rows, uncorrected, where the method has it at hand
-    segments: list[Sequenced] | None = None  # where the method has made them itself
+    judged: Evaluation | None = None  # the dose for the verdict, likewise
     warnings: tuple[str, ...] = ()
     relaxation: Floats | None = None  # the least change of each voxel's limits
-    conflict: float = 0.0  # by how much the method knows that it passes the limits, as no plan can keep them
-    hopes: tuple[int, ...] = ()  # the goals that the solver takes to be met
-    blockers: dict[int, str] = field(default_factory=dict)  # for each that it gave up, what pulls against it
-    again: "Callable[[Tightening], Plan] | None" = None  # solves once more, from this plan
-    # For each variant of the plan, and each limit, a further excess by row that counts against it; and that in words.
-    hazard: "Callable[[Sequence[Plan]], list[list[Floats]]] | None" = None
-    caveat: str = ""
+    blockers: dict[int, str] = field(default_factory=dict)  # for each goal that is missed, what pulls against it
+
+    @property
+    def of_leaves(self) -> bool:
+        """Whether its leaves were solved for, or given. It has then no fluence map that could be smooth, or in error."""
+        return "aperture_iterations" in self.facts or all(map(is_stand_in, self.beams.beams))

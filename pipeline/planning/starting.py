@@ -19,6 +19,7 @@ from bixel.workers.resident import BeamSet
 
 if TYPE_CHECKING:
     from bixel.pipeline.planning.leaves import Head
+    from bixel.pipeline.planning.plan import Plan
     from bixel.pipeline.planning.run import Run
 
 NEW_ARC = 0.05  # of the others' weight: with none, its leaves would have no gradient
@@ -59,26 +60,47 @@ def starting_fluence(run: "Run", beams: BeamSet) -> Floats | None:
     return start.scale * np.concatenate([np.zeros(beam.beamlets) if part is None else part for beam, part in pairs])
 
 
-def starting_leaves(run: "Run", heads: Sequence["Head"], usual: Sequence[Floats]) -> Floats | None:
-    """Likewise for arcs, within the machine's limits. One that it lacks starts faintly, with its `usual` leaves."""
+def resumed_fluence(earlier: "Plan", beams: BeamSet) -> Floats:
+    """A checkpoint's fluence on these beamlets, which are the same beams' but may lie elsewhere."""
+    known = [read_positions(beams.store, beam) for beam in earlier.beams.beams]
+    parts = zip(earlier.beams.beams, known, earlier.beams.split(earlier.x), strict=True)
+    found = (
+        _mapped(old, beam, read_positions(beams.store, beam)) for old, beam in zip(parts, beams.beams, strict=True)
+    )
+    return np.concatenate([np.zeros(b.beamlets) if x is None else x for b, x in zip(beams.beams, found, strict=True)])
+
+
+def starting_leaves(run: "Run", heads: Sequence["Head"], usual: Floats) -> Floats | None:
+    """As `starting_fluence`, for arcs."""
     if (start := run.study.start) is None:
         return None
-    left, found = list(start.treatments), dict[int, tuple[Floats, Floats, Floats]]()
+    leaves, found = leaves_like(start.treatments, start.scale, heads, usual)
+    _told(run, found, len(heads), "arcs")
+    return leaves
+
+
+def leaves_like(
+    arcs: Sequence[Treatment], scale: float, heads: Sequence["Head"], usual: Floats
+) -> tuple[Floats | None, int]:
+    """Within the machine's limits; and how many of the arcs were found. Another starts faintly, with its `usual` leaves."""
+    left, found = list(arcs), dict[int, tuple[Floats, Floats, Floats]]()
     for number, head in enumerate(heads):
         # Arcs may differ in nothing but their isocentres.
         same = [old for old in left if _same_arc(old, head)]
         apart = [np.linalg.norm(np.subtract(old.isocentre_mm or 0, head.keys["isocentre_mm"])) for old in same]
         if same:
             left.remove(old := same[int(np.argmin(apart))])
-            weights = start.scale * np.diff(old.monitor_units) / MU_PER_FLUENCE
+            weights = scale * np.diff(old.monitor_units) / MU_PER_FLUENCE
             found[number] = old.left_mm[:, head.pairs], old.right_mm[:, head.pairs], weights
-    if not _told(run, len(found), len(heads), "arcs"):
-        return None
+    if not found:
+        return None, 0
     faint, parts = NEW_ARC * np.mean([weights.mean() for *_, weights in found.values()]), []
-    for number, (head, x) in enumerate(zip(heads, usual, strict=True)):
+    for number, (head, x) in enumerate(
+        zip(heads, np.split(usual, np.cumsum([h.track.size for h in heads])[:-1]), strict=True)
+    ):
         own = found.get(number) or (*head.track.unpacked(x)[:2], np.full(head.track.weights, faint))
         parts.append(head.track.possible(head.track.packed(*own)))
-    return np.concatenate(parts)
+    return np.concatenate(parts), len(found)
 
 
 def _told(run: "Run", found: int, wanted: int, what: str) -> bool:

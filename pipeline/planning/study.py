@@ -44,6 +44,17 @@ class Study:
         return [*self.goals, *self.measured]
 
     @property
+    def steered(self) -> bool:
+        """Whether the goals steer the plan. A job's own objectives are solved as written, unless it asks for that."""
+        return not self.given and (self.derive != "none" or any(goal.priority for goal in self.goals))
+
+    @property
+    def level(self) -> float:
+        """The scale of the job's doses, in Gy."""
+        named = [*(term.penalty.dose for term in self.aims.terms), *(limit.dose for limit in self.limits)]
+        return max(self.prescription.values(), default=0.0) or max(named, default=0.0) or 1.0
+
+    @property
     def full_kernels(self) -> bool:
         """Whether the plan's dose comes from a forward calculation, and not from the matrices."""
         return bool(self.job.beams and self.job.beams.full_kernels)

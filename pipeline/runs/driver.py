@@ -15,11 +15,10 @@ from bixel.datasets.errors import InputError, shortage_reported
 from bixel.pipeline.files import BATCH, LOG, read_summary, write_summary
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.planning.apertures import shaped
-from bixel.pipeline.planning.assessment import Assessment
+from bixel.pipeline.planning.assessment import Assessment, assessed
 from bixel.pipeline.planning.checking import check_job
 from bixel.pipeline.planning.checkpoint import load_checkpoint
 from bixel.pipeline.planning.courses import simulated_courses
-from bixel.pipeline.planning.delivering import deliver
 from bixel.pipeline.planning.normalising import normalised
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Lines, Progress
@@ -81,7 +80,7 @@ class Work(NamedTuple):
 def carried_out(run: Run) -> Work:
     if plan := _unless_stopped(run, _plan) or run.best:
         run.offer(plan, None)
-    delivered = _unless_stopped(run, deliver, plan) if plan else None
+    delivered = _unless_stopped(run, assessed, plan) if plan else None
     delivered = _unless_stopped(run, normalised, delivered) if delivered else None
     return Work(plan, delivered, _unless_stopped(run, simulated_courses, delivered) if delivered else None)
 

@@ -1,7 +1,6 @@
 """From a method's plan to the result: its dose, its objective, its goals and its summary."""
 
 import platform
-from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -11,16 +10,16 @@ import numpy as np
 
 from bixel.datasets.beam import Beam, find_beam, read_positions
 from bixel.datasets.field import Field
+from bixel.datasets.mlc import IDEAL
 from bixel.datasets.treatment import Treatment
-from bixel.pipeline.aims.goal_terms import pressed
 from bixel.pipeline.aims.limits import checked
 from bixel.pipeline.aims.names import lacking
 from bixel.pipeline.delivery.calculation import by_rows
-from bixel.pipeline.delivery.treatments import delivery_facts, is_stand_in, treatments_of
+from bixel.pipeline.delivery.treatments import delivery_facts
 from bixel.pipeline.evaluation.goals import value_of
 from bixel.pipeline.files import FORMAT_VERSION
 from bixel.pipeline.planning import doubts
-from bixel.pipeline.planning.assessment import Assessment, assess, with_ideal
+from bixel.pipeline.planning.assessment import Assessment, assess
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.planning.study import Study
@@ -42,7 +41,8 @@ def versions() -> dict[str, str]:
 def _delivery(seen: Assessment, treatments: tuple[Treatment, ...] | None) -> dict[str, Any]:
     if treatments is None or not seen.sequenced:
         return {}
-    facts = {"levels": seen.levels or None, "fractions": seen.study.job.delivery.fractions}
+    table = seen.study.job.delivery
+    facts = {"levels": None if seen.rounded is None else table.levels, "fractions": table.fractions}
     facts_of_beams = delivery_facts(seen.plan.beams.beams, treatments)
     return {"delivery": facts | facts_of_beams | {"goals": seen.sequenced.goals(seen.study.every_goal)}}
 
@@ -87,22 +87,26 @@ def _limits(seen: Assessment) -> list[dict[str, Any]]:
     return lines
 
 
+def _dose_name(seen: Assessment) -> str:
+    if not seen.delivered:
+        return "ideal"
+    return "ideal leaves" if any(one.mlc == IDEAL for one in seen.treatments or ()) else "delivered"
+
+
 def assess_stopped(study: Study, plan: Plan) -> Assessment:
     """A stopped run may have no workers left, so the driver does the least that tells the truth."""
     _store_beams(plan.beams)
-    return with_ideal(assess(study, plan, None), None)
+    return assess(study, plan, None)
 
 
 def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progress) -> Result:
     """`courses` are keys for the summary; None says that the run was stopped before its end."""
     study, plan, beams = seen.study, seen.plan, seen.plan.beams.beams
-    aims, dose = pressed(study.aims, plan.facts), seen.ideal.dose.values
+    aims, dose = study.aims.of_dose if plan.of_leaves else study.aims, seen.ideal.dose.values
     rows = by_rows(study.case, dose)
-    treatments = plan.treatments or treatments_of(beams, plan.beams.split(plan.x), seen.segments)
+    treatments = seen.treatments
     facts: dict[str, Any] = plan.facts | _delivery(seen, treatments) | (courses or {})
-    if is_stand_in(beams[0]):
-        aims = replace(aims, smoothness=())
-    elif study.full_kernels:
+    if study.full_kernels and not plan.of_leaves:
         cut = dose_task(plan.beams, plan.x) if plan.dose is None else plan.dose
         facts["matrix_objective"] = aims.on(plan.beams).value(plan.x, cut)
     # A method whose objective is not a function of this dose alone gives its own terms.
@@ -112,7 +116,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         own = list(map(checked, study.limits, seen.hazards[0])) if seen.hazards else facts.get("limits", own)
         facts |= {"limits": own, "worst_violation": max(limit["violation"] for limit in own)}
     reason = (courses is not None and plan.solver["reason"]) or "cancelled"
-    verdict = verdict_of(_goals(seen), _limits(seen), seen.delivered, reason, study.unchecked)
+    verdict = verdict_of(_goals(seen), _limits(seen), _dose_name(seen), reason, study.unchecked)
     for warning in (*plan.warnings, *doubts.of_plan(seen, verdict)):
         progress.warn(warning)
     summary = {
@@ -135,6 +139,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         "versions": versions(),
     }
     iterations, times, objectives = np.array(plan.history).T
+    objectives[-1] = summary["objective"]  # of the plan that is returned, by the true dose
     return Result(
         case=study.case.with_first([beam.key for beam in beams]),
         beams=beams,

@@ -29,9 +29,7 @@ def result_so_far(study: Study, plan: Plan, status: str) -> Result:
     verdict = result.summary["verdict"]
     result.summary.update(
         status=status,
-        verdict=verdict_of(
-            verdict["goals"], verdict["limits"], verdict["dose"] == "delivered", "unfinished", study.unchecked
-        ),
+        verdict=verdict_of(verdict["goals"], verdict["limits"], verdict["dose"], "unfinished", study.unchecked),
         stopped="This is the best plan so far.",
         solver=plan.solver | {"reason": None},
         seconds=plan.history[-1][1],

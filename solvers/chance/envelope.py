@@ -4,7 +4,7 @@ The mean μ and the deviation s of a course's dose are those of `bixel.solvers.c
 dose: the unshifted case's rows, then each scenario's, and last σⱼ·xⱼ for each beamlet if the matrix has errors.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -66,5 +66,11 @@ class ChanceLimit(Limit):
     def excess(self, z: Vector) -> Vector:
         if len(z) <= self.stacking.rows:
             return super().excess(z)
-        feared = super().excess(Envelope(self.stacking, z).dose(self.sign))
+        if self.excused:
+            feared = super().excess(Envelope(self.stacking, z).dose(self.sign))
+        else:  # a mean, or a point between voxels, varies less than the voxels that it is of
+            doses, errors = self.stacking.split(z)
+            each = np.array([self.each_excess(dose) for dose in doses])
+            errors = errors / np.sqrt(len(self.rows)) if self.mean else errors  # the voxels' are independent
+            feared = Envelope(replace(self.stacking, rows=each.shape[1]), np.append(each, errors)).dose(1)
         return np.maximum(feared, super().excess(z)) if self.unshifted else feared

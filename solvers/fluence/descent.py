@@ -57,9 +57,10 @@ def descend(matrix: Operator, objective: Objective, state: State, settings: Sett
     power = max((max(term.penalty.under_power, term.penalty.over_power, 2) for term in objective.terms), default=2)
     negligible = 1e-9 * 0.01**power * objective.value(0 * course.x, np.zeros(matrix.rows))
     z = matrix.dose(course.x)
-    if state.value == np.inf and course.trail:  # the caller has corrected the objective, which is no gain and no loss
+    if state.value == np.inf and course.trail:  # the caller has changed the objective, which is no gain and no loss
         jump = replace(objective, softness=course.softness).value(course.x, z) - course.trail[-1][1]
         course.trail = tuple((iteration, value + jump) for iteration, value in course.trail)
+        course.scaled_at = -1
     state.note(course.x, objective.value(course.x, z), pace)
     while not (reason := settings.reached(state, negligible)):
         z, value, moved = _round(matrix, replace(objective, softness=course.softness), course, z, state, settings, pace)
@@ -218,9 +219,9 @@ def stand_in_for(
     small, rows = restricted
     local = objective.on_rows(rows, len(z))
     local = replace(local, offset=local.corrected(z[rows]))
-    correction = start.gradient - small.gradient(y[rows])
-    objective.add_fluence_terms(-start.x, correction)  # takes their gradient out again: they are quadratic
-    correction *= beamlets
+    own = small.gradient(y[rows])
+    objective.add_fluence_terms(start.x, own)
+    correction = (start.gradient - own) * beamlets
 
     def function(x: Vector) -> tuple[float, Vector]:
         step = x - start.x

@@ -43,11 +43,15 @@ class LeafDescent:
     def possible(self, x: Vector) -> Vector:
         return np.concatenate([track.possible(own) for track, own in self.parts(x)])
 
+    def scaled(self, x: Vector, factor: float) -> Vector:
+        parts = ((track, *track.unpacked(own)) for track, own in self.parts(x))
+        return self.possible(np.concatenate([t.packed(left, right, factor * w) for t, left, right, w in parts]))
+
     def __call__(self, matrix: Operator, objective: Objective, state: State, settings: Settings, pace: Pace) -> State:
         state, level = replace(state, history=list(state.history)), objective.dose_level
         assert state.x is not None
         objective = replace(objective, smoothness=(), softness=SOFTNESS * level * objective.sharp)
-        x = state.x if state.history else self._scaled(matrix, objective, state.x)
+        x = state.x if state.iterations else self._levelled(matrix, objective, state.x)
         z, margin, memory = matrix.dose(self.fluence(x)), MARGIN * level, Memory(len(x), MEMORY)
         state.value, reason, root = np.inf, None, None
         state.note(x, objective.of_dose(z)[0], pace)
@@ -71,13 +75,11 @@ class LeafDescent:
         state.reason, state.seconds = reason, state.seconds + pace.seconds
         return state
 
-    def _scaled(self, matrix: Operator, objective: Objective, x: Vector) -> Vector:
+    def _levelled(self, matrix: Operator, objective: Objective, x: Vector) -> Vector:
         """With all weights multiplied by the factor that serves best."""
         z = matrix.dose(self.fluence(x))
-        factors = objective.dose_level / (z.max() or 1.0) * np.geomspace(0.5, 4, 60)
-        factor = factors[np.argmin([objective.of_dose(factor * z)[0] for factor in factors])]
-        parts = ((track, *track.unpacked(own)) for track, own in self.parts(x))
-        return self.possible(np.concatenate([t.packed(left, right, factor * w) for t, left, right, w in parts]))
+        factors = np.append(objective.dose_level / (z.max() or 1.0) * np.geomspace(0.5, 4, 60), 1.0)
+        return self.scaled(x, factors[np.argmin([objective.of_dose(factor * z)[0] for factor in factors])])
 
     def _scales(self, matrix: Operator, objective: Objective, x: Vector, z: Vector, margin: float) -> Vector:
         near = objective.near(z, 2 * margin)

@@ -148,13 +148,6 @@ class Track:
         tips, firm = np.stack([left, right]), float(stiffness[: -self.weights].mean())
         past = tips - np.clip(tips, *self._ranges)
         value, slopes = 0.5 * firm * float(np.square(past).sum()), firm * past
-        if self.span_mm < self.last_mm - self.first_mm:
-            for side, own in zip(tips, slopes, strict=True):
-                away = side - (middle := (side.max(axis=1) + side.min(axis=1)) / 2)[:, None]
-                past = away - np.clip(away, INSIDE_MM - self.span_mm / 2, self.span_mm / 2 - INSIDE_MM)
-                value, own[:] = value + 0.5 * firm * float(np.square(past).sum()), own + firm * past
-                for ends in (side.argmax(axis=1), side.argmin(axis=1)):
-                    own[np.arange(len(middle)), ends] -= 0.5 * firm * past.sum(axis=1)
         if self.step_mm:
             steps, most = np.diff(tips, axis=1), max(self.step_mm - INSIDE_MM, self.step_mm / 2)
             past = steps - np.clip(steps, -most, most)
@@ -174,31 +167,25 @@ class Track:
 
     @property
     def _ranges(self) -> tuple[Vector, Vector]:
-        """The least and the greatest place of a left and of a right tip."""
+        """The least and the greatest place of a left and of a right tip. A bank's carriage stands at its own jaw."""
         gap, over = self.least_gap_mm + SAFE_MM * bool(self.least_gap_mm), self.overtravel_mm - SAFE_MM
-        low, high = [self.first_mm, max(self.first_mm + gap, -over)], [min(self.last_mm - gap, over), self.last_mm]
+        span = self.span_mm - SAFE_MM
+        low = [self.first_mm, max(self.first_mm + gap, -over, self.last_mm - span)]
+        high = [min(self.last_mm - gap, over, self.first_mm + span), self.last_mm]
         return np.reshape(low, (2, 1, 1)), np.reshape(high, (2, 1, 1))
 
     def possible(self, x: Vector) -> Vector:
         """Nearly x, within every limit. Each state is fitted to the one before it."""
         left, right, weights = self.unpacked(x)
-        tips = np.stack([left, right])
-        tips = np.clip(tips, *self._ranges)
-        gap, span = self.least_gap_mm + SAFE_MM * bool(self.least_gap_mm), min(self.span_mm - SAFE_MM, 1e6)
-        step, lows = self.step_mm - SAFE_MM if self.step_mm else math.inf, np.zeros(2)
+        tips = np.clip(np.stack([left, right]), *self._ranges)
+        gap = self.least_gap_mm + SAFE_MM * bool(self.least_gap_mm)
         for state in range(self.states):
-            own, reach = tips[:, state], step if state else math.inf
-            if reach < math.inf:
-                own[:] = np.clip(own, tips[:, state - 1] - reach, tips[:, state - 1] + reach)
-            for side in range(2):
-                if side:
-                    own[1] = np.maximum(own[1], own[0] + gap)
-                # The bank's window moves no faster than a leaf, so clipping to it keeps the speeds.
-                low = (own[side].max() + own[side].min() - span) / 2
-                low = min(max(low, lows[side] - reach), lows[side] + reach)
-                lows[side] = low = max(low, own[0].max() + gap - span) if side else low
-                own[side] = np.clip(own[side], low, low + span)
-            self._widen(own, span)
+            own = tips[:, state]
+            if state and self.step_mm:
+                before, reach = tips[:, state - 1], self.step_mm - SAFE_MM
+                own[:] = np.clip(own, before - reach, before + reach)
+            own[1] = np.maximum(own[1], own[0] + gap)
+            self._widen(own)
         spare, room = (
             np.minimum(weights, self.most_weight) - self.least_weight,
             self.most_in_all - self.least_weight * self.weights,
@@ -207,12 +194,12 @@ class Track:
             spare *= max(room, 0) / (spare.sum() or 1.0)
         return self.packed(tips[0], tips[1], spare + self.least_weight)
 
-    def _widen(self, tips: Vector, span: float) -> None:
+    def _widen(self, tips: Vector) -> None:
         """To the least area: the open pairs first."""
         for tried in range(200 * bool(self.least_area_mm2)):
             if (short := 1.001 * self.least_area_mm2 - (tips[1] - tips[0]) @ self.widths_mm) <= 0:
                 return
             chosen = (tips[1] - tips[0] >= np.median(tips[1] - tips[0])) | (tried > 20)
             more = chosen * max(0.05, short / (2 * self.widths_mm[chosen].sum()))
-            tips[0] = np.maximum(tips[0] - more, max(self.first_mm, tips[0].max() - span))
-            tips[1] = np.minimum(tips[1] + more, min(self.last_mm, tips[1].min() + span))
+            tips[0] = np.maximum(tips[0] - more, self.first_mm)
+            tips[1] = np.minimum(tips[1] + more, self.last_mm)

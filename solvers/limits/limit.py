@@ -1,7 +1,9 @@
 """Hard limits on dose, and one-sided linear costs: both are lists of rows  sign·(dose − bound) ≤ 0."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,7 +17,8 @@ class Limit(Travelling):
     """A maximum (`sign` 1) or a minimum (−1) on each of `rows` and each point of `edge`, where `dose` may differ from
     one to the next. Or it is one bound: on the mean of `rows`, or on the worst dose but for so many `excused` ones.
 
-    It is also a `bixel.solvers.terms.Term`: `weight` times the sum of the squared excess; with `excused`, its mean.
+    It is also a `bixel.solvers.terms.Term`: `weight` times the sum of the squared excess of the places that are not
+    excused. Where the slopes would add up to more than `price`, the worst places share that, and the others are let be.
     """
 
     rows: Rows
@@ -25,8 +28,8 @@ class Limit(Travelling):
     weight: float = 1.0
     edge: Points = NO_POINTS
     excused: int = 0
-    among: int = 0  # with `excused`: of how many. It stays when a working set drops some
-    filling: Filling | None = None  # with `excused`: points that count in place of the rows
+    filling: Filling | None = None  # points that count in place of the rows
+    price: float = math.inf
 
     @property
     def convex(self) -> bool:
@@ -34,7 +37,7 @@ class Limit(Travelling):
 
     @property
     def single(self) -> bool:
-        return self.mean or bool(self.excused)
+        return self.mean or bool(self.excused or self.filling)
 
     @property
     def size(self) -> int:
@@ -54,15 +57,37 @@ class Limit(Travelling):
     def excess(self, z: Vector) -> Vector:
         """Of each bound."""
         each = self.each_excess(z)
-        return -np.partition(-each, self.excused)[self.excused : self.excused + 1] if self.excused else each
+        return -np.partition(-each, self.excused)[self.excused : self.excused + 1] if self.single else each
+
+    def passing(self, z: Vector) -> Vector:
+        """The excess of the places that pass the dose."""
+        if self.filling:
+            return self.filling.excess(z, self.sign, self.penalty.dose, 0.0)[0]
+        each = self.each_excess(z)
+        return each[each > 0]
+
+    @staticmethod
+    def capped(excess: Vector, excused: int, most: float) -> tuple[Vector, float]:
+        """(excess − θ)₊, and 0 at the `excused` worst places; and θ, the least that keeps their sum within `most`."""
+        pulls = np.maximum(excess, 0)
+        if excused:
+            passing = np.flatnonzero(pulls)
+            if len(passing) > excused:
+                passing = passing[np.argpartition(pulls[passing], -excused)[-excused:]]
+            pulls[passing] = 0
+        if pulls.sum() <= most:
+            return pulls, 0.0
+        falling = -np.sort(-pulls[pulls > 0])
+        surplus = float(((np.cumsum(falling) - most) / np.arange(1, len(falling) + 1)).max())
+        return np.maximum(pulls - surplus, 0), surplus
 
     def halved(self) -> Self:
         """As a term, this one is its part of ½·Σ weight·r²."""
         return replace(self, weight=self.weight / 2)
 
-    @property
+    @cached_property
     def penalty(self) -> Penalty:
-        total = self.weight * self.size
+        total = self.weight * (self.excused + 1 if self.single else self.size)
         return Penalty(
             float(np.mean(self.dose)) if self.size else 0.0, total * (self.sign < 0), total * (self.sign > 0)
         )
@@ -71,26 +96,23 @@ class Limit(Travelling):
         if self.filling:
             excess, found = self.filling.excess(z, self.sign, self.penalty.dose, 0.0)
         else:
-            excess = np.maximum(self.each_excess(z), 0)
-        weight = self.weight / (self.among if self.excused else 1)
-        if self.excused:
-            breaking = np.flatnonzero(excess)
-            if len(breaking) <= self.excused:
-                return 0.0
-            excess[breaking[np.argpartition(excess[breaking], -self.excused)[-self.excused :]]] = 0
-        slopes = 2 * self.sign * weight / (len(self.rows) if self.mean else 1) * excess
+            excess = self.each_excess(z)
+        pulls, surplus = self.capped(excess, self.excused, self.price / (2 * self.weight))
+        if not (total := float(pulls.sum())):
+            return 0.0
+        slopes = 2 * self.sign * self.weight / (len(self.rows) if self.mean else 1) * pulls
         if self.filling:
             self.filling.add(slopes, found, y)
         else:
             self.edge.add(slopes, self.rows, y)
-        return weight * float(np.einsum("i,i", excess, excess))
+        return self.weight * (float(np.einsum("i,i", pulls, pulls)) + 2 * surplus * total)
 
     def stiffness(self, z: Vector, softness: float) -> Vector:
         near = -0.005 * self.penalty.dose
         if self.mean:
             return np.full(len(self.rows), 0.2 * self.weight / len(self.rows) * (1 if self.excess(z) > near else 0.02))
         dose = self.dose[: len(self.rows)] if isinstance(self.dose, np.ndarray) else self.dose
-        bend = 2 * self.weight / (len(self.rows) if self.excused else 1)
+        bend = 2 * self.weight * (len(self.filling.places) / len(self.rows) if self.filling else 1)
         return bend * np.where(self.sign * (z[self.rows] - dose) > near, 1, 0.02)
 
     def near(self, z: Vector, margin: float) -> Rows:
@@ -101,7 +123,7 @@ class Limit(Travelling):
     def renumbered(self, places: Rows) -> Self:
         kept, (edge, kept_points) = places[self.rows] >= 0, self.edge.renumbered(places)
         filling = self.filling and self.filling.renumbered(places)
-        each = isinstance(self.dose, np.ndarray) and not self.single
+        each = isinstance(self.dose, np.ndarray) and not (self.mean or self.filling)
         dose = np.asarray(self.dose)[np.r_[kept, kept_points]] if each else self.dose
         return replace(self, rows=places[self.rows[kept]], dose=dose, edge=edge, filling=filling)
 

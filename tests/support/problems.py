@@ -12,8 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from bixel.datasets.blocks import from_sparse
 from bixel.datasets.case import Case
+from bixel.solvers.fluence_terms import Smoothness
 from bixel.solvers.objective import Objective
-from bixel.solvers.terms import MeanTerm, Penalty, Smoothness, VolumeTerm, VoxelTerm
+from bixel.solvers.terms import MeanTerm, Penalty, VolumeTerm, VoxelTerm
 
 
 def penalties(power=2):

@@ -119,7 +119,7 @@ def test_a_short_cut_off_gives_the_full_dose_and_nearly_the_uncut_plan(client, c
     assert result.objective == pytest.approx(uncut.objective, rel=0.05)
     assert result.summary["corrected_objective"] == pytest.approx(result.objective, rel=0.01)
     assert result.summary["goals"][0]["met"] and "matrix_objective" not in uncut.summary
-    assert 'id="full-kernels"' in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    assert result.history["objective"][-1] == result.objective
 
 
 @pytest.mark.parametrize("method", [{}, {"method": "add-drop", "search": {"count": 2}}], ids=["fmo", "add-drop"])
@@ -138,7 +138,7 @@ def test_a_resumed_solve_goes_on_from_a_corrected_objective(client, case, monkey
 
     def stopping(run, plan, dose):
         offer(run, plan, dose)
-        if plan.solver["iterations"] > 8:  # after the first correction
+        if plan.solver["iterations"] >= 24:  # after the first correction
             offered.append(plan.x)
             run.pool.stop.set()
 

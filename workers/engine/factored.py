@@ -2,6 +2,7 @@
 times three planes. So a point takes 12 bytes: its pixel, two 8-bit fractions of a pixel, and three 16-bit weights.
 Points that the beam does not reach take none."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -45,7 +46,9 @@ class Factored:
     ) -> Self:
         """From the points' radiological depths with the source-to-surface distance, and the cells' edges (u, v)."""
         weights, ssd = pencil.depth_weights(machine, seen, depths[0]), pencil.nearest_ssd(machine, depths[1])
-        planes, scale = Planes(machine, ssd, *edges_mm, precision), (float(weights.max(initial=0)) or 1.0) / 65535
+        # A power of two, so that a point's rounding hardly ever depends on which others are asked for.
+        scale = 2.0 ** math.ceil(math.log2(float(weights.max(initial=0)) or 1.0)) / 65535
+        planes = Planes(machine, ssd, *edges_mm, precision)
         records, places = np.zeros((len(seen), 6), dtype=np.uint16), (planes.u.places, planes.v.places)
         _pack(seen, weights, 1 / scale, planes.corner_mm, planes.pixel_mm, *places, records.view(np.uint32))
         whole = cls(planes, records, np.array([[0, len(seen)]], dtype=np.int32), len(seen), scale, ssd)

@@ -7,17 +7,17 @@ one worker, which the others serve.
 
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bixel.datasets.grid import Floats, Indices
 from bixel.solvers.fluence.descent import descend
+from bixel.solvers.fluence_terms import FluenceTerm
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
 from bixel.solvers.state import Pace, Settings, State
-from bixel.solvers.terms import Smoothness
 from bixel.workers.graph.beam_subsets import Subset, Subsets
 from bixel.workers.graph.halting import halter, pace_of
 from bixel.workers.graph.members import Broken, Member
@@ -53,16 +53,18 @@ class _Stretch:
     weights: tuple[float, ...]  # of the smoothness terms
 
 
-def _stretch(member: Member, subset: Subset, objective: Objective, pairs: Smoothness, asked: _Stretch) -> State:
+def _stretch(
+    member: Member, subset: Subset, objective: Objective, own: Sequence[FluenceTerm], asked: _Stretch
+) -> State:
     key, state = (asked.solve, member.seat.rank), asked.state
     if asked.after:
         name, kept = _STATES.get(key) or (None, state)
         if name != asked.after:
             raise Broken
         state = replace(state, x=kept.x, private=kept.private)
-    late, own = halter(asked.limit), pace_of(state, lambda: False)
-    member.wishes = lambda: (late() or member.told_to_halt, own.due())
-    smoothness = tuple(replace(pairs, weight=weight * pairs.weight) for weight in asked.weights)
+    late, paced = halter(asked.limit), pace_of(state, lambda: False)
+    member.wishes = lambda: (late() or member.told_to_halt, paced.due())
+    smoothness = tuple(term.weighted(weight * term.weight) for term, weight in zip(own, asked.weights, strict=True))
     objective = replace(objective, smoothness=smoothness, team=member)
     pace = _AgreedPace(halt=lambda: member.flags[0], member=member)
     state = descend(SharedMatrix(subset.matrix(), member), objective, state, asked.settings, pace)
@@ -83,14 +85,10 @@ def _solve_led(
     return solver(matrix, objective, state, settings, pace_of(state, lambda: late() or halt()))
 
 
-def _own_pairs(term: Smoothness | None, columns: Indices, beamlets: int) -> Smoothness:
-    """A member's neighbouring beamlets, with its share of all pairs as the weight."""
-    if term is None:
-        return Smoothness(columns[:0], columns[:0], 0.0)
+def _own_terms(terms: Sequence[FluenceTerm], columns: Indices, beamlets: int) -> list[FluenceTerm]:
     places = np.full(beamlets, -1)
     places[columns] = np.arange(len(columns))
-    mine = np.flatnonzero(places[term.left] >= 0)
-    return Smoothness(places[term.left[mine]], places[term.right[mine]], len(mine) / max(1, len(term.left)))
+    return [term.renumbered(places) for term in terms]
 
 
 class OnGraph:
@@ -107,7 +105,7 @@ class OnGraph:
         self._beamlets, self._fetch_seconds = beams.beamlets, FETCH_SECONDS[0]
         self._last: tuple[str, object] = ("", None)  # the stretch whose state the members hold, and those members
         self._objective: tuple[Objective, Future] | None = None
-        self._pairs: tuple[tuple[int, bool], list[Future], object] = ((0, False), [], None)
+        self._pairs: tuple[tuple[int, ...], list[Future], object] = ((), [], None)
 
     def dose(self, x: Floats) -> Floats:
         return np.asarray(self._subsets.led("plan-dose", _dose, x))
@@ -156,13 +154,13 @@ class OnGraph:
 
     def _shared(self, objective: Objective) -> tuple[Future, list[Future]]:
         """Each is sent only when it has changed."""
-        pool, subsets, term = self._subsets.pool, self._subsets.subsets, next(iter(objective.smoothness), None)
+        pool, subsets, terms = self._subsets.pool, self._subsets.subsets, objective.smoothness
         if self._objective is None or self._objective[0] is not objective:
             self._objective = objective, pool.share("objective", replace(objective, smoothness=()))
-        if self._pairs[0] != (id(subsets), bool(term)):
-            own = {home: _own_pairs(term, subset.columns, self._beamlets) for home, subset in subsets.items()}
+        if self._pairs[0] != (key := (id(subsets), *(id(term.left) for term in terms))):
+            own = {home: _own_terms(terms, subset.columns, self._beamlets) for home, subset in subsets.items()}
             futures = [pool.share("neighbours", pairs, on=home) for home, pairs in own.items()]
-            self._pairs = (id(subsets), bool(term)), futures, subsets
+            self._pairs = key, futures, (subsets, terms)  # which keeps their ids from being used again
         return self._objective[1], self._pairs[1]
 
 

@@ -29,7 +29,7 @@ def layers_of(objective: Objective, rows: int) -> Layers | None:
         p = term.penalty
         if type(term) is VoxelTerm:
             voxels, dose = term.voxels, np.asarray(p.dose)
-        elif isinstance(term, Limit) and not term.single and not len(term.edge):
+        elif isinstance(term, Limit) and not term.single and not len(term.edge) and term.price == np.inf:
             voxels, dose = len(term.rows), np.asarray(term.dose)
         else:
             return None

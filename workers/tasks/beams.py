@@ -44,6 +44,7 @@ class Optics:
     margin_mm: float
     cutoff_mm: float
     field_mm: tuple[float, float]
+    edge_on_axis: bool = False  # whether two rows of beamlets meet on the axis, as leaf pairs do, or one lies on it
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,9 @@ class BeamSpec:
     def of(cls, beam: Beam) -> "BeamSpec":
         """What a stored beam was computed from."""
         assert beam.engine is not None
-        values: dict[str, Any] = {field.name: beam.engine[field.name] for field in fields(Optics)}
+        values: dict[str, Any] = {
+            field.name: beam.engine[field.name] for field in fields(Optics) if field.name in beam.engine
+        }
         values |= {key: tuple(value) for key, value in values.items() if isinstance(value, list)}
         return cls(beam.gantry, beam.couch, beam.couch_z, Optics(**values), bool(beam.factored), beam.collimator)
 
@@ -72,6 +75,8 @@ class BeamSpec:
 
     def key(self, case_id: str) -> str:
         optics = {**asdict(self.optics), "machine": None}  # a machine counts by its content, wherever its file lies
+        if not self.optics.edge_on_axis:
+            del optics["edge_on_axis"]
         more = [*["factored", asdict(STEERING)] * self.factored, *[self.collimator] * bool(self.collimator)]
         return digest(ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics, *more)
 
@@ -92,7 +97,8 @@ class Anatomy:
     def beamlets(self, view: View, optics: Optics) -> Floats:
         # The margin is measured from voxel centres, so it must at least cover the voxels themselves.
         margin = max(optics.margin_mm, max(self.grid.spacing_mm) / 2)
-        return covering(view.project(target_points(self, optics.targets)), optics.beamlet_mm, margin, optics.field_mm)
+        seen = view.project(target_points(self, optics.targets))
+        return covering(seen, optics.beamlet_mm, margin, optics.field_mm, edge_on_axis=optics.edge_on_axis)
 
 
 @lru_cache(maxsize=2)

@@ -16,9 +16,9 @@ from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.methods.add_drop.strongest import strongest
 from bixel.pipeline.methods.add_drop.table import AddDropTable
 from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.pursuit import finish_chosen
+from bixel.pipeline.planning.planner import finish_chosen
 from bixel.pipeline.planning.run import Run, deadline_in
-from bixel.pipeline.planning.search_aims import Pressure, is_steered, search_aims, tuned
+from bixel.pipeline.planning.search_aims import Pressures, is_steered, search_aims, tuned
 from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
 from bixel.solvers.objective import Objective
 from bixel.solvers.search.add_drop import BeamNumbers, Move, Walk, key_of, neighbourhoods
@@ -79,8 +79,8 @@ class _Search:
         self.began, self.deadline = time.monotonic(), deadline_in(self.table.time_limit)
         self.threads = expected_threads(run.pool, run.expected_workers)
         self.window: Window[Any] = Window(run.pool)
-        self.gain, self.aims = 1.0, search_aims(run.study)
-        self.pressure: Pressure = []
+        self.gain, self.aims = 1.0, search_aims(run.study, [])
+        self.pressure: Pressures = []
         self.offset: Floats | None = None
         self.walks: list[Walk] = []
         self.fluence: list[Floats] = []  # of each walk's set
@@ -100,10 +100,9 @@ class _Search:
         """The objective, sent once: each set's own would keep the driver busier than the workers."""
         return self.run.pool.share("objective", partial(_corrected, self.aims, self.gain, self.offset))
 
-    def solving(self, numbers: Sequence[int]) -> Solving:
+    def objective(self, beams: BeamSet) -> Objective:
         """All sets are compared under one correction for the cut-off: the one of the first start."""
-        beams = self.beam_set(numbers)
-        return Solving(self.run, beams, _corrected(self.aims, self.gain, self.offset, beams))
+        return _corrected(self.aims, self.gain, self.offset, beams)
 
     def begin(self) -> None:
         self._solve_starts(self._starts())
@@ -136,19 +135,19 @@ class _Search:
         self.window.put(key_of(numbers), Task(partial(self._submit, "start", solve_start, beams), beams.beams, turn))
 
     def _solve_alone(self, numbers: list[int], x: Floats | None) -> None:
-        solving = self.solving(numbers)
+        solving = Solving(self.run, beams := self.beam_set(numbers))
         state = solving.fresh() if x is None else State(x)
         if self.run.study.full_kernels and not self.walks:
-            for _ in range(2):
-                state = solving.solve(State(state.x), replace(self.settings, max_iterations=12), self.deadline)
-                assert state.x is not None
-                solving.correct(state.x)
-            self.gain, self.offset, state = solving.objective.gain, solving.objective.offset, State(state.x)
+            state = solving.solve(
+                self.objective(beams), state, replace(self.settings, max_iterations=24), self.deadline
+            )
+            assert state.x is not None
+            corrected = solving.corrected(self.objective(beams), state.x)
+            self.gain, self.offset, state = corrected.gain, corrected.offset, State(state.x)
         if not self.walks and not self.pressure and is_steered(self.run.study):
-            self.pressure = tuned(solving, state, self.deadline)
+            self.pressure = tuned(solving, self.objective(beams), state, self.deadline)
             self.aims = search_aims(self.run.study, self.pressure)
-            solving = self.solving(numbers)
-        state = solving.solve(state, self.settings, self.deadline)
+        state = solving.solve(self.objective(beams), state, self.settings, self.deadline)
         self._add_walk(numbers, state)
         self.cut_short = state.reason == "time_limit"
 
@@ -327,11 +326,13 @@ class _Search:
         )
 
     def offer(self) -> None:
-        value, numbers = self.walks[self.best].value, self.walks[self.best].beams
+        value = self.walks[self.best].value
         self.history.append((self.counts["solves"], time.monotonic() - self.began, value))
         self.run.progress.step("Search", self.counts["solves"], objective=value)
         plan = self.plan(None)
-        self.run.offer(plan, lambda: self.solving(numbers).dose(plan.x))
+        self.run.offer(
+            plan, lambda: self.objective(plan.beams).corrected(Solving(self.run, plan.beams).placed.dose(plan.x))
+        )
 
     def resume(self, plan: Plan) -> None:
         memo, arrays = plan.memo, plan.memo_arrays
@@ -350,5 +351,4 @@ class _Search:
         self._solve_starts(starts)
 
     def finish(self, reason: str) -> Plan:
-        self.aims = self.run.study.aims
-        return finish_chosen(self.solving(self.walks[self.best].beams), self.plan(reason))
+        return finish_chosen(self.run, self.plan(reason))

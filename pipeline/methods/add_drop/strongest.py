@@ -32,10 +32,10 @@ def strongest(run: Run, aims: Aims, candidates: dict[int, Beam], count: int, dea
         beams = run.beam_set([candidates[number] for number in numbers])
         objective = aims.on(beams)
         # Smoothness is a mean over the beamlets. Each is to weigh what it will weigh in the end.
-        smoothness = tuple(replace(term, weight=term.weight * len(numbers) / count) for term in objective.smoothness)
-        solving = Solving(run, beams, replace(objective, smoothness=smoothness))
+        smoothness = tuple(term.weighted(term.weight * len(numbers) / count) for term in objective.smoothness)
+        solving = Solving(run, beams)
         settings = Settings(max_iterations=ITERATIONS if time.monotonic() < deadline else HURRIED_ITERATIONS)
-        return solving, solving.solve(State(x), settings, math.inf, solver=descend)
+        return solving, solving.solve(replace(objective, smoothness=smoothness), State(x), settings, math.inf, descend)
 
     numbers = list(candidates)
     solving, state = solved(numbers, None)
@@ -45,7 +45,7 @@ def strongest(run: Run, aims: Aims, candidates: dict[int, Beam], count: int, dea
         run.progress.step("Start", len(candidates) - len(numbers), len(candidates) - count or None)
         if len(numbers) == count:
             return fluence
-        weakest_first = [numbers[place] for place in np.argsort(_strengths(solving, state.x), kind="stable")]
+        weakest_first = [numbers[place] for place in np.argsort(_strengths(solving, aims, state.x), kind="stable")]
         share = DROPPED_OF_CROWD if len(numbers) > CROWD * count or time.monotonic() >= deadline else DROPPED
         dropped = min(len(numbers) - count, math.ceil(share * len(numbers)))
         while True:
@@ -56,7 +56,7 @@ def strongest(run: Run, aims: Aims, candidates: dict[int, Beam], count: int, dea
             dropped //= 2
 
 
-def _strengths(solving: Solving, x: Floats) -> list[float]:
+def _strengths(solving: Solving, aims: Aims, x: Floats) -> list[float]:
     """For each beam, what closing each of its beamlets would cost, to second order."""
-    stiffness = solving.placed.gradient(solving.objective.stiffness(solving.placed.dose(x)), squared=True)
+    stiffness = solving.placed.gradient(aims.of_dose.on(solving.beams).stiffness(solving.placed.dose(x)), squared=True)
     return [float(part.sum()) for part in solving.beams.split(stiffness * x**2)]

@@ -3,6 +3,7 @@ of its points is a task that solves the lower level."""
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,15 +12,14 @@ import numpy as np
 
 from bixel.datasets.beam import beam_label
 from bixel.datasets.grid import Floats
-from bixel.pipeline.aims.limits import MET_GY
 from bixel.pipeline.methods.angles.space import AngleSpace, Direction
 from bixel.pipeline.methods.angles.table import AnglesTable
-from bixel.pipeline.planning.delivering import Tightening
 from bixel.pipeline.planning.directions import Directions
+from bixel.pipeline.planning.model import Program
 from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.pursuit import finish_chosen
+from bixel.pipeline.planning.planner import finish_chosen, finish_program
 from bixel.pipeline.planning.run import Run, deadline_in
-from bixel.pipeline.planning.search_aims import Pressure, is_steered, search_aims, tuned
+from bixel.pipeline.planning.search_aims import Pressures, is_steered, search_aims, tuned
 from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
 from bixel.solvers.search.box_search import STARTS_A_VARIABLE, BoxSearch
 from bixel.solvers.search.cutting_angle import Ecam
@@ -105,12 +105,12 @@ class _Search:
         self.best: Answer | None = None
         self._begin()
 
-    def _tuned(self) -> Pressure:
+    def _tuned(self) -> Pressures:
         if self.table.lower_level == "lp" or not is_steered(self.run.study):
             return []
         specs = [replace(self.first, gantry=gantry, couch=couch) for gantry, couch in self.first_set]
         beams = self.run.beam_set(list(self.run.useful_beams(specs).values()))
-        return tuned(Solving(self.run, beams, self.run.study.aims.on(beams)), State(), self.deadline)
+        return tuned(Solving(self.run, beams), self.run.study.aims.on(beams), State(), self.deadline)
 
     def _begin(self) -> None:
         self.window.drop(self.window)
@@ -233,22 +233,24 @@ class _Search:
                 self.run.progress.warn(f"A couch stands at {couch:g}°, outside its range, which is not allowed there.")
         self.run.beams([BeamSpec.of(beam) for beam in plan.beams.beams])
         if self.table.lower_level == "lp":
-            return self._tightenable(plan)
-        return finish_chosen(Solving(self.run, plan.beams, self.run.study.aims.on(plan.beams)), plan)
+            return finish_program(self.run, plan, self._program(plan))
+        return finish_chosen(self.run, plan)
 
-    def _tightenable(self, plan: Plan) -> Plan:
-        """The linear program sees the matrices. What they miss of the true dose goes into its limits."""
-        pool, study = self.run.pool, self.run.study
-        dose = pool.result(pool.submit("plan-dose", dose_task, plan.beams, plan.x))
+    def _program(self, plan: Plan) -> Program:
+        pool, study, x = self.run.pool, self.run.study, plan.x
+        specs = [BeamSpec.of(beam) for beam in plan.beams.beams]
 
-        def again(tightening: Tightening) -> Plan:
-            tight = tightening.limits([named.limit.excess(dose) for named in study.limits])
-            level = SegmentLevel(study.aims.at, tuple(named.limit for named in tight), self.table.alpha)
-            specs = [BeamSpec.of(beam) for beam in plan.beams.beams]
-            x = pool.result(pool.submit("angles", solve_angles, study.case.path, study.case.id, specs, level)).x
-            found = self._tightenable(replace(plan, x=x))
-            assert found.dose is not None
-            worst = max(float(named.limit.excess(found.dose).max()) for named in tight)
-            return replace(found, conflict=worst * (worst > MET_GY))
+        def within(excess: Sequence[Floats]) -> Floats:
+            nonlocal x
+            z, limits = pool.result(pool.submit("plan-dose", dose_task, plan.beams, x)), (n.limit for n in study.limits)
+            moved = (
+                replace(n, dose=n.dose - n.sign * (true - n.excess(z))) for n, true in zip(limits, excess, strict=True)
+            )
+            level = SegmentLevel(study.aims.at, tuple(moved), self.table.alpha)
+            answer: Answer = pool.result(
+                pool.submit("angles", solve_angles, study.case.path, study.case.id, specs, level)
+            )
+            x = answer.x
+            return x
 
-        return replace(plan, dose=dose, again=again if study.limits else None)
+        return within

@@ -40,6 +40,7 @@ METHOD = Method(
     ignores=lambda _: _IGNORED,
     needs_matrices=lambda _: True,
     derives=lambda _: False,
+    has_leaves=lambda _: True,
     makes_directions=True,
     steps="Solves",
     demos={

@@ -12,20 +12,22 @@ from bixel.datasets.dose import Dose
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.goals import Goal
+from bixel.pipeline.delivery.calculation import by_rows
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import excess_by_row
 from bixel.pipeline.job.tables import COVERAGE
 from bixel.pipeline.methods.conformal.field_source import FieldSource
 from bixel.pipeline.methods.conformal.regions import Choice, choose_voxels, regions_of, weight_problem
 from bixel.pipeline.methods.conformal.table import ConformalTable
-from bixel.pipeline.planning.delivering import shortfall
+from bixel.pipeline.planning.bounds import bounds_of
 from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.pursuit import finish_chosen
+from bixel.pipeline.planning.planner import finish_chosen
 from bixel.pipeline.planning.run import Run, deadline_in
-from bixel.pipeline.planning.solving import Solving
-from bixel.pipeline.planning.steering import Steering
 from bixel.pipeline.planning.study import Study
 from bixel.solvers.conformal.field_search import Fields, FieldSearch, Name, basic_positions, coarse_sets, shaped, wedged
+from bixel.solvers.objective import Objective
+from bixel.solvers.optimise.bounds import Kind
+from bixel.solvers.optimise.problem import Problem
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.tasks.fields import beam_of, compute_field
 
@@ -48,7 +50,7 @@ def plan_conformal(run: Run) -> Plan:
     if not steps or tried[-1].solver["reason"] == "time_limit":
         return tried[-1]
     within = [plan for plan in tried if not _broken(study, plan)]
-    return min([*within, _weighed(run, tried[-1])], key=lambda plan: _shortfall(study, plan))
+    return min([*within, _weighed(run, tried[-1])], key=lambda plan: _standing(study, plan))
 
 
 def _searched(planner: "Planner", earlier: Plan | None) -> Plan:
@@ -68,7 +70,7 @@ def _seen(study: Study, plan: Plan) -> Evaluation:
 
 def _steering(study: Study) -> list[Goal]:
     """Without the coverage that a prescription implies: the targets' importance stands for that."""
-    return [goal for goal in study.goals if goal.requirement.text != COVERAGE] if Steering(study, {}).active else []
+    return [goal for goal in study.goals if goal.requirement.text != COVERAGE] if study.steered else []
 
 
 def _broken(study: Study, plan: Plan) -> list[str]:
@@ -86,14 +88,20 @@ def _steps(study: Study, plan: Plan) -> dict[str, float]:
     return steps
 
 
-def _shortfall(study: Study, plan: Plan) -> list[float]:
-    goals = _steering(study)
-    return shortfall(goals, _seen(study, plan).goals(goals), list(study.prescription))
+def _standing(study: Study, plan: Plan) -> tuple[float, ...]:
+    """The less, the better: rank by rank, how many goals are missed; and then by how much."""
+    seen, bounds = (
+        _seen(study, plan),
+        [own for own in bounds_of(study) if own.goal is not None or own.bound.kind == Kind.LIMIT],
+    )
+    problem = Problem(Objective(()), tuple(own.bound for own in bounds), study.level, exact=False)
+    misses = problem.misses([own.as_judged(seen) for own in bounds], by_rows(study.case, seen.dose.values))
+    return *problem.standing(misses), float(misses.clip(0).sum())
 
 
 def _weighed(run: Run, plan: Plan) -> Plan:
-    solving = Solving(run, plan.beams, run.study.aims.on(plan.beams))
-    return finish_chosen(solving, replace(plan, facts={"conformal": plan.facts["conformal"]}, memo={}))
+    plan = finish_chosen(run, replace(plan, facts={"conformal": plan.facts["conformal"]}, memo={}))
+    return replace(plan, dose=run.pool.result(run.pool.submit("plan-dose", dose_task, plan.beams, plan.x)))
 
 
 class Planner:

@@ -21,7 +21,7 @@ def _ignores(job: Job) -> dict[str, str]:
 
 
 METHOD = Method(
-    plan=later(__name__, "plan.plan_fmo"),
+    plan=later("bixel.pipeline.planning", "planner.plan_fluence"),
     starter=starter.usual,
     fill=_fill,
     ignores=_ignores,

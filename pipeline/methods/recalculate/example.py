@@ -8,7 +8,7 @@ from bixel.datasets.aperture import Aperture
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.geometry import beam_axes
-from bixel.datasets.mlc import BUILT_IN, FOR_ARCS
+from bixel.datasets.mlc import BUILT_IN, USUAL_MLC
 from bixel.datasets.treatment import Course, Treatment
 from bixel.pipeline.aims.prescription import checked_prescription
 from bixel.pipeline.delivery.calculation import row_doses
@@ -27,7 +27,7 @@ def example_course(job: Job, case: Case) -> Course:
     doses = checked_prescription(case, job.prescription or target_doses(case))
     assert case.grid
     points = case.grid.points_mm(np.concatenate([case.structures[name] for name in doses]))
-    isocentre, edges = points.mean(axis=0).round(1), np.array(BUILT_IN[FOR_ARCS].leaf_edges_mm)
+    isocentre, edges = points.mean(axis=0).round(1), np.array(BUILT_IN[USUAL_MLC].leaf_edges_mm)
     treatments = []
     for number, gantry in enumerate(GANTRY, 1):
         u, v, _ = View(beam_axes(gantry, 0, case.position), isocentre, SAD_MM).project(points.astype(np.float32)).T

@@ -53,6 +53,7 @@ METHOD = Method(
     ignores=_ignores,
     needs_matrices=lambda job: bool(job.repair and job.repair.apertures),
     starts=lambda job: not (job.repair and job.repair.apertures),
+    has_leaves=lambda job: bool(job.repair and job.repair.apertures),
     takes=("repair",),
     demos={
         "repair": (

@@ -1,6 +1,6 @@
 """Fixed apertures in place of beamlets, chosen from the anatomy as in Ketabchi, Moosaei and Xiao (2013), section 3."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,15 +9,20 @@ from bixel.datasets.beam import Beam, read_positions
 from bixel.datasets.blocks import from_columns
 from bixel.datasets.errors import InputError
 from bixel.datasets.grid import Floats
+from bixel.datasets.shot import Shot
 from bixel.pipeline.delivery.calculation import shots_of
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan
+from bixel.pipeline.delivery.treatments import treatments_of
+from bixel.pipeline.planning.bounds import bounds_of
+from bixel.pipeline.planning.controls import Controls
+from bixel.pipeline.planning.model import RunModel
 from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.solving import Solving, solver_of
-from bixel.solvers.state import State
+from bixel.pipeline.planning.solving import Solving
 from bixel.workers.engine.beamlets import lattice_of
 from bixel.workers.graph.placement import OnDriver, dose_task
 from bixel.workers.matrices.block_matrix import BlockMatrix
+from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.forward import forward
 from bixel.workers.tasks.scenarios import costs_and_peaks
 
@@ -57,43 +62,24 @@ def _shapes(run: Run, beam: Beam) -> list[Mask]:
     return list({shape.tobytes(): shape for shape in shapes if shape.any()}.values())
 
 
-class ApertureSolving(Solving):
-    """Its variables are the apertures' weights. Their matrix is small, so the driver holds it."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Apertures(Controls):
+    """The weights of fixed apertures."""
 
-    def __post_init__(self) -> None:
-        run, table = self.run, self.run.study.job.repair
-        assert table and table.apertures
-        self.table, self.where, self.motion = run.study.job.solver, "task", None
-        self.solver, self.corrects = solver_of(self.table), False
-        with run.stage("apertures"):
-            ranked = [
-                (rank, n, s) for n, beam in enumerate(self.beams.beams) for rank, s in enumerate(_shapes(run, beam))
-            ]
-            chosen = sorted(ranked, key=lambda found: found[:2])[: table.apertures]
-            self.shapes: Floats = np.zeros((len(chosen), self.beams.beamlets))
-            self.owners = [number for _, number, _ in chosen]
-            for row, (_, number, shape) in zip(self.shapes, chosen, strict=True):
-                row[self.beams.columns()[number]] = shape
-            doses = self._doses()
-        self.variables, self.objective = len(chosen), replace(self.objective, smoothness=())
-        self.placed = OnDriver(BlockMatrix([from_columns(doses)]))
+    of_beamlets = False
+    shapes: Floats  # apertures × beamlets
+    owners: list[int]  # each one's beam
+    sequenced: bool
 
-    def _doses(self) -> Floats:
-        """Apertures × rows. They are few, so each gets its true dose, and no correction is left to make."""
-        pool, case = self.run.pool, self.run.study.case
-        if not self.run.study.full_kernels:
-            return np.array(pool.results(pool.submit("plan-dose", dose_task, self.beams, row) for row in self.shapes))
-        shots = (shots_of(self.beams, row)[owner] for row, owner in zip(self.shapes, self.owners, strict=True))
-        tasks = (pool.submit("forward", forward, case.path, case.id, [[shot]], False, None) for shot in shots)
-        return np.asarray(np.concatenate(pool.results(tasks)).clip(0))
+    def shots(self, x: Floats) -> list[Shot]:
+        return shots_of(self.beams, x @ self.shapes)
 
-    def fluence(self, x: Floats) -> Floats:
-        return x @ self.shapes
-
-    def plan_of(self, state: State) -> Plan:
-        assert state.x is not None
-        plan = replace(super().plan_of(state), facts={"apertures": state.x.tolist()})
-        return replace(plan, segments=self._segments(state.x)) if state.reason else plan
+    def dressed(self, plan: Plan) -> Plan:
+        x, facts = plan.x @ self.shapes, plan.facts | {"apertures": plan.x.tolist()}
+        segments = self._segments(plan.x) if self.sequenced and plan.solver["reason"] else None
+        return replace(
+            plan, x=x, facts=facts, treatments=treatments_of(self.beams.beams, self.beams.split(x), segments)
+        )
 
     def _segments(self, weights: Floats) -> list[Sequenced] | None:
         """The apertures as they are. One that a leaf pair cannot make at once takes several segments."""
@@ -107,3 +93,28 @@ class ApertureSolving(Solving):
             apertures = [aperture for part in parts for aperture in part.apertures]
             found.append(Sequenced(np.sum(own, axis=0), parts[0].leaf_edges_mm, apertures))
         return found
+
+
+def model_of_apertures(run: Run, beams: BeamSet, most: int, deadline: float) -> RunModel:
+    """Their matrix is small, so the driver holds it."""
+    study, solving = run.study, Solving(run, beams)
+    with run.stage("apertures"):
+        ranked = [(rank, n, s) for n, beam in enumerate(beams.beams) for rank, s in enumerate(_shapes(run, beam))]
+        chosen = sorted(ranked, key=lambda found: found[:2])[:most]
+        shapes, owners = np.zeros((len(chosen), beams.beamlets)), [number for _, number, _ in chosen]
+        for row, (_, number, shape) in zip(shapes, chosen, strict=True):
+            row[beams.columns()[number]] = shape
+        controls = Apertures(beams, shapes=shapes, owners=owners, sequenced=bool(study.job.delivery.sequence))
+        solving.placed = OnDriver(BlockMatrix([from_columns(_doses(run, controls))]))
+    solving.where, solving.variables = "task", len(chosen)
+    return RunModel(solving, controls, study.aims.of_dose.on(beams), bounds_of(study), deadline, study.full_kernels)
+
+
+def _doses(run: Run, apertures: Apertures) -> Floats:
+    """Apertures × rows. They are few, so each gets its true dose."""
+    pool, case, beams = run.pool, run.study.case, apertures.beams
+    if not run.study.full_kernels:
+        return np.array(pool.results(pool.submit("plan-dose", dose_task, beams, row) for row in apertures.shapes))
+    shots = (shots_of(beams, row)[owner] for row, owner in zip(apertures.shapes, apertures.owners, strict=True))
+    tasks = (pool.submit("forward", forward, case.path, case.id, [[shot]], False, None) for shot in shots)
+    return np.asarray(np.concatenate(pool.results(tasks)).clip(0))

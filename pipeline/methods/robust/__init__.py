@@ -35,8 +35,7 @@ def _starter(case: Case) -> starter.Starter:
 
 def is_papers(study: Study) -> bool:
     """Whether the job is the paper's program 2.7, which has solvers of its own."""
-    steered = study.aims.goal_terms or any(goal.priority for goal in study.goals)
-    return _has_linear_costs(study.job) and not steered and all(named.limit.convex for named in study.limits)
+    return _has_linear_costs(study.job) and not study.steered and all(named.limit.convex for named in study.limits)
 
 
 def _has_linear_costs(job: Job) -> bool:

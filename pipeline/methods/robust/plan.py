@@ -19,13 +19,11 @@ from bixel.datasets.blocks import LANES
 from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.limits import MET_GY, checked
 from bixel.pipeline.methods.robust import is_papers
-from bixel.pipeline.planning.courses import scenario_doses, scenario_sets
-from bixel.pipeline.planning.delivering import Tightening
+from bixel.pipeline.planning.motion import scenario_sets
 from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.pursuit import pursue
+from bixel.pipeline.planning.planner import finish_program, plan_fluence
 from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.pipeline.planning.scenarios import target_rows
-from bixel.pipeline.planning.solving import Solving
 from bixel.pipeline.planning.starting import starting_fluence
 from bixel.solvers.chance import descent as chance_descent
 from bixel.solvers.chance.descent import Descent
@@ -47,17 +45,17 @@ MOST_ROUNDS = 400
 
 
 def plan_robust(run: Run) -> Plan:
-    beams = run.beam_set(list(run.useful_beams(run.study.candidates).values()))
     if not is_papers(run.study):
-        solving = Solving(run, beams, run.study.aims.on(beams))
-        run.progress.note(f"Solving for {beams.beamlets:,} beamlets, placement: {solving.where}.")
-        return pursue(solving, solving.resumed(), deadline_in(solving.table.time_limit))
+        return plan_fluence(run)
+    beams = run.beam_set(list(run.useful_beams(run.study.candidates).values()))
     robust = Robust(run, beams)
     run.progress.note(
         f"Solving for {beams.beamlets:,} beamlets in {len(robust.cut.scenarios)} scenarios, by {robust.algorithm}."
     )
     run.closing.callback(release, robust.cut.run)
-    return robust.solve()
+    found = finish_program(run, first := robust.solve(), robust.within)
+    last = robust.last or first
+    return replace(found, history=last.history, solver=last.solver, facts=found.facts | last.facts)
 
 
 class Robust:
@@ -100,7 +98,7 @@ class Robust:
             fractions=table.fractions,
             errors=(0 if table.nominal else table.dose_error) * peaks[0],
         )
-        self.asked = self.model  # before any tightening
+        self.last: Plan | None = None
         self.start: Descent | Floats | None = run.resumed.x if run.resumed else starting_fluence(run, beams)
         self.excess = np.empty(0)
         small = len(stack) * beams.beamlets <= MOST_SLP_ENTRIES
@@ -118,23 +116,14 @@ class Robust:
         with self.run.stage("solve"):
             return self.by_slp() if self.algorithm == "slp" else self.by_multipliers()
 
-    def hazard(self, plans: Sequence[Plan]) -> list[list[Floats]]:
-        """By how much each limit is passed with the chance δ, by the engine that the job plans with."""
-        doses = scenario_doses(self.run, plans).reshape(len(plans), -1, self.beams.rows // LANES, LANES)
-        cut = doses[:, :, self.cut.blocks].reshape(*doses.shape[:2], -1)
-        return [self._of_limits(self.asked.moments(own, plan.x).excess) for own, plan in zip(cut, plans, strict=True)]
-
-    def _of_limits(self, excess: Floats) -> list[Floats]:
-        return self.model.stack.split(excess)[len(self.owners) :]
-
-    def again(self, tightening: Tightening) -> Plan:
-        """What the matrices miss of the true dose goes into the program's bounds."""
-        stack, first = copy(self.asked.stack), self.asked.stack.starts[len(self.owners)]
-        tight = tightening.limits(self._of_limits(self.excess + stack.signs * (self.model.stack.doses - stack.doses)))
-        stack.doses = np.concatenate([stack.doses[:first], *(np.atleast_1d(named.limit.dose) for named in tight)])
-        self.model = replace(self.asked, stack=stack)
+    def within(self, excess: Sequence[Floats]) -> Floats:
+        """Solve again. `excess` is by how much the last plan truly passes each limit, which the matrices may not show."""
+        stack, first = copy(self.model.stack), self.model.stack.starts[len(self.owners)]
+        unseen = np.concatenate([np.zeros(first), np.concatenate(excess) - self.excess[first:]])
+        stack.doses = stack.doses - stack.signs * unseen
+        self.model = replace(self.model, stack=stack)
         self.start = replace(self.start, trail=()) if isinstance(self.start, Descent) else self.start
-        return self.solve()
+        return self.solve().x
 
     def by_slp(self) -> Plan:
         """On the driver, where HiGHS keeps its basis."""
@@ -207,19 +196,12 @@ class Robust:
             "iterations": done,
             "evaluations": done,
         }
-        caveat = f" with the chance {1 - facts['robust']['violation']:.3g}"
-        plan = Plan(self.beams, x, list(self.history), solver, caveat=caveat, facts=facts)
+        plan = Plan(self.beams, x, list(self.history), solver, facts=facts)
         self.run.offer(plan, None)
         return plan
 
     def finished(self, plan: Plan, reason: str) -> Plan:
-        conflict, study = 0.0, self.run.study
-        if reason == "converged" and not all(limit["met"] for limit in plan.facts["limits"]):
-            reason, conflict = "infeasible", self.model.violation(self.excess)
-        dose = self.run.pool.result(self.run.pool.submit("plan-dose", placement.dose_task, self.beams, plan.x))
-        plan = replace(plan, solver=plan.solver | {"reason": reason}, dose=dose, conflict=conflict)
-        if not study.limits:
-            return plan
-        uncertain = study.job.robust and not study.job.robust.nominal
-        again = self.again if reason in ("converged", "infeasible") else None
-        return replace(plan, again=again, hazard=self.hazard if uncertain else None)
+        if reason == "converged" and not self.last and not all(limit["met"] for limit in plan.facts["limits"]):
+            reason = "infeasible"
+        self.last = replace(plan, solver=plan.solver | {"reason": reason})
+        return self.last

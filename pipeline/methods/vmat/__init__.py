@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.mlc import FOR_ARCS, load_mlc
+from bixel.datasets.mlc import USUAL_MLC, load_mlc
 from bixel.datasets.phantoms.head_neck import PRESCRIBED
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.arc_table import ArcTable, turn_of
@@ -39,8 +39,8 @@ def _fill(job: Job, _: Case) -> Job:
     ]
     if job.beams and any(job.beams.couch_z):
         raise InputError('With method = "vmat", couch_z belongs to each [[arc]] and not to [beams]. Move it there.')
-    delivery = job.delivery.model_copy(update={"mlc": job.delivery.mlc or FOR_ARCS, "sequence": True})
-    least = sum(abs(turn_of(arc)) for arc in arcs) / load_mlc(delivery.mlc or FOR_ARCS).gantry_speed
+    delivery = job.delivery.model_copy(update={"mlc": job.delivery.mlc or USUAL_MLC, "sequence": True})
+    least = sum(abs(turn_of(arc)) for arc in arcs) / load_mlc(delivery.mlc or USUAL_MLC).gantry_speed
     if delivery.max_seconds and delivery.max_seconds < least * 1.001:
         raise InputError(
             f"[delivery] max_seconds is {delivery.max_seconds:g}, but the gantry needs {least:.4g} s for these arcs. "
@@ -53,9 +53,7 @@ def _fill(job: Job, _: Case) -> Job:
 def _check(study: Study) -> Study:
     notes = ["Arcs have no fluence map, so the smoothness objective is left out."]
     notes *= any(table.type == "smoothness" for table in study.asked.objective)
-    return replace(
-        study, aims=replace(study.aims, smoothness=()), warnings=[*study.warnings, *notes, *doubts_of(study)]
-    )
+    return replace(study, aims=study.aims.of_dose, warnings=[*study.warnings, *notes, *doubts_of(study)])
 
 
 METHOD = Method(

@@ -9,12 +9,13 @@ import numpy as np
 from bixel.datasets.errors import InputError
 from bixel.datasets.geometry import beam_axes
 from bixel.datasets.grid import Floats, Singles
-from bixel.datasets.mlc import FOR_ARCS, Mlc, load_mlc
+from bixel.datasets.mlc import USUAL_MLC, Mlc, load_mlc
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE
+from bixel.pipeline.delivery.treatments import machine_keys
 from bixel.pipeline.job.arc_table import ArcTable, turn_of
 from bixel.pipeline.job.search_table import Clearance
 from bixel.pipeline.planning.directions import may_collide
-from bixel.pipeline.planning.leaves import Head, machine_keys, open_pairs, track_of
+from bixel.pipeline.planning.leaves import Head, track_of
 from bixel.pipeline.planning.study import Study
 from bixel.solvers.leaves.starts import sweeps_over
 from bixel.workers.engine.rays import View
@@ -46,7 +47,7 @@ def heads_of(study: Study) -> tuple[list[Head], Floats]:
     """With the leaves to start from."""
     table, arcs, first = study.job.delivery, study.job.arc or [], study.candidates[0]
     assert isinstance(first, BeamSpec) and table.fractions
-    mlc, degrees = load_mlc(table.mlc or FOR_ARCS), sum(abs(turn_of(arc)) for arc in arcs)
+    mlc, degrees = load_mlc(table.mlc or USUAL_MLC), sum(abs(turn_of(arc)) for arc in arcs)
     pace = 0.9995 * table.max_seconds / degrees if table.max_seconds else max(SECONDS_A_DEGREE, 1 / mlc.gantry_speed)
     points = target_points(anatomy_of(study.case.path, study.case.id), first.optics.targets)
     points = points[np.random.default_rng(0).permutation(len(points))[:SAMPLED_POINTS]]
@@ -79,7 +80,7 @@ def _head(
         raise InputError(
             f"Arc {number} misses the target. Check its couch_z, and isocentre_mm and field_mm in [beams]."
         )
-    pairs, seconds = open_pairs(mlc, edges[seen[0]], edges[seen[-1] + 1]), abs(gantry[1] - gantry[0]) * pace
+    pairs, seconds = mlc.open_pairs(edges[seen[0]], edges[seen[-1] + 1]), abs(gantry[1] - gantry[0]) * pace
     most = mlc.dose_rate / 60 * seconds * study.job.delivery.fractions / MU_PER_FLUENCE
     limits: dict[str, Any] = {
         "step_mm": mlc.leaf_speed * seconds * min(1, SLOWEST / pace),

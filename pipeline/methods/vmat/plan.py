@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from bixel.pipeline.delivery.treatments import stand_ins
 from bixel.pipeline.methods.vmat.arcs import heads_of
-from bixel.pipeline.planning.leaves import LeafSolving, canvases
+from bixel.pipeline.planning.leaves import canvases, model_of_leaves
 from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.pursuit import pursue_leaves
+from bixel.pipeline.planning.planner import optimised
 from bixel.pipeline.planning.run import Run, deadline_in
-from bixel.pipeline.planning.starting import starting_leaves
+from bixel.pipeline.planning.starting import leaves_like, starting_leaves
 from bixel.solvers.state import State
 from bixel.workers.engine.planes import Precision
 
@@ -16,18 +16,17 @@ PRECISION = Precision(3.5, 6e-3, 25.0)  # the gantry's turning blurs more than t
 
 
 def plan_vmat(run: Run) -> Plan:
-    def dressed(plan: Plan) -> Plan:
+    def framed(plan: Plan) -> Plan:
         beams, x = stand_ins(plan.treatments or ())
         return replace(plan, beams=run.beam_set(beams), x=x)
 
     (heads, x), earlier = heads_of(run.study), run.resumed
-    solving = LeafSolving(run, canvases(run, [s for head in heads for s in head.blanks()], PRECISION), heads, dressed)
+    beams = canvases(run, [shot for head in heads for shot in head.blanks()], PRECISION)
+    model = model_of_leaves(run, beams, heads, framed, deadline_in(run.study.job.solver.time_limit))
     points = sum(head.track.states for head in heads)
-    run.progress.note(f"Solving for {points:,} control points in {len(heads)} arcs, placement: {solving.where}.")
-    state = State(x)
-    if earlier and earlier.memo_arrays["leaves"].shape == x.shape:
-        state = State.going_on(earlier.memo_arrays["leaves"], earlier.history, earlier.solver["evaluations"])
-    elif (leaves := starting_leaves(run, heads, [own for _, own in solving.descent.parts(x)])) is not None:
-        state = solving.started(leaves)
-    facts = earlier.facts if earlier else {}
-    return pursue_leaves(solving, state, deadline_in(solving.table.time_limit), facts)
+    run.progress.note(f"Solving for {points:,} control points in {len(heads)} arcs, placement: {model.solving.where}.")
+    if earlier and (leaves := leaves_like(earlier.treatments or (), 1.0, heads, x)[0]) is not None:
+        state = State.going_on(leaves, earlier.history, earlier.solver["evaluations"])
+        return optimised(model, model.search_from(state, earlier.memo), True)
+    leaves = starting_leaves(run, heads, x)
+    return optimised(model, model.search_from(State(x if leaves is None else leaves), {}), leaves is not None)

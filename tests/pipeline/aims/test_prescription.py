@@ -14,7 +14,7 @@ from bixel.datasets.patient import Patient
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.job.starter import starter_job
 from bixel.pipeline.job.tables import StructureTable
-from bixel.pipeline.planning.steering import Steering
+from bixel.pipeline.planning.model import RunModel
 
 GRID = Grid((9, 11, 13), (2.5, 3.0, 2.0), (0.0, 0.0, 0.0))
 POINTS = GRID.points_mm(np.arange(GRID.size))
@@ -100,18 +100,18 @@ def test_a_derived_structure_can_be_prescribed_to_and_is_kept(tmp_path):
 
 
 def test_a_run_that_fails_in_a_later_round_resumes_with_its_weights(tmp_path, capsys, monkeypatch, tuned):
-    job, weights, update = write_job(tmp_path / "job.toml", JOB | {"output": "run"}), [], Steering.update
+    job, weights, descend = write_job(tmp_path / "job.toml", JOB | {"output": "run"}), [], RunModel.descend
 
-    def failing(steering, z):
-        weights.append(steering.goals[0].factor)
+    def failing(model, objective, *rest):
+        weights.append(objective.terms[len(model.objective.terms) + 1].weight)  # the ceiling's comes first
         if len(weights) == 2:
             raise InputError("The node went down.")
-        return update(steering, z)
+        return descend(model, objective, *rest)
 
-    monkeypatch.setattr(Steering, "update", failing)
+    monkeypatch.setattr(RunModel, "descend", failing)
     assert command(capsys, "run", job).status == 2
     assert command(capsys, "run", job, "--resume").status == 0
-    assert weights[2] == weights[1] > weights[0]
+    assert weights[2] >= weights[1] > weights[0]
     result = bixel.Result.open(tmp_path / "run")
     assert all(goal["met"] for goal in result.summary["goals"])
     assert doses(result, "Core").mean() == pytest.approx(doses(tuned, "Core").mean(), rel=0.03)

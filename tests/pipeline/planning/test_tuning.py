@@ -9,7 +9,7 @@ from plans import command, prepare, tiny_case, tiny_job, write_job
 
 import bixel
 from bixel.pipeline.job.method import METHOD_NAMES
-from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.planning.model import RunModel
 
 JOB = {
     "case": "phantom:cylinder",
@@ -28,14 +28,17 @@ def to(require, **delivery):
 @pytest.fixture
 def starts(monkeypatch):
     """The variables that each solve from an earlier plan began with, and their dose by voxels."""
-    seen, started = [], Solving.started
+    seen, judge = [], RunModel.judge
 
-    def watched(solving, x):
-        state = started(solving, x)
-        seen.append((x, solving.run.study.case.spread(solving.dose(x))))
-        return state
+    def watched(model, x, modelled):
+        judgement = judge(model, x, modelled)
+        if model.solving.run.study.start and not any(known is model for known in models):
+            models.append(model)
+            seen.append((x, model.solving.run.study.case.spread(judgement.dose)))
+        return judgement
 
-    monkeypatch.setattr(Solving, "started", watched)
+    models = []
+    monkeypatch.setattr(RunModel, "judge", watched)
     return seen
 
 
@@ -107,12 +110,13 @@ def test_arcs_start_from_normalised_leaves_whose_time_is_checked_again(tmp_path,
     seconds = delivery_of(tmp_path / "dicom" / "rtplan.dcm", "millennium-120").seconds
     assert seconds == pytest.approx(first.summary["delivery"]["seconds"], rel=0.005) and seconds > 21
     assert any("max_seconds = 21" in text for text in first.summary["warnings"])
-    bixel.run(
+    again = bixel.run(
         JOB | ARC | {"start_from": tmp_path / "run", "solver": {"max_iterations": 1}, "delivery": {"max_seconds": 999}}
     )
     target = first.case.structures["Target"]
     ratios = starts[0][1].ravel()[target] / first.dose.ravel()[target]
-    assert np.ptp(ratios) < 0.01 and 0.5 < ratios.mean() < 1  # the same dose, but for its scale, which was too high
+    np.testing.assert_allclose(ratios, 1, atol=0.01)
+    assert 45 < again.metric("Target", "Dmean") < 63  # the scale was too high
 
 
 @pytest.mark.slow

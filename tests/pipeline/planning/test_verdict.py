@@ -39,7 +39,7 @@ def test_limits_hold_in_the_dose_of_the_exported_control_points(tmp_path):
     beams = BASE["beams"] | {"beamlet_mm": 7.5}  # whole pixels of the engine, so that a map's border does not matter
     result = bixel.run(BASE | {"beams": beams, "objective": COSTS, "limit": LIMITS})
     verdict = result.summary["verdict"]
-    assert all(limit["met"] for limit in verdict["limits"]) and verdict["dose"] == "delivered"
+    assert all(limit["met"] for limit in verdict["limits"]) and verdict["dose"] == "ideal leaves"
     plan, exported = bixel.export(result, tmp_path)
     dose = rebuilt_dose(result, plan)
     assert abs(dose - result.sequenced_dose).max() < 0.1 < abs(dose - result.dose).max()
@@ -49,13 +49,13 @@ def test_limits_hold_in_the_dose_of_the_exported_control_points(tmp_path):
     assert result.metric("Target", "Dmin") > 51.99 and result.metric("Organ", "Dmax") < 45.01
 
 
-def test_a_goal_that_sequencing_loses_is_won_back():
-    job = BASE | {"objective": [*COSTS, {"type": "smoothness", "weight": 0.1}], "delivery": {"sequence": False}}
-    job["goal"] = [{"structure": "Organ", "require": "Dmean < 60 Gy"}]
-    ideal = bixel.run(job).metric("Target", "D2%")
-    goal = {"structure": "Target", "require": f"D2% <= {ideal + 0.02:.2f} Gy"}
-    assert bixel.run(job | {"delivery": {"levels": 12}}).metric("Target", "D2%") > ideal + 0.05
-    assert bixel.run(job | {"delivery": {"levels": 12}, "goal": [goal]}).summary["verdict"]["met"]
+def test_a_goal_that_rounding_would_lose_is_kept_where_goals_steer():
+    job = BASE | {"objective": [*COSTS, {"type": "smoothness", "weight": 0.1}], "goal": []}
+    ideal = bixel.run(job | {"delivery": {"sequence": False}}).metric("Target", "D2%")
+    job |= {"delivery": {"levels": 12, "mlc": "ideal"}}
+    job["goal"] = [{"structure": "Target", "require": f"D2% <= {ideal + 0.02:.2f} Gy"}]
+    assert not bixel.run(job).summary["verdict"]["met"]
+    assert bixel.run(job | {"derive": "goals"}).summary["verdict"]["met"]
 
 
 def test_the_verdict_heads_the_terminal_the_status_and_the_report(tmp_path, capsys):

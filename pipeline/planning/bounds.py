@@ -1,0 +1,81 @@
+"""A job's limits and goals, and Bixel's own ceiling and floors, as the bounds of a `Problem`."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bixel.pipeline.aims.goal_terms import dvh_point, goal_limit, is_extreme, wants_more
+from bixel.pipeline.aims.goals import Goal, bind_goal
+from bixel.pipeline.aims.limits import MET_GY, NamedLimit
+from bixel.pipeline.aims.prescription import CEILING, FLOOR, FLOOR_PERCENT, ceiling_of
+from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.evaluation.limits import as_judged, ceiling_as_judged
+from bixel.pipeline.job.tables import USUAL_ROUNDS
+from bixel.pipeline.planning.study import Study
+from bixel.solvers.limits.limit import Limit
+from bixel.solvers.optimise.bounds import Bound, Kind
+
+
+@dataclass(frozen=True, eq=False)
+class JobBound:
+    bound: Bound
+    as_judged: Callable[[Evaluation], Limit]
+    goal: int | None = None  # its place among the study's goals
+
+
+def bounds_of(study: Study) -> list[JobBound]:
+    if not study.steered:
+        return limit_bounds(study)
+    goals = [replace(_of_goal(study, goal, rank_of(goal, study)), goal=n) for n, goal in enumerate(study.goals)]
+    return [*limit_bounds(study), _ceiling(study), *goals, *(_floors(study) if study.derive != "none" else ())]
+
+
+def limit_bounds(study: Study) -> list[JobBound]:
+    return [
+        JobBound(Bound(n.limit, Kind.LIMIT, (0,), f"the limit {n.text}", slack=MET_GY), partial(as_judged, named=n))
+        for n in study.limits
+    ]
+
+
+def rank_of(goal: Goal, study: Study) -> tuple[float, ...]:
+    """Of goals with no priority, a target's coverage follows priority 1. Maxima, and then the rest, follow all."""
+    if goal.priority:
+        return 2, goal.priority, 0
+    if _covers(goal, study):
+        return 2, 1, 1
+    return 2, math.inf, not is_extreme(goal) and goal.structure not in study.prescription
+
+
+def _covers(goal: Goal, study: Study) -> bool:
+    return wants_more(goal) and goal.structure in study.prescription
+
+
+def _of_goal(study: Study, goal: Goal, rank: tuple[float, ...], remark: str = "") -> JobBound:
+    limit = goal_limit(study.case, goal, finely=not study.on_matrices)
+    named = NamedLimit(goal.structure, "", limit, relax=True, goal=goal)
+    kind = Kind.PRIORITY if goal.priority else Kind.COVERAGE if _covers(goal, study) else Kind.GOAL
+    effort = 4.0 ** (min(study.job.solver.rounds or USUAL_ROUNDS, 2 * USUAL_ROUNDS) - USUAL_ROUNDS)
+    return JobBound(
+        Bound(limit, kind, rank, named.text + remark, goal.weight * effort), partial(as_judged, named=named)
+    )
+
+
+def _floors(study: Study) -> Iterator[JobBound]:
+    """For each target whose coldest part no goal speaks of. It follows the target's own coverage."""
+    for name, dose in study.prescription.items():
+        own = [goal for goal in study.goals if goal.structure == name and wants_more(goal)]
+        if not any(dvh_point(goal)[1] >= FLOOR_PERCENT - 1 for goal in own):
+            floor = min([FLOOR * dose, *(FLOOR / 0.95 * dvh_point(goal)[0] for goal in own)])
+            goal = bind_goal(study.case, name, f"D{FLOOR_PERCENT}% >= {floor:.6g} Gy", None)
+            yield _of_goal(study, goal, (2, min((g.priority or 1 for g in own), default=1), 1), ", Bixel's own floor")
+
+
+def _ceiling(study: Study) -> JobBound:
+    case, own = study.case, (table.dose for table in study.aims.tables if table.type == "ceiling")
+    most = max(CEILING * study.level, ceiling_of(case, study.prescription, study.goals, study.limits), *own)
+    limit = Limit(np.arange(len(case.order)), 1, most, excused=1 if case.grid else 0)
+    bound = Bound(limit, Kind.CEILING, (1,), f"D0.1cc <= {most:.3g} Gy, Bixel's own ceiling")
+    return JobBound(bound, partial(ceiling_as_judged, limit=limit))

@@ -1,0 +1,1 @@
+"""One problem, one loop: an objective, bounds in order of rank, and a model of the dose that is a little wrong."""
