@@ -10,12 +10,12 @@ import numpy as np
 from common import DATA, prepare, print_hardware, print_table, timed
 
 import bixel
-from bixel.datasets.sources import open_case
+from bixel.datasets.store.sources import open_case
 from bixel.pipeline.job.method import demos
 from bixel.pipeline.methods.angles.plan import MOST_REPEATS, upper_level, window_size
 from bixel.pipeline.methods.angles.space import AngleSpace
-from bixel.pipeline.planning.directions import Directions
 from bixel.pipeline.planning.solving import settings_of, solver_of
+from bixel.pipeline.study.directions import Directions
 from bixel.workers.resident import side_by_side
 from bixel.workers.tasks.beams import passing_beam
 from bixel.workers.tasks.lower_level import FluenceLevel, SegmentLevel

@@ -12,7 +12,7 @@ from pathlib import Path
 from common import DATA, print_hardware, print_table, whole_run
 
 import bixel
-from bixel.datasets.sources import open_case
+from bixel.datasets.store.sources import open_case
 from bixel.pipeline.report.reference import goals_of
 
 PROTOCOL = {

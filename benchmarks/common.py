@@ -14,7 +14,7 @@ import tomli_w
 from dask.system import CPU_COUNT
 from llvmlite import binding
 
-from bixel.pipeline.planning.checking import check_job, read_case
+from bixel.pipeline.study.checking import check_job, read_case
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("BIXEL_DATA", ROOT.parent / "shared" / "data"))

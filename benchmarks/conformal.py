@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 import bixel
 from bixel.pipeline.methods.conformal.plan import Planner
-from bixel.pipeline.planning.progress import Progress
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.progress import Progress
+from bixel.pipeline.work.run import Run
 from bixel.schedulers.connect import open_cluster
 from bixel.schedulers.settings import ClusterSettings
 from bixel.solvers.conformal.field_search import Name, wedged

@@ -12,7 +12,7 @@ import numpy as np
 from common import print_hardware, print_table, timed
 from dask.system import CPU_COUNT
 
-from bixel.datasets.blocks import LANES, Blocks
+from bixel.datasets.store.blocks import LANES, Blocks
 from bixel.workers.matrices import kernels
 from bixel.workers.matrices.block_matrix import BlockMatrix
 from bixel.workers.threads import in_threads

@@ -8,10 +8,10 @@ import numpy as np
 from common import DATA, print_hardware, print_table
 from scipy import ndimage, optimize
 
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Grid, Image
+from bixel.datasets.anatomy.grid import Grid, Image
 from bixel.datasets.importers import read_source
-from bixel.datasets.machines import load_machine
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.machines import load_machine
 from bixel.workers.engine import pencil, rays
 from bixel.workers.engine.transport import Transport
 

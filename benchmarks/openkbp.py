@@ -9,7 +9,7 @@ from scipy import optimize
 from scipy_baseline import Baseline
 
 import bixel
-from bixel.datasets.sources import open_case
+from bixel.datasets.store.sources import open_case
 
 ITERATIONS = 500  # pyRadPlan's limit
 

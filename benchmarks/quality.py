@@ -18,7 +18,7 @@ from common import DATA, print_hardware, print_table, whole_run
 import bixel
 from bixel.datasets.phantoms.head_neck import PRESCRIBED
 
-# After OpenKBP-Opt (Babier et al., Phys. Med. Biol. 67:185012). Each target has D99% >= 95% too.
+# After OpenKBP-Opt. Each target has D99% >= 95% too.
 CRITERIA = {
     "Brainstem": "D0.1cc <= 50 Gy",
     "SpinalCord": "D0.1cc <= 45 Gy",

@@ -13,7 +13,7 @@ from common import DATA, print_hardware, print_table, whole_run
 from matplotlib.path import Path as Polygon
 
 import bixel
-from bixel.datasets.sources import open_case
+from bixel.datasets.store.sources import open_case
 
 PLANS = DATA / "rt-plans"
 HEADS = {"OpenKBP pt_1": (str(DATA / "openkbp" / "pt_1"), None), "`phantom:head-neck`": ("phantom:head-neck", 2.5)}

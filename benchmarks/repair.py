@@ -9,8 +9,8 @@ from common import DATA, ROOT, prepare, print_hardware, print_table, timed
 import bixel
 from bixel.pipeline.job.method import demos
 from bixel.pipeline.methods.repair.apertures import ApertureSolving
-from bixel.pipeline.planning.progress import Progress
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.progress import Progress
+from bixel.pipeline.work.run import Run
 from bixel.schedulers.connect import open_cluster
 from bixel.schedulers.settings import ClusterSettings
 from bixel.solvers import repair

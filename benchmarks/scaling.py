@@ -15,7 +15,7 @@ from common import DATA, ROOT, prepare, print_hardware, print_table, timed
 from dask.system import CPU_COUNT
 
 import bixel
-from bixel.datasets.blocks import padded
+from bixel.datasets.store.blocks import padded
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.objective import Objective
 from bixel.solvers.state import Pace, Settings, State

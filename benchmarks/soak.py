@@ -21,7 +21,7 @@ from pathlib import Path
 import numpy as np
 
 import bixel
-from bixel.datasets.sources import open_case
+from bixel.datasets.store.sources import open_case
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.job.starter import starter_job
 from bixel.pipeline.runs.heartbeat import DRIVER, SUBMISSION, read_record

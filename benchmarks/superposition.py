@@ -11,8 +11,8 @@ import numpy as np
 from common import DATA, print_table
 from monte_carlo import doses
 
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Grid, Image
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.linac.geometry import beam_axes
 from bixel.workers.engine.rays import View
 
 ISOCENTRE = np.array([0.0, 100.0, 0.0])

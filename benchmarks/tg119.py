@@ -17,9 +17,9 @@ from common import DATA, ROOT, bixel_command, prepare, print_hardware, print_tab
 from scipy import sparse
 
 import bixel
-from bixel.datasets.case import write_case
-from bixel.datasets.grid import Grid
-from bixel.datasets.sources import read_patient
+from bixel.datasets.anatomy.grid import Grid
+from bixel.datasets.store.case import write_case
+from bixel.datasets.store.sources import read_patient
 from bixel.pipeline.evaluation.gamma import pass_rate
 from bixel.schedulers.local import local_cluster
 from bixel.workers.pool import Pool

@@ -8,13 +8,13 @@ from common import bixel_command, prepare, print_hardware, print_table, release_
 
 import bixel
 from bixel.pipeline.delivery.calculation import by_rows, doses_of
-from bixel.workers.tasks.forward import shot_of
+from bixel.workers.tasks.forward import map_of
 
 
 def true_objective(result):
     study = prepare(bixel.Job(case="phantom:tmi"))
-    shots = list(map(shot_of, result.beams, result.positions_mm, result.fluence))
-    rows = by_rows(study.case, doses_of(study.case, [shots], None)[0].values)
+    fluence_maps = list(map(map_of, result.beams, result.positions_mm, result.fluence))
+    rows = by_rows(study.case, doses_of(study.case, [fluence_maps], None)[0].values)
     return study.aims.at(result.beams, result.positions_mm).value(np.concatenate(result.fluence), rows)
 
 

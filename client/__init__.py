@@ -6,6 +6,8 @@ The names in `__all__`, and those in `bixel.solvers.__all__`, are the public int
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bixel.datasets import hooks as _hooks
+
 try:
     import pwd  # noqa: F401
     import resource  # noqa: F401
@@ -14,9 +16,9 @@ except ModuleNotFoundError:
 
 if TYPE_CHECKING:
     from bixel.client import Client, run, submit
-    from bixel.datasets.case import Case
     from bixel.datasets.errors import InputError, InputWarning
-    from bixel.datasets.sources import import_case
+    from bixel.datasets.store.case import Case
+    from bixel.datasets.store.sources import import_case
     from bixel.handle import Handle
     from bixel.pipeline.calculate import calculate
     from bixel.pipeline.cohort import Cohort
@@ -56,7 +58,7 @@ __all__ = [
 
 # Imported on first use, so that `bixel --help` and new workers start at once.
 _HOMES = {
-    "Case": "datasets.case",
+    "Case": "datasets.store.case",
     "Client": "client",
     "Cohort": "pipeline.cohort",
     "Handle": "handle",
@@ -68,7 +70,7 @@ _HOMES = {
     "commission": "pipeline.commissioning.commission",
     "evaluate": "pipeline.evaluate",
     "export": "pipeline.delivery.export",
-    "import_case": "datasets.sources",
+    "import_case": "datasets.store.sources",
     "objectives": "pipeline.write_out",
     "plot_dose": "pipeline.views.dose",
     "plot_dvh": "pipeline.views.dvh",
@@ -77,6 +79,10 @@ _HOMES = {
     "run": "client",
     "submit": "client",
 }
+
+
+_hooks.matrix_of_factored = lambda *given: import_module("bixel.workers.tasks.beams").matrix_of_factored(*given)
+_hooks.html_of_case = lambda case: import_module("bixel.pipeline.views.html").of_case(case)
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from bixel.pipeline.planning.progress import Event, Lines, Listener
+from bixel.pipeline.work.progress import Event, Lines, Listener
 
 REFRESH_SECONDS = 0.5
 FIRST_NOTES = 2  # they stay in a notebook while the run lasts: its size, and the dashboard's address

@@ -19,7 +19,7 @@ def cache(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print what prune would remove.")] = False,
 ) -> None:
     """List the imported cases and computed beams that Bixel keeps, or prune them. What a live run uses stays."""
-    from bixel.datasets.sources import cache_folder
+    from bixel.datasets.store.sources import cache_folder
     from bixel.pipeline.runs.cache import bytes_of, list_cache, prune_cache
 
     if action not in ("list", "prune"):

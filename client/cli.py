@@ -90,7 +90,7 @@ def import_(
     overwrite: Overwrite = False,
 ) -> None:
     """Make a case store from another program's files."""
-    from bixel.datasets.sources import import_case
+    from bixel.datasets.store.sources import import_case
     from bixel.terminal import print_case
 
     options: dict[str, Any] = {"series": series, "structure_set": structure_set, "density_table": density_table}
@@ -103,7 +103,7 @@ def info(
 ) -> None:
     """Show a case's grid, structures and stored beams."""
     from bixel.datasets.importers.dicom import Options
-    from bixel.datasets.sources import open_case
+    from bixel.datasets.store.sources import open_case
     from bixel.terminal import print_case
 
     print_case(open_case(source, options=Options(series, structure_set, density_table)))
@@ -119,7 +119,7 @@ def init(
 ) -> None:
     """Print a commented job file that runs as it is."""
     from bixel.datasets.importers.dicom import Options
-    from bixel.datasets.sources import open_case
+    from bixel.datasets.store.sources import open_case
     from bixel.pipeline.job.starter import starter_job
 
     options = Options(series, structure_set, density_table and str(density_table.expanduser().resolve()))
@@ -266,8 +266,8 @@ def _run(job: "Job", mode: "Mode", *, strict: bool = False) -> None:
     from bixel.bars import progress_shown
     from bixel.client import run_here
     from bixel.pipeline.cohort import Cohort
-    from bixel.pipeline.planning.progress import Progress
     from bixel.pipeline.verdict import verdict_in
+    from bixel.pipeline.work.progress import Progress
     from bixel.terminal import print_cohort, print_result
 
     warnings.simplefilter("ignore", InputWarning)  # a run repeats the case's notes itself

@@ -20,12 +20,12 @@ from bixel.pipeline.cohort import Cohort
 from bixel.pipeline.files import SUMMARY
 from bixel.pipeline.job.cluster_table import ClusterTable
 from bixel.pipeline.job.file import Job, JobLike
-from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs.cohort import drive_cohort
 from bixel.pipeline.runs.driver import Connect, drive
 from bixel.pipeline.runs.folder import Mode, mode_of
 from bixel.pipeline.runs.submission import submit_run
+from bixel.pipeline.work.progress import Progress
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.connect import open_cluster
 from bixel.warm_up import compiling_ahead

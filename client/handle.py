@@ -7,14 +7,14 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.case import PathLike
 from bixel.pipeline.cohort import Cohort, is_cohort
 from bixel.pipeline.files import read_summary
-from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs.heartbeat import DRIVER, read_record
 from bixel.pipeline.runs.status import ACTIVE, cancel_run, read_logs, run_status, wait_for
+from bixel.pipeline.work.progress import Progress
 
 _NO_STEP = dict.fromkeys(("stage", "done", "total", "objective"))
 

@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputError, InputWarning
+from bixel.datasets.store.case import PathLike
 from bixel.pipeline.cohort import Cohort, is_cohort
 from bixel.pipeline.doses import GivenDose
 from bixel.pipeline.files import REPORT

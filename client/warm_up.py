@@ -32,7 +32,7 @@ def compiling_ahead() -> Iterator[None]:
 
 
 def _solver() -> None:
-    from bixel.datasets.blocks import LANES, from_columns
+    from bixel.datasets.store.blocks import LANES, from_columns
     from bixel.solvers.fluence import lbfgs
     from bixel.solvers.objective import Objective
     from bixel.solvers.terms import Penalty, VoxelTerm
@@ -45,7 +45,7 @@ def _solver() -> None:
 
 
 def _verdict(folder: Path) -> None:
-    from bixel.datasets.case import Case
+    from bixel.datasets.store.case import Case
     from bixel.pipeline.calculate import calculate
     from bixel.pipeline.evaluate import evaluate
     from bixel.solvers.leaves.sequencing import sequence

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bixel.datasets.beam import Beam, find_beam, read_positions
-from bixel.datasets.case import Case, PathLike
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
-from bixel.datasets.shot import Shot
+from bixel.datasets.linac.fluence_map import FluenceMap
+from bixel.datasets.store.beam import Beam, find_beam, read_positions
+from bixel.datasets.store.case import Case, PathLike
 from bixel.pipeline.delivery.calculation import are_computed, doses_of
 from bixel.pipeline.doses import case_of
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.planning.beams import choose_beams
 from bixel.pipeline.result import Result
+from bixel.pipeline.study.beams import choose_beams
 from bixel.workers.tasks.beams import BeamSpec
-from bixel.workers.tasks.forward import shot_of
+from bixel.workers.tasks.forward import map_of
 
 
 def calculate(
     case: Case | Result | PathLike, beams: Mapping[str, Any] | Sequence[Beam], fluence: Sequence[ArrayLike]
 ) -> Floats:
-    """The dose in Gy by the best engine, on the case's grid, as (z, y, x).
+    """The dose in Gy by the true dose, on the case's grid, as (z, y, x).
 
     `beams` takes the keys of a job's [beams], or is some of `result.beams`. Each beam's fluence is a map (v, u) of
     `beamlet_mm` cells, centred on its axis. For a result's beam it may be a value for each beamlet, as in
@@ -37,14 +37,14 @@ def calculate(
         raise InputError(f"The fluence is a {type(fluence).__name__}. Give a list, with a map for each beam.")
     if len(fluence) != len(chosen):
         raise InputError(f"There are {len(chosen)} beams and {len(fluence)} fluence maps. Give a list of one for each.")
-    shots = []
+    fluence_maps = []
     for number, (beam, given) in enumerate(zip(chosen, fluence, strict=True), 1):
         values = _checked(number, given)
         if isinstance(beam, Beam) and (values.ndim == 1 or beam.conformal):
-            shots.append(_shot_of_beamlets(number, case, beam, values))
+            fluence_maps.append(_shot_of_beamlets(number, case, beam, values))
         else:
-            shots.append(_shot_of_map(number, BeamSpec.of(beam) if isinstance(beam, Beam) else beam, values))
-    return doses_of(case, [shots], None)[0].values
+            fluence_maps.append(_shot_of_map(number, BeamSpec.of(beam) if isinstance(beam, Beam) else beam, values))
+    return doses_of(case, [fluence_maps], None)[0].values
 
 
 def _of_table(case: Case, keys: Mapping[str, Any]) -> Sequence[Beam | BeamSpec]:
@@ -77,20 +77,20 @@ def _checked(number: int, given: ArrayLike) -> Floats:
     return fluence
 
 
-def _shot_of_beamlets(number: int, case: Case, beam: Beam, fluence: Floats) -> Shot:
+def _shot_of_beamlets(number: int, case: Case, beam: Beam, fluence: Floats) -> FluenceMap:
     if fluence.shape != (beam.beamlets,):
         raise InputError(f"Fluence {number} has the shape {fluence.shape}, and its beam {beam.beamlets} beamlets.")
     if beam.conformal:
-        return shot_of(beam, None, fluence)
+        return map_of(beam, None, fluence)
     if find_beam(case.path, beam.key) is None:
         raise InputError(
             f"The case's store does not hold beam {number}, so where its beamlets lie is not known. Give a map (v, u), "
             'or run a job with method = "recalculate".'
         )
-    return shot_of(beam, read_positions(case.path, beam), fluence)
+    return map_of(beam, read_positions(case.path, beam), fluence)
 
 
-def _shot_of_map(number: int, spec: BeamSpec, fluence: Floats) -> Shot:
+def _shot_of_map(number: int, spec: BeamSpec, fluence: Floats) -> FluenceMap:
     optics = spec.optics
     if fluence.ndim != 2 or not fluence.size:
         raise InputError(f"Fluence map {number} has the shape {fluence.shape}. It needs rows (v) and columns (u).")
@@ -99,4 +99,4 @@ def _shot_of_map(number: int, spec: BeamSpec, fluence: Floats) -> Shot:
         (top, bottom), (left, right) = (np.flatnonzero(fluence.any(axis=axis))[[0, -1]] for axis in (1, 0))
         fluence, v, u = fluence[top : bottom + 1, left : right + 1], v[top : bottom + 2], u[left : right + 2]
     where = spec.gantry, spec.couch, spec.collimator, spec.isocentre_mm
-    return Shot(*where, optics.machine, optics.machine_key, fluence, u, v)
+    return FluenceMap(*where, optics.machine, optics.machine_key, fluence, u, v)

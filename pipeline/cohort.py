@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.case import PathLike
 from bixel.pipeline.cohort_table import RESULTS
 from bixel.pipeline.files import SUMMARY, read_summary
 from bixel.pipeline.result import Result

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.sheet import csv_file
-from bixel.datasets.text import squeezed
+from bixel.datasets.tables.text import squeezed
 from bixel.pipeline.aims.goals import parse_requirement
 from bixel.pipeline.files import read_summary, write_parquet, write_whole
 from bixel.pipeline.job.file import Job, toml_value

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bixel.datasets.case import Case, PathLike
-from bixel.datasets.dose import Dose
+from bixel.datasets.anatomy.dose import Dose
+from bixel.datasets.anatomy.grid import Floats, Singles
+from bixel.datasets.anatomy.reference_dose import read_dose
+from bixel.datasets.anatomy.volumes import finite_array
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Singles
-from bixel.datasets.reference_dose import read_dose
-from bixel.datasets.sameness import same_density
-from bixel.datasets.sources import open_case
-from bixel.datasets.volumes import finite_array
+from bixel.datasets.store.case import Case, PathLike
+from bixel.datasets.store.sameness import same_density
+from bixel.datasets.store.sources import open_case
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.files import SUMMARY
 from bixel.pipeline.result import Result

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from pydantic import ValidationError
 
-from bixel.datasets.case import Case, PathLike
-from bixel.datasets.toml_tables import Count, Positive, Table, input_error
+from bixel.datasets.store.case import Case, PathLike
+from bixel.datasets.tables.toml_tables import Count, Positive, Table, input_error
 from bixel.pipeline.aims.prescription import checked_prescription
 from bixel.pipeline.doses import GivenDose, case_of, dose_on
 from bixel.pipeline.evaluation.evaluation import Evaluation

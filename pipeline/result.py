@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.arrays import check_format, read_array, staged, write_group
-from bixel.datasets.beam import Beam
-from bixel.datasets.case import Case, PathLike
-from bixel.datasets.dose import Dose, Refinement
+from bixel.datasets.anatomy.dose import Dose, Refinement
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
-from bixel.datasets.treatment import Treatment, packed, unpacked
+from bixel.datasets.linac.treatment import TreatmentBeam, packed, unpacked
+from bixel.datasets.store.arrays import check_format, read_array, staged, write_group
+from bixel.datasets.store.beam import Beam
+from bixel.datasets.store.case import Case, PathLike
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.files import FORMAT_VERSION, JOB, read_summary
 from bixel.pipeline.verdict import verdict_in
@@ -57,7 +57,7 @@ class Result:
     sequenced_dose: Floats | None = None
     relaxation: Floats | None = None
     judged: Dose | None = None  # the dose that the verdict is on, if that is not just `dose`
-    treatments: tuple[Treatment, ...] | None = None  # control points, where there are any
+    treatments: tuple[TreatmentBeam, ...] | None = None  # control points, where there are any
 
     def __repr__(self) -> str:
         beams, place = f"{len(self.beams)} beam{'s' * (len(self.beams) > 1)}", f", in {self.folder}" * bool(self.folder)

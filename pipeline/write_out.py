@@ -9,7 +9,7 @@ from bixel.pipeline.aims.prescription import ceiling_of, derived_tables
 from bixel.pipeline.files import JOB
 from bixel.pipeline.job.file import Job, JobLike
 from bixel.pipeline.job.tables import ObjectiveTable
-from bixel.pipeline.planning.checking import check_job, read_case
+from bixel.pipeline.study.checking import check_job, read_case
 
 
 def objectives(job: JobLike) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bixel.datasets.errors import shortage_reported
-from bixel.datasets.sources import cache_folder, writable_cache
+from bixel.datasets.store.sources import cache_folder, writable_cache
 from bixel.schedulers import queue
 from bixel.schedulers.locks import holding, is_held
 

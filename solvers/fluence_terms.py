@@ -72,7 +72,8 @@ def _add_steps(x: Vector, left: Rows, right: Rows, share: float, g: Vector) -> f
 
 @dataclass(frozen=True, eq=False)
 class Rises:
-    """weight times the sum over the beams of what their roughest rows rise by: the fluence that sweeping leaves need."""
+    """weight times the sum over the beams of what their roughest rows rise by: the fluence that sweeping leaves
+    need."""
 
     left: Rows  # with `right`, the steps along the rows. −1 is outside the field, where there is no fluence
     right: Rows

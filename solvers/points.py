@@ -60,7 +60,8 @@ def _spread(slopes: Vector, corners: NDArray[np.int32], weights: NDArray[np.floa
 
 @dataclass(frozen=True, eq=False)
 class Filling:
-    """Many points, listed by the cells between voxel centres, so that a cell which keeps a bound is passed over whole."""
+    """Many points, listed by the cells between voxel centres, so that a cell which keeps a bound is passed over
+    whole."""
 
     corners: NDArray[np.int32]  # cells × 8 rows, with x running fastest
     counted: NDArray[np.float32]  # 0 for a corner that has no dose of its own, and else 1

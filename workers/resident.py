@@ -18,11 +18,11 @@ from cachetools import LRUCache
 from distributed import get_worker
 from distributed.system import MEMORY_LIMIT
 
-from bixel.datasets.beam import Beam, read_blocks, read_positions, read_records
-from bixel.datasets.blocks import Blocks
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
-from bixel.datasets.machines import checked_machine
+from bixel.datasets.linac.machines import checked_machine
+from bixel.datasets.store.beam import Beam, read_blocks, read_positions, read_records
+from bixel.datasets.store.blocks import Blocks
 from bixel.solvers.operator import Operator, PlainOperator
 from bixel.workers.engine.beamlets import edges_of, lattice_of
 from bixel.workers.engine.factored import Factored

@@ -7,8 +7,8 @@ import numpy as np
 from contourpy import contour_generator
 from scipy import ndimage
 
-from bixel.datasets.grid import Floats, Grid
-from bixel.datasets.shape import Shape
+from bixel.datasets.anatomy.grid import Floats, Grid
+from bixel.datasets.anatomy.shape import Shape
 
 TOLERANCE = 5e-4  # of a slice's area
 TRACE = 2e-3  # a share that is less than this comes of rounding

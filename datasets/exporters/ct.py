@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from pydicom.uid import CTImageStorage
 
+from bixel.datasets.anatomy.grid import Grid, Image
 from bixel.datasets.exporters.dicom import NOTICE, decimal, decimals, encoded, new_file
 from bixel.datasets.exporters.identity import Study, uid_of
-from bixel.datasets.grid import Grid, Image
 from bixel.datasets.importers.density import EXPORT_TABLE
 from bixel.datasets.importers.dicom.ct import MAX_GAP_MM
 

@@ -4,9 +4,9 @@ import uuid
 from dataclasses import dataclass
 from typing import Any
 
-from bixel.datasets.arrays import digest
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.arrays import digest
+from bixel.datasets.store.case import Case
 
 MAX_TEXT = 64  # of DICOM's LO, and of each group of a PN
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bixel.datasets.grid import Floats, Grid
+from bixel.datasets.anatomy.grid import Floats, Grid
 
 UNIT = "Dose in Gy. "
 

@@ -7,9 +7,9 @@ from pydicom import Dataset
 from pydicom.tag import Tag
 from pydicom.uid import RTDoseStorage, RTPlanStorage
 
+from bixel.datasets.anatomy.grid import Floats, Grid
 from bixel.datasets.exporters.dicom import decimal, decimals, new_file, reference
 from bixel.datasets.exporters.identity import Study, uid_of
-from bixel.datasets.grid import Floats, Grid
 
 TOP_PIXEL = 65535  # steps of about 1 mGy. The standard allows 32 bits too, but not every tool reads them.
 

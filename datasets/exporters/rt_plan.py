@@ -8,11 +8,11 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.uid import RTPlanStorage, RTStructureSetStorage
 
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.exporters.dicom import MAKER, NOTICE, decimal, decimals, item, long_string, new_file, reference
 from bixel.datasets.exporters.identity import Study, uid_of
-from bixel.datasets.grid import Floats
-from bixel.datasets.machines import is_built_in, is_unflattened
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.linac.machines import is_built_in, is_unflattened
+from bixel.datasets.linac.treatment import TreatmentBeam
 
 # A beam's description has what else it takes to calculate it again as it was.
 LEAKAGE, MODEL = "Leaf transmission and dosimetric gap in mm: ", "Beam model: "
@@ -33,7 +33,7 @@ class Setting:
     linac: str  # the treatment machine's name; empty for each beam's own
 
 
-def rt_plan(study: Study, fields: Sequence[Treatment], setting: Setting) -> Dataset:
+def rt_plan(study: Study, fields: Sequence[TreatmentBeam], setting: Setting) -> Dataset:
     """With no fields, it is only the plan that an RT Dose has to name."""
     doses = {name: float(gy) for name, gy in setting.prescription.items() if gy > 0}
     instance = uid_of("plan", asdict(study), asdict(setting), *(part for field in fields for part in _content(field)))
@@ -86,7 +86,7 @@ def _site(number: int, plan_uid: str, name: str, gy: float | None) -> Dataset:
     return site
 
 
-def _in_a_fraction(field: Treatment, all_units: float, setting: Setting) -> Dataset:
+def _in_a_fraction(field: TreatmentBeam, all_units: float, setting: Setting) -> Dataset:
     """The point's dose is shared out by monitor units, so only the sum of the Beam Doses is a calculated one."""
     units = field.monitor_units[-1] / setting.fractions
     given = item(ReferencedBeamNumber=field.number, BeamMeterset=decimal(units))
@@ -96,11 +96,11 @@ def _in_a_fraction(field: Treatment, all_units: float, setting: Setting) -> Data
     return given
 
 
-def _content(field: Treatment) -> list[object]:
+def _content(field: TreatmentBeam) -> list[object]:
     return [field.attributes, *field.arrays.values()]
 
 
-def _beam(field: Treatment, setting: Setting, shares: Sequence[float]) -> Dataset:
+def _beam(field: TreatmentBeam, setting: Setting, shares: Sequence[float]) -> Dataset:
     devices = [item(RTBeamLimitingDeviceType=jaw, NumberOfLeafJawPairs=1) for jaw in ("ASYMX", "ASYMY")]
     if len(edges := field.leaf_edges_mm):
         devices.append(
@@ -160,7 +160,7 @@ def _beam(field: Treatment, setting: Setting, shares: Sequence[float]) -> Datase
     return beam
 
 
-def _control_points(field: Treatment, shares: Sequence[float]) -> list[Dataset]:
+def _control_points(field: TreatmentBeam, shares: Sequence[float]) -> list[Dataset]:
     """`shares` are those of the Beam Dose that each site gets."""
     points: list[Dataset] = []
     for place, weight in enumerate(field.monitor_units / field.monitor_units[-1]):
@@ -189,7 +189,7 @@ def _positions(device: str, mm: Sequence[float] | Floats) -> Dataset:
     return item(RTBeamLimitingDeviceType=device, LeafJawPositions=decimals(mm))
 
 
-def _set_up(field: Treatment) -> Dataset:
+def _set_up(field: TreatmentBeam) -> Dataset:
     """What the first control point says, and the others keep."""
     point = item(
         GantryAngle=decimal(_angle(field.gantry[0])),

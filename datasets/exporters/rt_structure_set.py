@@ -8,14 +8,14 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.uid import UID, CTImageStorage, RTStructureSetStorage
 
-from bixel.datasets.case import Case
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.exporters.contours import contours_of
 from bixel.datasets.exporters.ct import CtSeries
 from bixel.datasets.exporters.dicom import NOTICE, decimals, item, long_string, new_file, reference
 from bixel.datasets.exporters.identity import MAX_TEXT, uid_of
-from bixel.datasets.grid import Floats
 from bixel.datasets.importers.names import TARGET_NAME, free_name
 from bixel.datasets.importers.outline import named_body
+from bixel.datasets.store.case import Case
 
 STUDY_CLASS = UID("1.2.840.10008.3.1.2.3.1")  # retired, but what planning systems name a study by
 

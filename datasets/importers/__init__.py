@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.importers.cort import is_cort, read_cort
 from bixel.datasets.importers.dicom import ONLY_DICOM, Options, read_dicom
@@ -15,7 +16,6 @@ from bixel.datasets.importers.matfile import is_mat
 from bixel.datasets.importers.matrad import read_matrad
 from bixel.datasets.importers.openkbp import is_openkbp, read_openkbp
 from bixel.datasets.importers.portpy import is_portpy, read_portpy
-from bixel.datasets.patient import GridSpacing, Patient
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bixel.datasets.anatomy.grid import Indices
+from bixel.datasets.anatomy.patient import MAX_VOXELS, GridSpacing, ImportedBeam, Patient, on_dose_grid
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Indices
 from bixel.datasets.importers.matfile import read_mat
-from bixel.datasets.patient import MAX_VOXELS, GridSpacing, ImportedBeam, Patient, on_dose_grid
 
 _BEAM = re.compile(r"gantry(-?\d+(?:\.\d+)?)_couch(-?\d+(?:\.\d+)?)_d\.mat", re.IGNORECASE)
 _STRUCTURE = re.compile(r"([^.].*)_voilist\.mat", re.IGNORECASE)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bixel.datasets.grid import Singles
+from bixel.datasets.anatomy.grid import Singles
 
 # (HU, density): a generic curve, not a scanner's calibration. Up to soft tissue, density follows attenuation. Bone
 # attenuates a CT's X-rays more than its electrons account for, so the slope above is about half.

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from bixel.datasets.bolus import Bolus, added_by
+from bixel.datasets.anatomy.bolus import Bolus, added_by
+from bixel.datasets.anatomy.grid import Grid, Image, Indices, Singles
+from bixel.datasets.anatomy.shape import resampled
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Grid, Image, Indices, Singles
 from bixel.datasets.importers.dicom.raster import Shares
 from bixel.datasets.importers.names import TARGET_KINDS, free_name
 from bixel.datasets.importers.outline import BODY_SHARE, SOLID_DENSITY, Mask, filled, named_body, outline_of, tissue_of
-from bixel.datasets.shape import resampled
 
 BOLUS_NAME = re.compile(r"bolus|superflab", re.IGNORECASE)
 NOT_BOLUS_NAME = re.compile(r"[PCGI]TV|body|extern|(\b|_)(no|w/?o|without|minus)[\W_]*bolus", re.IGNORECASE)

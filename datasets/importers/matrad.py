@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bixel.datasets.anatomy.grid import Image, Indices, Singles
+from bixel.datasets.anatomy.patient import GridSpacing, Patient, on_dose_grid
+from bixel.datasets.anatomy.shape import resampled
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Image, Indices, Singles
 from bixel.datasets.importers.density import DEFAULT_TABLE, density_of, doubts_about_metal
 from bixel.datasets.importers.matfile import read_mat
 from bixel.datasets.importers.matrad_beams import dose_cube, imported_beams, planned_beams
@@ -15,8 +17,6 @@ from bixel.datasets.importers.matrad_fields import Cube, cube_of, field, first, 
 from bixel.datasets.importers.matrad_objectives import Role, objectives_of
 from bixel.datasets.importers.matrad_plan import fractions_of, left_out, prescription_of
 from bixel.datasets.importers.outline import without_surroundings
-from bixel.datasets.patient import GridSpacing, Patient, on_dose_grid
-from bixel.datasets.shape import resampled
 
 CST_COLUMNS = 6  # id, name, type, indices, properties, objectives
 OLDEST_COLUMNS = 8  # id, name, type, four doses and penalties, indices

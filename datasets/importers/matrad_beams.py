@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from bixel.datasets.anatomy.grid import Floats, Grid, Indices
+from bixel.datasets.anatomy.patient import ImportedBeam
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Grid, Indices
 from bixel.datasets.importers.matrad_fields import Cube, cube_of, field, first, items, number, numbers, text
-from bixel.datasets.patient import ImportedBeam
 
 
 def planned_beams(

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bixel.datasets.anatomy.grid import Floats, Grid, Indices
+from bixel.datasets.anatomy.patient import MAX_VOXELS
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Grid, Indices
-from bixel.datasets.patient import MAX_VOXELS
 
 
 def field(struct: Any, *path: str) -> Any:

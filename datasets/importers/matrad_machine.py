@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
 from bixel.datasets.importers.matfile import read_mat
-from bixel.datasets.machine import Machine
+from bixel.datasets.linac.machine import Machine
 
 COMPONENTS = ("kernel1", "kernel2", "kernel3")
 OLD_CELL_MM2 = 0.25  # before version 2, the kernels include the area of the convolution's cell

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from bixel.datasets.anatomy.patient import Patient
 from bixel.datasets.importers.matrad_fields import field, items, number, numbers, text
-from bixel.datasets.patient import Patient
 
 Table = dict[str, Any]
 

@@ -15,16 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from bixel.datasets.case import Case
-from bixel.datasets.delimited import OF_CSV, OF_ONE_COLUMN
+from bixel.datasets.anatomy.grid import Floats, Grid, Image, Indices, Singles
+from bixel.datasets.anatomy.patient import GridSpacing, Patient, on_dose_grid
 from bixel.datasets.errors import InputError, InputWarning
-from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles
 from bixel.datasets.importers.density import density_of, doubts_about_metal
 from bixel.datasets.importers.outline import SOLID_DENSITY, filled
-from bixel.datasets.numerals import readings
-from bixel.datasets.patient import GridSpacing, Patient, on_dose_grid
-from bixel.datasets.records import Record, count_numbers, records_of, values_of
-from bixel.datasets.text import read_text
+from bixel.datasets.store.case import Case
+from bixel.datasets.tables.delimited import OF_CSV, OF_ONE_COLUMN
+from bixel.datasets.tables.numerals import readings
+from bixel.datasets.tables.records import Record, count_numbers, records_of, values_of
+from bixel.datasets.tables.text import read_text
 
 SIDE = 128
 WATER = 1024  # the CT value of 0 HU

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from bixel.datasets.geometry import POSITIONS
-from bixel.datasets.grid import Grid, Image, Indices, average_onto
+from bixel.datasets.anatomy.grid import Grid, Image, Indices, average_onto
 from bixel.datasets.importers.names import BODY_NAME
+from bixel.datasets.linac.geometry import POSITIONS
 
 Mask = NDArray[np.bool_]
 

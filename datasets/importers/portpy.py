@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import MAX_VOXELS, GridSpacing, ImportedBeam, Patient, on_dose_grid
+from bixel.datasets.anatomy.shape import resampled
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Grid, Image
 from bixel.datasets.importers.density import density_of, doubts_about_metal
 from bixel.datasets.importers.matrad_plan import MAX_FRACTIONS
 from bixel.datasets.importers.matsizes import MAX_PACKING
 from bixel.datasets.importers.outline import without_surroundings
-from bixel.datasets.patient import MAX_VOXELS, GridSpacing, ImportedBeam, Patient, on_dose_grid
-from bixel.datasets.shape import resampled
-from bixel.datasets.text import read_text
+from bixel.datasets.tables.text import read_text
 
 _STRUCTURES, _VOXELS = "StructureSet_MetaData.json", "OptimizationVoxels_MetaData.json"
 _TARGET = re.compile(r"[pcg]tv", re.IGNORECASE)

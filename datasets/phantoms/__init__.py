@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.errors import InputError, suggest
-from bixel.datasets.patient import GridSpacing, Patient
 from bixel.datasets.phantoms.c_shape import c_shape
 from bixel.datasets.phantoms.cylinder import u_cylinder
 from bixel.datasets.phantoms.head_neck import head_neck

@@ -1,6 +1,6 @@
 """A C-shaped target around a core, after the test case of AAPM Task Group 119."""
 
-from bixel.datasets.patient import GridSpacing, Patient
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.phantoms.shapes import WATER, box, cylinder, draw, grid_over
 
 DEFAULT_MM = 5.0

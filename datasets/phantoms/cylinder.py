@@ -1,6 +1,6 @@
 """A cylinder of water with a U-shaped target around a small cube, after section 4.2.1 of Koch (2008)."""
 
-from bixel.datasets.patient import GridSpacing, Patient
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.phantoms.shapes import WATER, box, cylinder, draw, grid_over
 
 DEFAULT_MM = 4.0

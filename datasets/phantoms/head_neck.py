@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bixel.datasets.patient import GridSpacing, Patient
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.phantoms.shapes import AIR, BONE, LUNG, WATER, box, cylinder, draw, ellipsoid, grid_over, tube
 
 DEFAULT_MM = 5.0

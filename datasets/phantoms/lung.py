@@ -1,6 +1,6 @@
 """A thorax with a small tumour in the middle of the right lung, where electrons carry dose out of a narrow field."""
 
-from bixel.datasets.patient import GridSpacing, Patient
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.phantoms.shapes import BONE, WATER, box, cylinder, draw, ellipsoid, grid_over
 
 DEFAULT_MM = 3.0

@@ -1,6 +1,6 @@
 """Two slices through a nasopharynx, of the size of Ólafsson and Wright's (2006): 24,000 voxels, 51 × 39 beamlets."""
 
-from bixel.datasets.patient import GridSpacing, Patient
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.phantoms.shapes import BONE, WATER, draw, ellipsoid, grid_over
 
 DEFAULT_MM = 1.8

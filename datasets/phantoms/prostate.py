@@ -1,6 +1,6 @@
 """A pelvis with a prostate between the bladder and the rectum, of the size of Ketabchi, Moosaei and Xiao's (2013)."""
 
-from bixel.datasets.patient import GridSpacing, Patient
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.phantoms.shapes import BONE, WATER, box, draw, ellipsoid, grid_over, tube
 
 DEFAULT_MM = 4.0

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.grid import Grid, Image, Indices, Singles
-from bixel.datasets.patient import GridSpacing, Patient, dose_grid
-from bixel.datasets.shape import Shape, lattice
+from bixel.datasets.anatomy.grid import Grid, Image, Indices, Singles
+from bixel.datasets.anatomy.patient import GridSpacing, Patient, dose_grid
+from bixel.datasets.anatomy.shape import Shape, lattice
 
 Point = tuple[float, float, float]
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.grid import Grid, Image, Indices, Singles
-from bixel.datasets.patient import GridSpacing, Patient
+from bixel.datasets.anatomy.grid import Grid, Image, Indices, Singles
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.phantoms import adult
 from bixel.datasets.phantoms.shapes import BONE, LUNG, WATER, Solid, distance_to, grid_over, painted
 

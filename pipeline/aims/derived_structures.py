@@ -5,10 +5,10 @@ from functools import reduce
 
 import numpy as np
 
-from bixel.datasets.case import Case
+from bixel.datasets.anatomy.grid import Grid, Indices, average_onto, fullest
+from bixel.datasets.anatomy.shape import CELLS, Shape, lattice
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Grid, Indices, average_onto, fullest
-from bixel.datasets.shape import CELLS, Shape, lattice
+from bixel.datasets.store.case import Case
 from bixel.pipeline.job.tables import StructureTable
 
 

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from bixel.datasets.case import Case
-from bixel.datasets.grid import Floats, Indices, Singles
+from bixel.datasets.anatomy.grid import Floats, Indices, Singles
+from bixel.datasets.store.case import Case
 from bixel.solvers.points import NO_POINTS, Filling, Points
 
 LEAST_OUTSIDE = 0.15  # of a point's weights: with less on voxels outside the structure, those inside speak for it

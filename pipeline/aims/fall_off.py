@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.case import Case
-from bixel.datasets.distance import distance_from
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.anatomy.distance import distance_from
+from bixel.datasets.anatomy.grid import Floats, Indices
+from bixel.datasets.store.case import Case
 from bixel.pipeline.job.tables import FALL_OFF_MM, FALL_OFF_PERCENT, ObjectiveTable
 from bixel.solvers.terms import Penalty, Term, VoxelTerm
 

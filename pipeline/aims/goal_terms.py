@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from bixel.datasets.case import Case
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.edges import edge_of, filling_of
 from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.aims.objectives import structure_rows

@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from bixel.datasets.case import Case
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
-from bixel.datasets.numerals import is_ambiguous, readings
+from bixel.datasets.store.case import Case
+from bixel.datasets.tables.numerals import is_ambiguous, readings
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _SPELLINGS = {"≥": ">=", "⩾": ">=", "≧": ">=", "=>": ">=", "≤": "<=", "⩽": "<=", "≦": "<=", "=<": "<="}

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.case import Case
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.edges import edge_of
 from bixel.pipeline.aims.goal_terms import dvh_point, excused_percent, goal_limit
 from bixel.pipeline.aims.goals import Goal, prescribed_goal

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from bixel.datasets.grid import Grid, Singles
+from bixel.datasets.anatomy.grid import Grid, Singles
 from bixel.solvers.compiled import kernel
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.text import squeezed
+from bixel.datasets.store.case import Case
+from bixel.datasets.tables.text import squeezed
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.job.file import Job
 

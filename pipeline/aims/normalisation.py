@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goal_terms import dvh_point
 from bixel.pipeline.aims.goals import EQD2, Goal, prescribed_goal
 from bixel.pipeline.job.tables import NormaliseTable

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bixel.datasets.beam import Beam, read_positions
-from bixel.datasets.case import Case
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.store.beam import Beam, read_positions
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.fall_off import Targets
 from bixel.pipeline.job.tables import ObjectiveTable
 from bixel.solvers.fluence_terms import Smoothness

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.fall_off import row_mask
 from bixel.pipeline.aims.goal_terms import dvh_point, is_extreme, wants_more
 from bixel.pipeline.aims.goals import Goal
@@ -44,8 +44,8 @@ def checked_prescription(case: Case, prescription: Mapping[str, float]) -> dict[
 
 
 def ceiling_of(case: Case, doses: dict[str, float], goals: Sequence[Goal], limits: Sequence[NamedLimit]) -> float:
-    """In Gy. A job allows more by a maximum on a target or on what holds one, or by a minimum that is a limit. An organ's
-    tolerance says nothing of how hot a target may be."""
+    """In Gy. A job allows more by a maximum on a target or on what holds one, or by a minimum that is a limit. An
+    organ's tolerance says nothing of how hot a target may be."""
     in_target = np.any([np.zeros(len(case.order), dtype=bool), *(row_mask(case, name) for name in doses)], axis=0)
     maxima = [(goal.structure, dvh_point(goal)[0]) for goal in goals if is_extreme(goal) and not wants_more(goal)]
     maxima += [(n.structure, n.facts["dose"]) for n in limits if n.kind == "max" or (n.goal and is_extreme(n.goal))]

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, suggest
-from bixel.datasets.sheets import Row, Sheet, read_sheets
-from bixel.datasets.text import squeezed
+from bixel.datasets.store.case import Case
+from bixel.datasets.tables.sheets import Row, Sheet, read_sheets
+from bixel.datasets.tables.text import squeezed
 from bixel.pipeline.aims.goals import parse_requirement
 from bixel.pipeline.aims.protocol_cells import (
     COMPARISON,

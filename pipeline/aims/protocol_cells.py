@@ -7,7 +7,7 @@ from enum import IntEnum
 from typing import Literal
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.numerals import doubt, is_ambiguous, readings
+from bixel.datasets.tables.numerals import doubt, is_ambiguous, readings
 from bixel.pipeline.aims.goals import EQD2, INDEX, NUMERAL, UNITS
 
 MAX_CELL = 1_000  # characters

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from bixel.datasets.numerals import is_ambiguous, readings
+from bixel.datasets.tables.numerals import is_ambiguous, readings
 from bixel.pipeline.aims.protocol_cells import Tier, heading
 
 MOST_RANKS = 30  # higher numbers are those of an optimiser, where more counts for more

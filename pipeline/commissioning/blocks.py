@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.sheets import Row, Sheet
+from bixel.datasets.tables.sheets import Row, Sheet
 from bixel.pipeline.commissioning.labels import is_missing, is_sides, label_of, quantity
 
 _HEADING_ROWS = 4

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.machine_file import Parameters
-from bixel.datasets.numerals import readings
+from bixel.datasets.linac.machine_file import Parameters
+from bixel.datasets.tables.numerals import readings
 from bixel.pipeline.commissioning.comparison import Compared, water_dose
 from bixel.pipeline.commissioning.fit import rounded
 from bixel.pipeline.commissioning.scans import field_name, note

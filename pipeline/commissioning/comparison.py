@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Floats, Grid, Image
-from bixel.datasets.machine import Machine
+from bixel.datasets.anatomy.grid import Floats, Grid, Image
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.machine import Machine
 from bixel.pipeline.commissioning.scans import Outputs, Scan, Sides, field_name
 from bixel.workers.engine.factored import Factored, traced
 from bixel.workers.engine.planes import EXACT
@@ -21,7 +21,7 @@ _TANK_MM, _LAYER_MM = 4000.0, 4.0
 def water_dose(machine: Machine, field_mm: Sides, ssd_mm: float, points_mm: Floats) -> Floats:
     """Gy from 100 MU, at rows of (crossline, inline, depth).
 
-    These are the steps of a plan's forward calculation, whose correction for density is zero in water.
+    These are the steps of a plan's true dose, whose correction for density is zero in water.
     """
     layers = int(points_mm[:, 2].max() / _LAYER_MM) + 3
     grid = Grid.of((1, layers, 1), (_TANK_MM, _LAYER_MM, _TANK_MM), (0, _LAYER_MM / 2, 0))

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, optimize, special
 
-from bixel.datasets.grid import Floats, Indices
-from bixel.datasets.machine_file import Parameters
-from bixel.datasets.machines import UNFLATTENED, load_machine
+from bixel.datasets.anatomy.grid import Floats, Indices
+from bixel.datasets.linac.machine_file import Parameters
+from bixel.datasets.linac.machines import UNFLATTENED, load_machine
 from bixel.pipeline.commissioning.scans import Outputs, Scan, Sides, edge_of
 from bixel.workers.engine.off_axis import PART_MM
 

@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import Literal, NamedTuple, TypedDict
 
-from bixel.datasets.numerals import Readings, readings
+from bixel.datasets.tables.numerals import Readings, readings
 from bixel.pipeline.commissioning.scans import AT_MAXIMUM
 
 Role = Literal["other", "dose", "ssd", "field x", "field y", "depth", "field", "x", "y", "position", "label"]

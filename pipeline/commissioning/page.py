@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bixel.datasets.machine import Machine
+from bixel.datasets.linac.machine import Machine
 from bixel.pipeline.commissioning.comparison import DISTANCE_MM, PERCENT, Agreement, Compared, ComparedOutputs
 from bixel.pipeline.commissioning.scans import field_name
 from bixel.pipeline.report.charts import ACCENT, Axis, Chart

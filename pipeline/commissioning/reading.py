@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.sheets import is_workbook
-from bixel.datasets.text import read_text
+from bixel.datasets.tables.sheets import is_workbook
+from bixel.datasets.tables.text import read_text
 from bixel.pipeline.commissioning.mcc import is_mcc, read_mcc
 from bixel.pipeline.commissioning.rfa300 import is_rfa300, read_rfa300
 from bixel.pipeline.commissioning.scans import AT_MAXIMUM, Outputs, Scan, note

@@ -8,8 +8,8 @@ from typing import Literal, Self
 import numpy as np
 from scipy import ndimage
 
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.datasets.errors import InputError, InputWarning
-from bixel.datasets.grid import Floats, Indices
 
 Kind = Literal["depth dose", "tissue ratio", "crossline", "inline", "diagonal"]
 Sides = tuple[float, float]  # of a field centred on the axis, crossline and inline, in the isocentre plane

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bixel.datasets.delimited import OF_NUMBERS
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
-from bixel.datasets.numerals import chosen, column_readings, decimal_mark, doubt, is_ambiguous
-from bixel.datasets.sheets import Row, Sheet, read_sheets
+from bixel.datasets.tables.delimited import OF_NUMBERS
+from bixel.datasets.tables.numerals import chosen, column_readings, decimal_mark, doubt, is_ambiguous
+from bixel.datasets.tables.sheets import Row, Sheet, read_sheets
 from bixel.pipeline.commissioning.blocks import Block, blocks_of
 from bixel.pipeline.commissioning.labels import Facts, Role, is_sides, label_of, quantity, ssd_in_mm
 from bixel.pipeline.commissioning.scans import Outputs, Scan, note, scans_through

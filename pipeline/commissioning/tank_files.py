@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.numerals import readings
+from bixel.datasets.tables.numerals import readings
 from bixel.pipeline.commissioning.scans import note
 
 LINES = re.MULTILINE | re.IGNORECASE

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
 from bixel.pipeline.commissioning.scans import Scan
 
 ISOCENTRE_DEPTH_MM = 100.0  # in that tank: about as in a patient, where the model should be best

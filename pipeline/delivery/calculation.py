@@ -1,26 +1,26 @@
-"""The dose of shots by the best engine: as Dask tasks, or on this process's threads."""
+"""The dose of maps by the true dose: as Dask tasks, or on this process's threads."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from dask.system import CPU_COUNT
 
-from bixel.datasets.beam import Beam, read_positions
-from bixel.datasets.blocks import padded
-from bixel.datasets.case import Case
-from bixel.datasets.dose import Dose, Refinement
+from bixel.datasets.anatomy.dose import Dose, Refinement
+from bixel.datasets.anatomy.grid import Floats, Singles
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Singles
-from bixel.datasets.shot import Shot
+from bixel.datasets.linac.fluence_map import FluenceMap
+from bixel.datasets.store.beam import Beam, read_positions
+from bixel.datasets.store.blocks import padded
+from bixel.datasets.store.case import Case
 from bixel.workers.graph.beam_subsets import summed
 from bixel.workers.pool import Pool
 from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.beams import anatomy_of
-from bixel.workers.tasks.forward import dosed_voxels, forward, shot_of
+from bixel.workers.tasks.forward import dosed_voxels, forward, map_of
 from bixel.workers.threads import in_threads, one_blas_thread
 
 MOST_KEPT = 15  # directions whose tracing a worker keeps
-Plans = Sequence[Sequence[Shot]]  # each has a shot from each of the same directions
+Plans = Sequence[Sequence[FluenceMap]]  # each has a map from each of the same directions
 
 
 def are_computed(beams: Sequence[Beam]) -> bool:
@@ -28,9 +28,9 @@ def are_computed(beams: Sequence[Beam]) -> bool:
     return all(beam.engine or beam.conformal for beam in beams)
 
 
-def shots_of(beams: BeamSet, x: Floats) -> list[Shot]:
+def maps_of(beams: BeamSet, x: Floats) -> list[FluenceMap]:
     pairs = zip(beams.beams, beams.split(x), strict=True)
-    return [shot_of(beam, read_positions(beams.store, beam), fluence) for beam, fluence in pairs]
+    return [map_of(beam, read_positions(beams.store, beam), fluence) for beam, fluence in pairs]
 
 
 def by_rows(case: Case, dose: Floats) -> Floats:

@@ -11,9 +11,8 @@ from pathlib import Path
 import numpy as np
 import pydicom
 
-from bixel.datasets.blocks import padded
-from bixel.datasets.case import Case, PathLike
-from bixel.datasets.dose import Dose
+from bixel.datasets.anatomy.dose import Dose
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError, InputWarning, suggest
 from bixel.datasets.exporters.dicom import encoded, is_ours
 from bixel.datasets.exporters.identity import Study, study_of
@@ -21,8 +20,9 @@ from bixel.datasets.exporters.nifti import is_our_nifti, nifti_dose
 from bixel.datasets.exporters.rt_dose import rt_dose
 from bixel.datasets.exporters.rt_plan import SHORT_TEXT, Setting, rt_plan
 from bixel.datasets.exporters.sheet import csv_file
-from bixel.datasets.grid import Floats
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.datasets.store.blocks import padded
+from bixel.datasets.store.case import Case, PathLike
 from bixel.pipeline.delivery.calculation import are_computed, doses_of
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan, usual_fractions
 from bixel.pipeline.delivery.treatments import is_stand_in, treatments_of
@@ -33,7 +33,7 @@ from bixel.pipeline.result import Result
 from bixel.pipeline.verdict import verdict_in
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.resident import BeamSet
-from bixel.workers.tasks.forward import shot_of
+from bixel.workers.tasks.forward import map_of
 
 DOSE_FILE, PLAN_FILE, STRUCTURES_FILE = "rtdose.dcm", "rtplan.dcm", "rtstruct.dcm"
 NIFTI_FILE, DVH_FILE = "dose.nii.gz", "dvh.csv"
@@ -221,7 +221,7 @@ def _comment(result: Result, delivered: bool) -> str:
     return MOVING if is_stand_in(first) else FIELDS if first.conformal else SEQUENCED if delivered else IDEAL
 
 
-def delivery_of(result: Result) -> tuple[tuple[Treatment, ...] | None, list[Sequenced] | None, int]:
+def delivery_of(result: Result) -> tuple[tuple[TreatmentBeam, ...] | None, list[Sequenced] | None, int]:
     """A run's control points, the segments if they had to be made for those now, and its number of fractions."""
     table = DeliveryTable(**tomllib.loads(result.job_text).get("delivery", {}))
     treatments, segments = result.treatments, None
@@ -237,9 +237,9 @@ def _delivered_dose(result: Result, segments: list[Sequenced] | None, notes: lis
     case, fluence = result.case, [beam.fluence for beam in segments] if segments else result.fluence
     try:
         if are_computed(result.beams):
-            shots = list(map(shot_of, result.beams, result.positions_mm, fluence))
+            fluence_maps = list(map(map_of, result.beams, result.positions_mm, fluence))
             notes.append("The run's verdict is not on the dose of this RT Plan. Check the RT Dose against the goals.")
-            return doses_of(case, [shots], None)[0].values
+            return doses_of(case, [fluence_maps], None)[0].values
         if result.sequenced_dose is None:
             beams = BeamSet(case.path, case.id, padded(len(case.order)), result.beams)
             return case.spread(dose_task(beams, np.concatenate(fluence)))
@@ -292,7 +292,7 @@ def _write(files: dict[str, bytes], folder: Path, overwrite: bool) -> None:
         raise InputError(f"Cannot write in {folder}: {error.strerror}. Choose another folder.") from None
 
 
-def _notes(result: Result, treatments: Sequence[Treatment] | None, patient_id: str) -> list[str]:
+def _notes(result: Result, treatments: Sequence[TreatmentBeam] | None, patient_id: str) -> list[str]:
     notes = []
     if result.case.grid is None:
         notes.append("The case has no grid, so no RT Dose is written.")

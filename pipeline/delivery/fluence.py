@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from bixel.datasets.grid import Floats, Indices
-from bixel.datasets.machines import checked_machine
-from bixel.datasets.shot import Shot, covered
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.anatomy.grid import Floats, Indices
+from bixel.datasets.linac.fluence_map import FluenceMap, covered
+from bixel.datasets.linac.machines import checked_machine
+from bixel.datasets.linac.treatment import TreatmentBeam
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE
 from bixel.solvers.leaves.edges import Cells
 from bixel.workers.engine.fields import wedge_gradient, wedged
@@ -23,13 +23,16 @@ JAW_ROW_MM, MOST_STOPS = 2.5, 12
 MOST_MOMENTS = 160  # between two control points
 
 
-def shots_through(treatments: Sequence[Treatment], step_degrees: float = STEP_DEGREES) -> list[Shot]:
+def maps_through(treatments: Sequence[TreatmentBeam], step_degrees: float = STEP_DEGREES) -> list[FluenceMap]:
     return [
-        shot for one in treatments if one.monitor_units[-1] > one.monitor_units[0] for shot in _shots(one, step_degrees)
+        fluence_map
+        for one in treatments
+        if one.monitor_units[-1] > one.monitor_units[0]
+        for fluence_map in _fluence_maps(one, step_degrees)
     ]
 
 
-def _shots(treatment: Treatment, step_degrees: float) -> Iterator[Shot]:
+def _fluence_maps(treatment: TreatmentBeam, step_degrees: float) -> Iterator[FluenceMap]:
     assert treatment.machine and treatment.machine_key and treatment.isocentre_mm
     gantry, lit = treatment.gantry, np.flatnonzero(np.diff(treatment.monitor_units) > 0)
     cell = ARC_CELL_MM if (turns := bool(np.diff(gantry)[lit].any())) else CELL_MM
@@ -53,19 +56,22 @@ def _shots(treatment: Treatment, step_degrees: float) -> Iterator[Shot]:
     used = np.flatnonzero(totals)
     directions = np.bincount(groups, weights * angles)[used] / totals[used]
     place = treatment.couch, treatment.collimator, treatment.isocentre_mm, treatment.machine, treatment.machine_key
-    shot = partial(Shot, u_edges_mm=u, v_edges_mm=v, boluses=treatment.boluses)
-    shots = [
-        shot(angle, *place, maps[n], transport=not turns) for n, angle in zip(used, directions.tolist(), strict=True)
+    fluence_map = partial(FluenceMap, u_edges_mm=u, v_edges_mm=v, boluses=treatment.boluses)
+    fluence_maps = [
+        fluence_map(angle, *place, maps[n], transport=not turns)
+        for n, angle in zip(used, directions.tolist(), strict=True)
     ]
-    yield from shots
+    yield from fluence_maps
     if turns:  # by angle, so that no sector spans a stretch in which the beam is off
         sectors = used * math.ceil(np.ptp(gantry) / SECTOR_DEGREES) // count
         for own in (sectors == sector for sector in np.unique(sectors)):
             angle = float(np.average(directions[own], weights=totals[used[own]]))
-            yield shot(angle, *place, maps[used[own]].sum(axis=0), pencil=False)
+            yield fluence_map(angle, *place, maps[used[own]].sum(axis=0), pencil=False)
 
 
-def _moments(treatment: Treatment, lit: Indices, cell: float, step_degrees: float) -> tuple[Indices, Floats, Floats]:
+def _moments(
+    treatment: TreatmentBeam, lit: Indices, cell: float, step_degrees: float
+) -> tuple[Indices, Floats, Floats]:
     """For each: the control point before it, how far it lies toward the next, and its fluence."""
     moved = np.abs(np.diff(np.hstack([treatment.jaws_mm, treatment.left_mm, treatment.right_mm]), axis=0)).max(axis=1)
     turned = np.abs(np.diff(treatment.gantry))[lit] / step_degrees
@@ -77,7 +83,7 @@ def _moments(treatment: Treatment, lit: Indices, cell: float, step_degrees: floa
 
 
 def _maps(
-    treatment: Treatment, jaws: Floats, left: Floats, right: Floats, weights: Floats, groups: Indices, cell: float
+    treatment: TreatmentBeam, jaws: Floats, left: Floats, right: Floats, weights: Floats, groups: Indices, cell: float
 ) -> tuple[Floats, Floats, Floats]:
     """A map for each group of moments, and the edges of their cells."""
     leaf_edges, through = treatment.leaf_edges_mm, treatment.transmission

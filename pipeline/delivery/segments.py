@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.aperture import Aperture
-from bixel.datasets.beam import Beam
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.linac.aperture import Aperture
+from bixel.datasets.store.beam import Beam
 from bixel.solvers.leaves.sequencing import sequence
 from bixel.workers.engine.beamlets import lattice_of
 

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.aperture import Aperture
-from bixel.datasets.beam import Beam
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.field import LEAF_TRANSMISSION, Field
-from bixel.datasets.grid import Floats
-from bixel.datasets.machines import checked_machine, nominal_energy_mv
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.linac.aperture import Aperture
+from bixel.datasets.linac.field import LEAF_TRANSMISSION, Field
+from bixel.datasets.linac.machines import checked_machine, nominal_energy_mv
+from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.datasets.store.beam import Beam
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE, Sequenced
 
 
 def treatments_of(
     beams: Sequence[Beam], fluence: Sequence[Floats], segments: Sequence[Sequenced] | None
-) -> tuple[Treatment, ...] | None:
+) -> tuple[TreatmentBeam, ...] | None:
     """Without the beams that have no fluence. None for beamlets that were not sequenced."""
     if segments:
         pairs = enumerate(zip(beams, segments, strict=True), 1)
@@ -30,7 +30,7 @@ def treatments_of(
 
 
 def machine_keys(machine: str, key: str) -> dict[str, Any]:
-    """What a `Treatment` says of its machine."""
+    """What a `TreatmentBeam` says of its machine."""
     keys: dict[str, Any] = {"machine": machine, "machine_key": key, "energy_mv": nominal_energy_mv(machine)}
     with suppress(InputError):  # a run folder outlives its machine file
         keys["sad_mm"] = checked_machine(machine, key).sad_mm
@@ -38,22 +38,22 @@ def machine_keys(machine: str, key: str) -> dict[str, Any]:
 
 
 def beam_keys(beam: Beam) -> dict[str, Any]:
-    """What a `Treatment` takes from the beam that it delivers."""
+    """What a `TreatmentBeam` takes from the beam that it delivers."""
     keys = {"couch": beam.couch, "collimator": beam.collimator, "isocentre_mm": beam.isocentre_mm}
     return keys | (machine_keys(beam.engine["machine"], beam.engine["machine_key"]) if beam.engine else {})
 
 
-def _stepped(number: int, beam: Beam, delivered: Sequenced) -> Treatment:
+def _stepped(number: int, beam: Beam, delivered: Sequenced) -> TreatmentBeam:
     edges, apertures = delivered.leaf_edges_mm, delivered.apertures
     left, right = np.array([a.left_mm for a in apertures]), np.array([a.right_mm for a in apertures])
     is_open = left < right
     pairs = np.flatnonzero(is_open.any(axis=0))
     jaws = left[is_open].min(), right[is_open].max(), edges[pairs[0]], edges[pairs[-1] + 1]
-    return Treatment.stepped(apertures, beam.gantry, jaws, number=number, leaf_edges_mm=edges, **beam_keys(beam))
+    return TreatmentBeam.stepped(apertures, beam.gantry, jaws, number=number, leaf_edges_mm=edges, **beam_keys(beam))
 
 
-def _field(number: int, field: Field, weight: float) -> Treatment:
-    return Treatment.stepped(
+def _field(number: int, field: Field, weight: float) -> TreatmentBeam:
+    return TreatmentBeam.stepped(
         [Aperture(MU_PER_FLUENCE * weight, np.array(field.left_mm), np.array(field.right_mm))],
         field.gantry,
         field.jaws_mm,
@@ -72,7 +72,7 @@ def _field(number: int, field: Field, weight: float) -> Treatment:
     )
 
 
-def stand_ins(treatments: Sequence[Treatment]) -> tuple[list[Beam], Floats]:
+def stand_ins(treatments: Sequence[TreatmentBeam]) -> tuple[list[Beam], Floats]:
     """The beams and the fluence of a plan that has only control points: one beam for each, with one weight."""
     beams = [
         Beam(
@@ -87,7 +87,7 @@ def is_stand_in(beam: Beam) -> bool:
     return beam.key.startswith("treatment-")
 
 
-def delivery_facts(beams: Sequence[Beam], treatments: Sequence[Treatment]) -> dict[str, Any]:
+def delivery_facts(beams: Sequence[Beam], treatments: Sequence[TreatmentBeam]) -> dict[str, Any]:
     """For the summary. A beam with no treatment has no segments."""
     units = [np.empty(0)] * len(beams)
     for place, one in enumerate(treatments):

@@ -1,9 +1,9 @@
 """Sliding windows: a real MLC's leaves sweep across a field once, and so make any fluence on its leaf pairs.
 
-A place gets its fluence between the time at which the right leaf uncovers it and that at which the left one covers it
-(Spirou and Chui 1994). The roughest row sets the monitor units, which are the sum of its rises. The other rows spend their
-spare time in moving slowly. Before and after its sweep, a pair waits under a jaw. The machine lowers its dose rate where
-the leaves cannot keep up.
+A place gets its fluence between the time at which the right leaf uncovers it and that at which the left one covers it.
+The roughest row sets the monitor units, which are the sum of its rises. The other rows spend their
+spare time in moving slowly. Before and after its sweep, a pair waits under a jaw. The machine lowers its dose rate
+where the leaves cannot keep up.
 """
 
 import math
@@ -11,12 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bixel.datasets.beam import Beam
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Indices
-from bixel.datasets.mlc import Mlc
-from bixel.datasets.shot import covered
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.linac.fluence_map import covered
+from bixel.datasets.linac.mlc import Mlc
+from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.datasets.store.beam import Beam
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE
 from bixel.pipeline.delivery.treatments import beam_keys
 from bixel.solvers.leaves.starts import rises
@@ -100,7 +100,7 @@ class Window:
         fluence[self.numbers] = self._rows.T @ by_pair
         return fluence[:-1]
 
-    def treatments(self, x: Floats) -> Iterator[Treatment]:
+    def treatments(self, x: Floats) -> Iterator[TreatmentBeam]:
         """One for each part that has any fluence. Pairs under the jaws follow the nearest open one."""
         opened, mlc = self._opened(x), self._mlc
         under = (0, 0), (self._pairs.start, len(mlc.leaf_edges_mm) - 1 - self._pairs.stop)
@@ -108,7 +108,7 @@ class Window:
             if (own := opened[:, columns] * shares).any():
                 low, high = self._u[columns.start], self._u[columns.stop]
                 times, left, right = self._swept(own, low, high)
-                yield Treatment(
+                yield TreatmentBeam(
                     number=0,
                     monitor_units=MU_PER_FLUENCE * times,
                     gantry=np.full(len(times), float(self._beam.gantry)),
@@ -132,7 +132,8 @@ class Window:
         times = step * np.arange(count)
 
         def edge(midway: Floats) -> Floats:
-            """A crossing that takes a step at least keeps its mean time, though leaves move evenly between the points."""
+            """A crossing that takes a step at least keeps its mean time, though leaves move evenly between the
+            points."""
             crossed = (times[:, None, None] - step / 2 - midway) / np.maximum(crossing, step) + 0.5
             return np.asarray(low + self._cell * crossed.clip(0, 1).sum(axis=2))
 

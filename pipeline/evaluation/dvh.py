@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
 
 MAX_LEVELS = 1000
 

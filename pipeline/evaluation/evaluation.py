@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bixel.datasets.case import Case, tissue
-from bixel.datasets.dose import Dose
+from bixel.datasets.anatomy.dose import Dose
+from bixel.datasets.anatomy.grid import Floats, Grid, Singles
+from bixel.datasets.anatomy.samples import holds, samples_of
+from bixel.datasets.anatomy.shape import Shape
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Grid, Singles
-from bixel.datasets.samples import holds, samples_of
-from bixel.datasets.shape import Shape
+from bixel.datasets.store.case import Case, tissue
 from bixel.pipeline.aims.goals import Goal, metric_goal
 from bixel.pipeline.evaluation.dvh import (
     Statistics,

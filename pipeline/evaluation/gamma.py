@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.solvers.compiled import kernel
 
 STEPS = 10  # lattice steps in the distance criterion

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from bixel.datasets.case import Case
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.evaluation.dvh import dose_at_volume, volume_at_dose
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.case import Case
-from bixel.datasets.dose import Dose
-from bixel.datasets.grid import Floats, Singles
+from bixel.datasets.anatomy.dose import Dose
+from bixel.datasets.anatomy.grid import Floats, Singles
+from bixel.datasets.store.case import Case
 from bixel.solvers.compiled import inlined, kernel
 
 REACH = 2  # in voxels: how far a point with no calculated voxel around it looks for one

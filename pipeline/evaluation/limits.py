@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.case import Case
-from bixel.datasets.grid import Floats, Indices
-from bixel.datasets.samples import holds
+from bixel.datasets.anatomy.grid import Floats, Indices
+from bixel.datasets.anatomy.samples import holds
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.edges import edge_of, filling_of, hottest_corners, points_of
 from bixel.pipeline.aims.goal_terms import dvh_point
 from bixel.pipeline.aims.limits import NamedLimit
@@ -85,7 +85,8 @@ def _spot(evaluation: Evaluation, most: float) -> float:
 
 @lru_cache(maxsize=16)
 def _places(case: Case, name: str, exclude: tuple[str, ...], with_edge: bool) -> tuple[Any, Indices]:
-    """A limit's voxels and points, to be searched; and the nearest to each of the structure's samples and surface points."""
+    """A limit's voxels and points, to be searched; and the nearest to each of the structure's samples and surface
+    points."""
     from scipy.spatial import KDTree
 
     assert case.grid is not None

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from bixel.datasets.toml_tables import Number, Table, Word
+from bixel.datasets.tables.toml_tables import Number, Table, Word
 from bixel.pipeline.job.tables import Place
 
 _DIRECTIONS = {"cc": "ccw", "clockwise": "cw", "counterclockwise": "ccw", "anticlockwise": "ccw"}

@@ -7,7 +7,7 @@ from dask.utils import parse_bytes
 from pydantic import AfterValidator, Field, ValidationError, field_validator, model_validator
 
 from bixel.datasets.errors import InputError, suggest
-from bixel.datasets.toml_tables import Count, Positive, Several, Table, Word, input_error
+from bixel.datasets.tables.toml_tables import Count, Positive, Several, Table, Word, input_error
 from bixel.schedulers.settings import ClusterSettings
 
 KINDS = ("local", "slurm", "pbs")

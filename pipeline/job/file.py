@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 import tomli_w
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.machines import is_built_in
-from bixel.datasets.mlc import built_in_mlc
-from bixel.datasets.sources import PHANTOM
-from bixel.datasets.toml_tables import Document, Number, Positive, Several, Word, read_file
+from bixel.datasets.linac.machines import is_built_in
+from bixel.datasets.linac.mlc import built_in_mlc
+from bixel.datasets.store.case import Case
+from bixel.datasets.store.sources import PHANTOM
+from bixel.datasets.tables.toml_tables import Document, Number, Positive, Several, Word, read_file
 from bixel.pipeline.job import sweep as sweeps
 from bixel.pipeline.job.arc_table import ArcTable
 from bixel.pipeline.job.cluster_table import ClusterTable

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from bixel.datasets.toml_tables import Count, NonNegative, Number, Positive, Several, Table, Word
+from bixel.datasets.tables.toml_tables import Count, NonNegative, Number, Positive, Several, Table, Word
 
 PLANNING_KEYS = "optimise violation algorithm nominal"  # of [robust]: simulated courses do not read them
 Optimise = Literal["expected", "worst", "chance"]

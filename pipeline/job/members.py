@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
-from bixel.datasets.arrays import digest
+from bixel.datasets.store.arrays import digest
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.sweep import combinations
 

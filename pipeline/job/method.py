@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 from bixel.datasets.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from bixel.datasets.case import Case
-    from bixel.datasets.treatment import Treatment
+    from bixel.datasets.linac.treatment import TreatmentBeam
+    from bixel.datasets.store.case import Case
     from bixel.pipeline.aims.limits import NamedLimit
     from bixel.pipeline.aims.objectives import Aims
     from bixel.pipeline.job.file import Job
     from bixel.pipeline.job.limit_tables import Optimise
     from bixel.pipeline.job.search_table import SearchTable
     from bixel.pipeline.job.starter import Starter
-    from bixel.pipeline.planning.plan import Plan
-    from bixel.pipeline.planning.run import Run
-    from bixel.pipeline.planning.study import Study
     from bixel.pipeline.report.styles import Shown
+    from bixel.pipeline.study.study import Study
+    from bixel.pipeline.work.plan import Plan
+    from bixel.pipeline.work.run import Run
 
 # Each is a folder of `bixel.pipeline.methods`. The first is the default.
 METHOD_NAMES = ("fmo", "add-drop", "angles", "conformal", "robust", "repair", "vmat", "recalculate")
@@ -50,7 +50,7 @@ class Method:
     starts: Callable[["Job"], bool] = lambda _: False  # whether it can start from an earlier run's plan
     needs_matrices: Callable[["Job"], bool] = lambda _: False  # it reads entries, which factored beams lack
     # Of a method that optimises nothing: the job with what its plan adds, the plan's control points, and warnings.
-    given: Callable[["Job", "Case"], tuple["Job", tuple["Treatment", ...], list[str]]] | None = None
+    given: Callable[["Job", "Case"], tuple["Job", tuple["TreatmentBeam", ...], list[str]]] | None = None
     optimises: Callable[["Job"], "Optimise | None"] = lambda _: None  # how the scenarios steer its solves, if they do
     has_leaves: Callable[["Job"], bool] = lambda _: False  # whether it shapes its fields itself, with no [delivery] mlc
     takes: tuple[str, ...] = ()  # of OWN_KEYS

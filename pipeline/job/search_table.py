@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field
 
-from bixel.datasets.toml_tables import Count, NonNegative, Positive, Table
+from bixel.datasets.tables.toml_tables import Count, NonNegative, Positive, Table
 
 
 class SearchTable(Table):

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, InputWarning
-from bixel.datasets.sources import PHANTOM
+from bixel.datasets.store.case import Case
+from bixel.datasets.store.sources import PHANTOM
 from bixel.pipeline.job.file import toml_value
 from bixel.pipeline.job.method import method_named
 from bixel.pipeline.job.tables import COVERAGE, USUAL_GANTRY

@@ -14,9 +14,9 @@ import numpy as np
 from natsort import natsorted
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.sources import PHANTOM
-from bixel.datasets.text import squeezed
-from bixel.datasets.toml_tables import MOST_ITEMS
+from bixel.datasets.store.sources import PHANTOM
+from bixel.datasets.tables.text import squeezed
+from bixel.datasets.tables.toml_tables import MOST_ITEMS
 
 MOST_RUNS = 100_000
 _SHARED = ("case", "cases", "output", "sweep", "cluster")

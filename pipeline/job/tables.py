@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import BeforeValidator, Field, InstanceOf, field_validator, model_validator
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.machine_name import MachineName, Output
-from bixel.datasets.machines import CGY_RANGE, DEEPEST_MM, is_built_in
-from bixel.datasets.mlc import IDEAL
-from bixel.datasets.toml_tables import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
+from bixel.datasets.linac.machine_name import MachineName, Output
+from bixel.datasets.linac.machines import CGY_RANGE, DEEPEST_MM, is_built_in
+from bixel.datasets.linac.mlc import IDEAL
+from bixel.datasets.tables.toml_tables import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
 from bixel.pipeline.job.function import OwnFunction
 from bixel.solvers.fluence.projected_gradient import Steps
 

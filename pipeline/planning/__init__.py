@@ -1,1 +1,1 @@
-"""What the methods share: checking a job, getting beams, solving, correcting the dose, and steering toward goals."""
+"""The planning loop on a run: its bounds, its controls and its model, and the assessment of the plan."""

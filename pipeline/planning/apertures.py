@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.beam import Beam, read_positions
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
-from bixel.datasets.mlc import Mlc, ideal, load_mlc
-from bixel.datasets.shot import covered
+from bixel.datasets.linac.fluence_map import covered
+from bixel.datasets.linac.mlc import Mlc, ideal, load_mlc
+from bixel.datasets.store.beam import Beam, read_positions
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE, can_sequence
 from bixel.pipeline.delivery.treatments import beam_keys
 from bixel.pipeline.delivery.windows import pairs_for
-from bixel.pipeline.planning.leaves import Head, canvases, model_of_leaves, track_of
-from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.leaves import MountedLeaves, leaf_beams, model_of_leaves, track_of
 from bixel.pipeline.planning.planner import optimised
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run
 from bixel.solvers.leaves.descent import LeafDescent
 from bixel.solvers.leaves.starts import needed_weight, segments_for
 from bixel.solvers.state import State
@@ -74,13 +74,13 @@ def shaped(run: Run, plan: Plan) -> Plan:
 
     kept: dict[str, Any] = {key: getattr(plan, key) for key in ("memo", "memo_arrays", "warnings", "relaxation")}
     computed, descent = bool(beams[0].engine), LeafDescent(tuple(head.track for head in heads))
-    blanks = [shot for head in heads for shot in head.blanks()] if computed else []
-    matrix = canvases(run, blanks, STEERING) if computed else run.beam_set([beams[n] for n in used])
+    blanks = [fluence_map for head in heads for fluence_map in head.blanks()] if computed else []
+    matrix = leaf_beams(run, blanks, STEERING) if computed else run.beam_set([beams[n] for n in used])
     model = model_of_leaves(run, matrix, heads, framed, math.inf)
     return optimised(model, model.search_from(State(x), {}), False)
 
 
-def _on_beamlets(head: Head, fluence: Floats, beam: Beam, positions: Floats | None) -> Floats:
+def _on_beamlets(head: MountedLeaves, fluence: Floats, beam: Beam, positions: Floats | None) -> Floats:
     """The mean over each beamlet of a fluence on the track's cells."""
     assert beam.beamlet_mm and positions is not None
     if not beam.engine:
@@ -95,7 +95,7 @@ def _on_beamlets(head: Head, fluence: Floats, beam: Beam, positions: Floats | No
 
 def _head(
     number: int, beam: Beam, positions: Floats, x: Floats, mlc: Mlc | None, least: float, area_mm2: float
-) -> tuple[Head, Floats]:
+) -> tuple[MountedLeaves, Floats]:
     """With the ideal fluence on its pairs and cells."""
     assert beam.beamlet_mm
     numbers, corner = lattice_of(positions, beam.beamlet_mm)
@@ -112,7 +112,7 @@ def _head(
         raise InputError(f"[delivery] min_area_cm2 is more than the whole field at {beam.label}. Lower it.")
     own = track.first_mm + track.cell_mm * np.arange(track.columns + 1.0)
     resampled = covered(edges, v[:-1], v[1:]).T @ fluence @ covered(own, u[:-1], u[1:])
-    return Head(track, mlc, pairs, np.array([float(beam.gantry)]), keys), resampled
+    return MountedLeaves(track, mlc, pairs, np.array([float(beam.gantry)]), keys), resampled
 
 
 def _shared_out(needs: Floats, segments: int, least: float) -> Floats:

@@ -1,4 +1,5 @@
-"""The one path from a plan to its figures: control points, their true dose, structures sampled finely, goals and limits."""
+"""The one path from a plan to its figures: control points, their true dose, structures sampled finely, goals and
+limits."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.beam import read_positions
-from bixel.datasets.dose import Dose
-from bixel.datasets.grid import Floats
-from bixel.datasets.treatment import Treatment
-from bixel.pipeline.delivery.calculation import are_computed, doses_of, shots_of
-from bixel.pipeline.delivery.fluence import shots_through
+from bixel.datasets.anatomy.dose import Dose
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.datasets.store.beam import read_positions
+from bixel.pipeline.delivery.calculation import are_computed, doses_of, maps_of
+from bixel.pipeline.delivery.fluence import maps_through
 from bixel.pipeline.delivery.segments import sequence_plan
 from bixel.pipeline.delivery.treatments import is_stand_in, treatments_of
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import excess_by_row
-from bixel.pipeline.planning.motion import by_chance_excess
-from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.scenarios.motion import by_chance_excess
+from bixel.pipeline.study.study import Study
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.pool import Pool
 
@@ -31,7 +32,7 @@ class Assessment:
     ideal: Evaluation  # of the plan's own fluence, by the engine that the job plans with
     sequenced: Evaluation | None  # of its segments, by the same
     judged: Evaluation  # what the verdict is on
-    treatments: tuple[Treatment, ...] | None
+    treatments: tuple[TreatmentBeam, ...] | None
     rounded: Floats | None = None  # the fluence of the segments, where ideal leaves round it
     hazards: tuple[list[Floats], ...] = ()  # each limit's excess by chance: of the ideal fluence, and of the delivered
 
@@ -74,13 +75,13 @@ def assess(study: Study, plan: Plan, pool: Pool | None) -> Assessment:
 
     def by_engine(*xs: Floats) -> list[Evaluation]:
         return [
-            Evaluation(case, dose) for dose in doses_of(case, [shots_of(beams, x) for x in xs], pool, study.refinement)
+            Evaluation(case, dose) for dose in doses_of(case, [maps_of(beams, x) for x in xs], pool, study.refinement)
         ]
 
     if (treatments := plan.treatments) is not None:
         if not all(one.machine for one in treatments):
             return Assessment(study, plan, seen := by_matrices(plan.x), seen, seen, treatments)
-        seen = plan.judged or Evaluation(case, doses_of(case, [shots_through(treatments)], pool, study.refinement)[0])
+        seen = plan.judged or Evaluation(case, doses_of(case, [maps_through(treatments)], pool, study.refinement)[0])
         ideal = seen if study.full_kernels or is_stand_in(beams.beams[0]) else by_matrices(plan.x)
         return Assessment(study, plan, ideal, seen, seen, treatments)
     fields, segments = bool(beams.beams[0].conformal), None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
 from bixel.pipeline.planning.model import RunModel
 from bixel.solvers.optimise.search import Search, Trial
 from bixel.solvers.terms import Term

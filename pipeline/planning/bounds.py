@@ -14,7 +14,7 @@ from bixel.pipeline.aims.prescription import CEILING, FLOOR, FLOOR_PERCENT, ceil
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import as_judged, ceiling_as_judged
 from bixel.pipeline.job.tables import USUAL_ROUNDS
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.optimise.bounds import Bound, Kind
 

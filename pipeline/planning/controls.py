@@ -6,16 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from bixel.datasets.beam import read_positions
-from bixel.datasets.grid import Floats, Indices
-from bixel.datasets.mlc import Mlc
-from bixel.datasets.shot import Shot
-from bixel.datasets.treatment import Treatment
-from bixel.pipeline.delivery.calculation import shots_of
-from bixel.pipeline.delivery.fluence import shots_through
+from bixel.datasets.anatomy.grid import Floats, Indices
+from bixel.datasets.linac.fluence_map import FluenceMap
+from bixel.datasets.linac.mlc import Mlc
+from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.datasets.store.beam import read_positions
+from bixel.pipeline.delivery.calculation import maps_of
+from bixel.pipeline.delivery.fluence import maps_through
 from bixel.pipeline.delivery.segments import rounded
 from bixel.pipeline.delivery.windows import Window
-from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.work.plan import Plan
 from bixel.solvers.fluence_terms import FluenceTerm, Rises, Smoothness
 from bixel.solvers.optimise.problem import Problem
 from bixel.workers.graph.placement import Solver
@@ -53,9 +53,9 @@ class Controls:
         """What delivery costs, that the matrix does not show. `sparing` is the sum of the pulls toward less dose."""
         return ()
 
-    def shots(self, x: Floats) -> list[Shot]:
+    def fluence_maps(self, x: Floats) -> list[FluenceMap]:
         delivered = self.delivered(x)
-        return shots_of(self.beams, x if delivered is None else delivered)
+        return maps_of(self.beams, x if delivered is None else delivered)
 
     def dressed(self, plan: Plan) -> Plan:
         """The run's plan, from one whose `x` is the variables."""
@@ -126,13 +126,13 @@ class Windows(Controls):
         left, right, rows = np.concatenate(parts, axis=1)
         return left, right, rows, np.array(beams)
 
-    def shots(self, x: Floats) -> list[Shot]:
-        return shots_through(self._treatments(x))
+    def fluence_maps(self, x: Floats) -> list[FluenceMap]:
+        return maps_through(self._treatments(x))
 
     def dressed(self, plan: Plan) -> Plan:
         return replace(plan, x=self.delivered(plan.x), treatments=self._treatments(plan.x))
 
-    def _treatments(self, x: Floats) -> tuple[Treatment, ...]:
+    def _treatments(self, x: Floats) -> tuple[TreatmentBeam, ...]:
         parts = enumerate(zip(self._windows, self.beams.split(x), strict=True), 1)
         made = (replace(one, of_beam=n) for n, (window, own) in parts for one in window.treatments(own))
         return tuple(replace(one, number=n).through(self.mlc, self.fractions) for n, one in enumerate(made, 1))

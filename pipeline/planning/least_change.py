@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
 from bixel.pipeline.aims.limits import MET_GY, checked
 from bixel.pipeline.job.limit_tables import RepairTable
 from bixel.pipeline.planning.bounds import JobBound, limit_bounds
 from bixel.pipeline.planning.controls import Controls
 from bixel.pipeline.planning.model import RunModel
-from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.planner import optimised
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run
 from bixel.solvers.objective import Objective
 from bixel.solvers.optimise.bounds import Kind
 from bixel.solvers.optimise.search import INTERRUPTIONS, Search

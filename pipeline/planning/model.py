@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.dose import Dose
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.dose import Dose
+from bixel.datasets.anatomy.grid import Floats
 from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.delivery.calculation import by_rows, doses_of, row_doses
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.planning.bounds import JobBound
 from bixel.pipeline.planning.controls import Controls
-from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.work.plan import Plan
 from bixel.solvers.fluence_terms import FluenceTerm
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.objective import Objective
@@ -109,14 +109,16 @@ class RunModel:
             if not self.truly:
                 seen, dose = Evaluation(case, Dose(case.spread(modelled))), modelled
             else:
-                shots = self.controls.shots(x)
-                if self.bounds and shots:
-                    seen = Evaluation(case, doses_of(case, [shots], run.pool, study.refinement)[0])
+                fluence_maps = self.controls.fluence_maps(x)
+                if self.bounds and fluence_maps:
+                    seen = Evaluation(case, doses_of(case, [fluence_maps], run.pool, study.refinement)[0])
                 else:
-                    rows = row_doses(case, [shots], run.pool, study.refinement)[0] if shots else 0 * modelled
+                    rows = (
+                        row_doses(case, [fluence_maps], run.pool, study.refinement)[0] if fluence_maps else 0 * modelled
+                    )
                     seen = Evaluation(case, Dose(case.spread(rows)))
                 dose = by_rows(case, seen.dose.values)
-                dose = motion.calculated(shots, dose, modelled) if motion else dose
+                dose = motion.calculated(fluence_maps, dose, modelled) if motion else dose
         with run.stage("judge"):
             limits = tuple(bound.as_judged(seen) for bound in self.bounds)
         return Judgement(dose, limits, seen if self.truly and self.bounds else None)
@@ -131,8 +133,8 @@ class RunModel:
         self._offer(self.plan_of(search, best if best and better else latest, None), latest.x)
 
     def _wishes(self, search: Search, latest: Trial) -> list[Limit]:
-        """Each goal pulls in the scenarios too, as gently as it does at first. It asks no more of them than the unshifted
-        case has reached, so an impossible one does not spoil the rest."""
+        """Each goal pulls in the scenarios too, as gently as it does at first. It asks no more of them than the
+        unshifted case has reached, so an impossible one does not spoil the rest."""
         problem = self.problem
         parts = zip(self.bounds, problem.first_pressures(), search.limits, latest.misses.clip(0).tolist(), strict=True)
         return [
@@ -142,7 +144,8 @@ class RunModel:
         ]
 
     def _paused(self, state: State) -> None:
-        """Within a round, a plan cannot be ranked. It is offered only while there is nothing to rank it by or against."""
+        """Within a round, a plan cannot be ranked. It is offered only while there is nothing to rank it by or
+        against."""
         if not self.problem.steered or not self._search:
             assert state.x is not None
             self.solving.run.progress.step("Solve", state.iterations, objective=state.value)

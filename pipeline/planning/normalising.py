@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bixel.datasets.mlc import Mlc, built_in_mlc, load_mlc
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.linac.mlc import Mlc, built_in_mlc, load_mlc
+from bixel.datasets.linac.treatment import TreatmentBeam
 from bixel.pipeline.aims.goal_terms import dvh_point, wants_more
 from bixel.pipeline.aims.limits import MET_GY
 from bixel.pipeline.planning.assessment import Assessment, assessed
-from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run
 
 ROUNDING = 1e-5  # the plan ends this far inside the goal, as the engine sums in single precision
 USUAL = 0.05  # a plan that has to change by more was not optimised for that dose
@@ -43,7 +43,7 @@ def normalised(run: Run, seen: Assessment) -> Assessment:
 
 
 def _scaled(study: Study, plan: Plan, factor: float) -> Plan:
-    def treatment(one: Treatment) -> Treatment:
+    def treatment(one: TreatmentBeam) -> TreatmentBeam:
         one = replace(one, monitor_units=factor * one.monitor_units)
         if one.seconds is None or one.dose_rate is None:
             return one

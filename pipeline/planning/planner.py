@@ -3,17 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-from bixel.datasets.beam import read_positions
-from bixel.datasets.mlc import load_mlc
+from bixel.datasets.linac.mlc import load_mlc
+from bixel.datasets.store.beam import read_positions
 from bixel.pipeline.delivery.segments import can_sequence
 from bixel.pipeline.planning.blockers import blockers
 from bixel.pipeline.planning.bounds import bounds_of, limit_bounds
 from bixel.pipeline.planning.controls import Controls, Levels, Windows
 from bixel.pipeline.planning.model import Program, RunModel
-from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.pipeline.planning.solving import Solving, settings_of
-from bixel.pipeline.planning.starting import resumed_fluence, starting_fluence
+from bixel.pipeline.study.starting import resumed_fluence, starting_fluence
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run, deadline_in
 from bixel.solvers.optimise.search import Search, optimise
 from bixel.solvers.optimise.tuning import Tuning
 from bixel.solvers.state import State

@@ -11,7 +11,7 @@ from bixel.pipeline.planning.bounds import bounds_of
 from bixel.pipeline.planning.controls import Controls
 from bixel.pipeline.planning.model import RunModel
 from bixel.pipeline.planning.solving import Solving, settings_of
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
 from bixel.solvers.objective import Objective
 from bixel.solvers.optimise.bounds import Pressure
 from bixel.solvers.optimise.problem import Problem

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bixel.datasets.grid import Floats
-from bixel.pipeline.delivery.calculation import row_doses, shots_of
+from bixel.datasets.anatomy.grid import Floats
+from bixel.pipeline.delivery.calculation import maps_of, row_doses
 from bixel.pipeline.job.tables import SolverTable
-from bixel.pipeline.planning.motion import Motion
-from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.scenarios import target_rows
+from bixel.pipeline.scenarios.motion import Motion
+from bixel.pipeline.study.uncertainty import target_rows
+from bixel.pipeline.work.run import Run
 from bixel.solvers.chance.scenario_objective import View
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.fluence.projected_gradient import ProjectedGradient, Steps
@@ -38,7 +38,8 @@ def settings_of(table: SolverTable) -> Settings:
 
 @dataclass
 class Solving:
-    """Where scenarios steer, a dose is stacked: the unshifted case's rows come first, so a goal reads it like any other."""
+    """Where scenarios steer, a dose is stacked: the unshifted case's rows come first, so a goal reads it like any
+    other."""
 
     run: Run
     beams: BeamSet
@@ -98,6 +99,6 @@ class Solving:
         """The objective, made exact for that fluence. A search compares all its sets of beams under one such."""
         study, own = self.run.study, self.placed.dose(x)
         with self.run.stage("forward"):
-            true = row_doses(study.case, [shots_of(self.beams, x)], self.run.pool)[0]
+            true = row_doses(study.case, [maps_of(self.beams, x)], self.run.pool)[0]
         found = Correction.first(own, true, target_rows(study), 0.0)
         return replace(objective, gain=found.gain, offset=found.offset)

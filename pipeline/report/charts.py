@@ -9,7 +9,7 @@ from markupsafe import Markup, escape
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
 from bixel.pipeline.report.markup import number
 
 INK, ACCENT = "#475569", "#0f4c81"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
 from bixel.pipeline.cohort_table import Reading, Row, goal_columns, runs_by_warning, setting_text
 from bixel.pipeline.files import write_whole
 from bixel.pipeline.job.file import Job, toml_text

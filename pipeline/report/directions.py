@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Floats
-from bixel.pipeline.report.planes import VIEWS, Box, View
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.pipeline.report.slices.planes import VIEWS, Box, View
 from bixel.pipeline.result import Result
 
 MOST_LABELS = 18  # in one plane

@@ -6,8 +6,8 @@ from contextlib import suppress
 import numpy as np
 from markupsafe import Markup
 
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.goals import prescribed_goal
 from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels
 from bixel.pipeline.report.charts import Axis, Chart

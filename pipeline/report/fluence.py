@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from bixel.datasets.beam import Beam
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.store.beam import Beam
 from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.report.markup import colour_bar, data_uri, render
 from bixel.pipeline.report.palettes import FLUENCE, palette

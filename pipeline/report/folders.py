@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bixel.datasets.sources import cache_folder, is_store
+from bixel.datasets.store.sources import cache_folder, is_store
 
 _PATIENT_FILES = (".dcm", ".zip")
 

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 from PIL import Image
 
-from bixel.datasets.arrays import digest
+from bixel.datasets.store.arrays import digest
 from bixel.pipeline.report.palettes import Colours, on_dark
 from bixel.pipeline.report.styles import Shown
 
@@ -27,7 +27,7 @@ def duration(seconds: float) -> str:
 _OPTIONS: dict[str, Any] = {"autoescape": True, "optimized": False, "trim_blocks": True, "lstrip_blocks": True}
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(
-        [Path(__file__).parent, *(Path(__file__).parents[1] / own for own in ("methods", "commissioning"))]
+        [Path(__file__).parents[1] / own for own in ("report/templates", "report/static", "methods", "commissioning")]
     ),
     undefined=jinja2.StrictUndefined,
     # Compiling takes as long as drawing the report. Jinja checks an entry against its template, but not its options.

@@ -9,15 +9,15 @@ from pathlib import Path
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.report import sections
 from bixel.pipeline.report.courses import courses
-from bixel.pipeline.report.difference import difference
 from bixel.pipeline.report.dvh import dvh
 from bixel.pipeline.report.fluence import fluence_maps
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.repair import repair
 from bixel.pipeline.report.scenarios import scenarios
+from bixel.pipeline.report.slices.difference import difference
+from bixel.pipeline.report.slices.veil import veils_of
+from bixel.pipeline.report.slices.viewer import dose_planes
 from bixel.pipeline.report.styles import Shown, runs_of
-from bixel.pipeline.report.veil import veils_of
-from bixel.pipeline.report.viewer import dose_planes
 from bixel.pipeline.result import Result
 from bixel.workers.threads import one_blas_thread
 
@@ -62,7 +62,7 @@ def render_page(results: Sequence[Result], reference: Result | None = None, *, w
     with one_blas_thread():  # for products of one slice, threads cost more than they save
         parts = [section(runs if section in OF_DOSE else runs[: len(results)]) for section in SECTIONS]
     cases = ", ".join(dict.fromkeys(result.case.name for result in results))
-    script = "\n".join(Path(__file__).with_name(name).read_text(encoding="utf-8") for name in SCRIPTS)
+    script = "\n".join((Path(__file__).parent / "static" / name).read_text(encoding="utf-8") for name in SCRIPTS)
     # The script is the same in every report, and the page lets no other run.
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     return render("page.html", runs, cases=cases, sections=parts, script=script, script_hash=script_hash)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.palettes import Wash
-from bixel.pipeline.report.planes import VIEWS, Anatomy, Plane, plane_of
+from bixel.pipeline.report.slices.planes import VIEWS, Anatomy, Plane, plane_of
 from bixel.pipeline.report.styles import Shown
 
 SLICES = 4

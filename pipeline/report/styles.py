@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
-from bixel.pipeline.report.veil import Veil
+from bixel.pipeline.report.slices.veil import Veil
 from bixel.pipeline.result import Result
 from bixel.pipeline.verdict import verdict_in
 

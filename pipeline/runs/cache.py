@@ -12,16 +12,16 @@ from typing import Any, Literal
 
 from dask.utils import parse_bytes
 
-from bixel.datasets.arrays import digest, stale_parts
-from bixel.datasets.beam import stored_keys
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.sources import cache_folder, writable_cache
+from bixel.datasets.store.arrays import digest, stale_parts
+from bixel.datasets.store.beam import stored_keys
+from bixel.datasets.store.case import Case
+from bixel.datasets.store.sources import cache_folder, writable_cache
 from bixel.pipeline.files import write_json
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.planning.checking import read_case
 from bixel.pipeline.runs.heartbeat import DRIVER, Heartbeat, driver_alive, locked, read_record
 from bixel.pipeline.runs.status import ACTIVE, run_status
+from bixel.pipeline.study.checking import read_case
 from bixel.schedulers.ledger import clear_abandoned, cluster_folders, is_abandoned
 
 _USERS, _USE = "users", "use.json"  # a folder with one for each run, and the file in that

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.case import Case
+from bixel.datasets.anatomy.shape import packed
 from bixel.datasets.errors import InputError
-from bixel.datasets.shape import packed
-from bixel.datasets.sources import is_store
-from bixel.datasets.text import read_text
-from bixel.datasets.toml_tables import Table
+from bixel.datasets.store.case import Case
+from bixel.datasets.store.sources import is_store
+from bixel.datasets.tables.text import read_text
+from bixel.datasets.tables.toml_tables import Table
 from bixel.pipeline.files import JOB, PLAN, read_summary
-from bixel.pipeline.planning.study import OPEN_KEYS, Study
 from bixel.pipeline.runs.fingerprint import CASE_KEYS, differences, files_of, fingerprint_of, job_fingerprint
+from bixel.pipeline.study.study import OPEN_KEYS, Study
 
 _UNFINISHED = (None, "cancelled", "time_limit")
 # Before runs had a verdict, their job files spelt out other defaults for these.

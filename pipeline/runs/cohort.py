@@ -15,7 +15,6 @@ from bixel.pipeline.cohort_table import Row, stored_row, write_table
 from bixel.pipeline.files import BATCH, CHECKPOINT, REPORT, read_summary, write_summary
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.members import Member, members_of
-from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.runs.cohort_folder import (
     claim_cohort,
     cohort_verdict,
@@ -31,6 +30,7 @@ from bixel.pipeline.runs.folder import PREVIOUS, Mode, check_free
 from bixel.pipeline.runs.heartbeat import CANCEL, locked
 from bixel.pipeline.runs.requeue import hand_over, watching_walltime
 from bixel.pipeline.runs.status import ACTIVE
+from bixel.pipeline.work.progress import Progress
 from bixel.schedulers.cluster import Cluster
 
 

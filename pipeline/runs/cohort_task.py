@@ -13,17 +13,17 @@ from pathlib import Path
 from typing import Any, cast
 
 from bixel.datasets.errors import InputError, shortage_reported
-from bixel.datasets.sources import cache_folder
+from bixel.datasets.store.sources import cache_folder
 from bixel.pipeline.files import JOB, LOG, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.job.file import Job, toml_text
-from bixel.pipeline.planning.checking import check_job
-from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.cache import case_in_use
 from bixel.pipeline.runs.changes import changes_since
 from bixel.pipeline.runs.cohort_folder import folder_of, has_plan, keep_outdated
 from bixel.pipeline.runs.driver import attend, carried_out, concluded, working
 from bixel.pipeline.runs.heartbeat import locked, read_record
+from bixel.pipeline.study.checking import check_job
+from bixel.pipeline.work.progress import Progress
 from bixel.schedulers.cluster import Cluster
 from bixel.workers.graph.halting import halter
 from bixel.workers.in_place import InPlacePool

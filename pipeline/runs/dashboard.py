@@ -13,9 +13,9 @@ import numpy as np
 from bixel.pipeline.cohort_table import Row
 from bixel.pipeline.files import SUMMARY
 from bixel.pipeline.job.members import Member
-from bixel.pipeline.planning.progress import Event
-from bixel.pipeline.planning.study import Study
 from bixel.pipeline.runs.heartbeat import DRIVER, read_record
+from bixel.pipeline.study.study import Study
+from bixel.pipeline.work.progress import Event
 from bixel.schedulers.board import publish
 
 MOST_POINTS = 400

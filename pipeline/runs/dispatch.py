@@ -16,7 +16,7 @@ from typing import Any
 from distributed import KilledWorker
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.sources import cache_folder
+from bixel.datasets.store.sources import cache_folder
 from bixel.pipeline.cohort_table import Row, row_of
 from bixel.pipeline.files import CHECKPOINT
 from bixel.pipeline.job.file import Job

@@ -16,14 +16,7 @@ from bixel.pipeline.files import BATCH, LOG, read_summary, write_summary
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.planning.apertures import shaped
 from bixel.pipeline.planning.assessment import Assessment, assessed
-from bixel.pipeline.planning.checking import check_job
-from bixel.pipeline.planning.checkpoint import load_checkpoint
-from bixel.pipeline.planning.courses import simulated_courses
 from bixel.pipeline.planning.normalising import normalised
-from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.progress import Lines, Progress
-from bixel.pipeline.planning.run import Run
-from bixel.pipeline.planning.study import Study
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.cache import case_in_use
@@ -32,6 +25,13 @@ from bixel.pipeline.runs.heartbeat import Heartbeat, locked
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate
 from bixel.pipeline.runs.requeue import HandedOver, hand_over, watching_walltime
 from bixel.pipeline.runs.status import ACTIVE
+from bixel.pipeline.scenarios.courses import simulated_courses
+from bixel.pipeline.study.checking import check_job
+from bixel.pipeline.study.study import Study
+from bixel.pipeline.work.checkpoint import load_checkpoint
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.progress import Lines, Progress
+from bixel.pipeline.work.run import Run
 from bixel.schedulers.cluster import Cluster
 from bixel.workers.pool import Pool, Stopped
 from bixel.workers.threads import one_blas_thread

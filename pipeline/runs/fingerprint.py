@@ -10,11 +10,11 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from bixel.datasets.arrays import digest, read_attributes
-from bixel.datasets.case import Case
 from bixel.datasets.importers.dicom.files import files_below
+from bixel.datasets.store.arrays import digest, read_attributes
+from bixel.datasets.store.case import Case
 from bixel.pipeline.files import PLAN
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
 from bixel.workers.tasks.beams import ENGINE_VERSION
 
 Fingerprint = dict[str, str]  # by a key's name, such as "delivery fractions"

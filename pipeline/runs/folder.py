@@ -18,13 +18,13 @@ from bixel.pipeline.files import (
     write_summary,
     write_whole,
 )
-from bixel.pipeline.planning.study import Study
 from bixel.pipeline.report import write_report
 from bixel.pipeline.result import Result, write_plan
 from bixel.pipeline.runs.changes import changes_since, is_final, refuse_changes
 from bixel.pipeline.runs.fingerprint import fingerprint_of
 from bixel.pipeline.runs.heartbeat import CANCEL, DRIVER, SUBMISSION
 from bixel.pipeline.runs.status import ACTIVE, clear_leftovers, run_status
+from bixel.pipeline.study.study import Study
 
 # "queued" is a batch job's driver, which takes over the folder that `submit` claimed for it.
 Mode = Literal["new", "overwrite", "resume", "queued"]

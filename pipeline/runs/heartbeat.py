@@ -16,7 +16,7 @@ from typing import Any
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.files import write_json
-from bixel.pipeline.planning.progress import Event
+from bixel.pipeline.work.progress import Event
 from bixel.schedulers.locks import holding, is_held
 
 DRIVER = "driver.json"

@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.beam import Beam, find_beam, read_positions
-from bixel.datasets.field import Field
-from bixel.datasets.mlc import IDEAL
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.linac.field import Field
+from bixel.datasets.linac.mlc import IDEAL
+from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.datasets.store.beam import Beam, find_beam, read_positions
 from bixel.pipeline.aims.limits import checked
 from bixel.pipeline.aims.names import lacking
 from bixel.pipeline.delivery.calculation import by_rows
 from bixel.pipeline.delivery.treatments import delivery_facts
 from bixel.pipeline.evaluation.goals import value_of
 from bixel.pipeline.files import FORMAT_VERSION
-from bixel.pipeline.planning import doubts
 from bixel.pipeline.planning.assessment import Assessment, assess
-from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.progress import Progress
-from bixel.pipeline.planning.study import Study
 from bixel.pipeline.result import Result
+from bixel.pipeline.study import doubts
+from bixel.pipeline.study.study import Study
 from bixel.pipeline.verdict import verdict_of
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.progress import Progress
 from bixel.solvers.state import REASONS
 from bixel.workers.graph.placement import dose_task
 from bixel.workers.resident import BeamSet
@@ -38,7 +38,7 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: metadata.version(name) for name in names}}
 
 
-def _delivery(seen: Assessment, treatments: tuple[Treatment, ...] | None) -> dict[str, Any]:
+def _delivery(seen: Assessment, treatments: tuple[TreatmentBeam, ...] | None) -> dict[str, Any]:
     if treatments is None or not seen.sequenced:
         return {}
     table = seen.study.job.delivery

@@ -15,8 +15,8 @@ from pathlib import Path
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.files import BATCH, read_summary, write_json, write_summary
-from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.runs.heartbeat import CANCEL, SUBMISSION, read_record
+from bixel.pipeline.work.progress import Progress
 from bixel.schedulers import queue
 from bixel.schedulers.scripts import LEAVE_AT
 

@@ -5,21 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
-from bixel.datasets.blocks import padded
-from bixel.datasets.grid import Floats
-from bixel.datasets.text import read_text
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.store.blocks import padded
+from bixel.datasets.tables.text import read_text
 from bixel.pipeline.files import CHECKPOINT, JOB
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.planning.checking import check_job
-from bixel.pipeline.planning.checkpoint import load_checkpoint
-from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.progress import Progress
-from bixel.pipeline.planning.study import Study
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs.cache import case_in_use
 from bixel.pipeline.runs.changes import stored_job
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate
+from bixel.pipeline.study.checking import check_job
+from bixel.pipeline.study.study import Study
 from bixel.pipeline.verdict import verdict_of
+from bixel.pipeline.work.checkpoint import load_checkpoint
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.progress import Progress
 from bixel.workers.resident import BeamSet
 
 

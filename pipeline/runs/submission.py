@@ -7,14 +7,14 @@ from functools import partial
 from pathlib import Path
 
 from bixel.datasets.errors import InputError, shortage_reported
-from bixel.datasets.sources import cache_folder
+from bixel.datasets.store.sources import cache_folder
 from bixel.pipeline.files import BATCH, JOB, read_summary, write_json, write_summary, write_whole
 from bixel.pipeline.job.file import Job
-from bixel.pipeline.planning.checking import check_job
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.cache import case_in_use
 from bixel.pipeline.runs.cohort_folder import claim_cohort
 from bixel.pipeline.runs.heartbeat import SUBMISSION, locked
+from bixel.pipeline.study.checking import check_job
 from bixel.schedulers import queue, scripts
 
 

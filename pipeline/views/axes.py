@@ -10,8 +10,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from bixel.datasets.case import PathLike
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.case import PathLike
 from bixel.pipeline.cohort import Cohort
 from bixel.pipeline.doses import GivenDose
 from bixel.pipeline.report.reference import reference_for

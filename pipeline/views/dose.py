@@ -14,10 +14,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
+from bixel.datasets.anatomy.grid import Grid
 from bixel.datasets.errors import InputError, suggest
-from bixel.datasets.grid import Grid
 from bixel.pipeline.report.palettes import Wash
-from bixel.pipeline.report.planes import VIEWS, WHITE_DENSITY, View, centre_of
+from bixel.pipeline.report.slices.planes import VIEWS, WHITE_DENSITY, View, centre_of
 from bixel.pipeline.report.styles import Shown
 from bixel.pipeline.views.axes import (
     Names,

@@ -8,7 +8,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from bixel.pipeline.verdict import limit_text, verdict_in
 
 if TYPE_CHECKING:
-    from bixel.datasets.case import Case
+    from bixel.datasets.store.case import Case
     from bixel.pipeline.cohort import Cohort
     from bixel.pipeline.result import Result
 

@@ -12,7 +12,7 @@ import numpy as np
 from bixel.solvers.fluence import lbfgs
 from bixel.solvers.fluence.descent import stand_in_for, whole
 from bixel.solvers.fluence.lbfgs import Function, Memory, Point
-from bixel.solvers.leaves.track import Track
+from bixel.solvers.leaves.track import LeafSequence
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
 from bixel.solvers.state import Pace, Settings, State
@@ -29,9 +29,9 @@ FIRMNESS = 10.0  # of the machine's limits, over that of the objective
 class LeafDescent:
     """A `Solver`. The matrix has the tracks' beamlets, one track after another. Its start need only be a shape."""
 
-    tracks: tuple[Track, ...]
+    tracks: tuple[LeafSequence, ...]
 
-    def parts(self, x: Vector) -> Iterator[tuple[Track, Vector]]:
+    def parts(self, x: Vector) -> Iterator[tuple[LeafSequence, Vector]]:
         return zip(self.tracks, np.split(x, np.cumsum([track.size for track in self.tracks])[:-1]), strict=True)
 
     def _by_track(self, by_beamlet: Vector) -> list[Vector]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bixel.solvers.leaves.track import Track
+from bixel.solvers.leaves.track import LeafSequence
 from bixel.solvers.terms import Vector
 
 WINDOW = 0.45  # of the target's width
@@ -22,7 +22,7 @@ def needed_weight(fluence: Vector) -> float:
     return float(np.percentile(lit, USUAL_ROW)) if len(lit) else 0.0
 
 
-def segments_for(track: Track, fluence: Vector) -> Vector:
+def segments_for(track: LeafSequence, fluence: Vector) -> Vector:
     """Equal segments that sweep across a map of pairs × cells."""
     total = max(min(needed_weight(fluence), track.most_in_all), track.states * track.least_weight, 1e-6)
     fluence = np.maximum(fluence - 0.7 * track.transmission * total, 0)
@@ -47,7 +47,7 @@ def segments_for(track: Track, fluence: Vector) -> Vector:
     return track.possible(track.packed(tips[0], tips[1], np.full(track.states, total / track.states)))
 
 
-def sweeps_over(track: Track, low: Vector, high: Vector, phase: float) -> Vector:
+def sweeps_over(track: LeafSequence, low: Vector, high: Vector, phase: float) -> Vector:
     """A window that goes to and fro between the target's edges, which are control points × pairs, and NaN where a pair
     sees no target. `phase` is in sweeps."""
     assert track.step_mm

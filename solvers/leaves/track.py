@@ -20,7 +20,7 @@ SAFE_MM = 0.01  # and this much is left for rounding
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class LeafSequence:
     """An arc's control points, with a weight between each two; or a beam's segments. Each weight draws on one map.
 
     Leaves stay within the cells, which the jaws frame.

@@ -1,10 +1,10 @@
 """A bound that the delivered dose must keep, and how hard it is pressed.
 
 A bound has an excess e at each of its places. With k of them excused, its miss m is the (k+1)-th worst. Its term is the
-augmented Lagrangian of price·m₊: with a = e + room + shift, each place pulls with ρ·w·(a − θ)₊, where θ ≥ 0 is the least
-that keeps the sum of the pulls within the price. After a round, the pull becomes the shift (the method of multipliers),
-and the stiffness ρ follows so that the shift stays small. So a bound that can be kept within its price is kept exactly,
-and one that cannot pulls no harder than that.
+augmented Lagrangian of price·m₊: with a = e + room + shift, each place pulls with ρ·w·(a − θ)₊, where θ ≥ 0 is the
+least that keeps the sum of the pulls within the price. After a round, the pull becomes the shift (the method of
+multipliers), and the stiffness ρ follows so that the shift stays small. So a bound that can be kept within its price is
+kept exactly, and one that cannot pulls no harder than that.
 """
 
 import math

@@ -1,7 +1,8 @@
 """The planning loop. Each round descends on the objective and the bounds' terms, and then reviews the plan:
 
 1. Predict what delivery would give, by the model and its last correction.
-2. Judge the plan by its true dose, if the correction has gone stale or the plan seems done. Keep the best that was judged.
+2. Judge the plan by its true dose, if the correction has gone stale or the plan seems done. Keep the best that was
+   judged.
 3. Update each bound's pressure.
 
 It ends when the descent has settled, and the judged plan keeps every bound that is in reach.

@@ -1,7 +1,7 @@
 """Every constant of the planning loop, each with its reason.
 
-Doses are shares of the problem's dose level. A price or a pull is what such a share of a bound's miss is worth, in units
-of the problem's scale. So a plan does not depend on the size of its doses or of its weights.
+Doses are shares of the problem's dose level. A price or a pull is what such a share of a bound's miss is worth, in
+units of the problem's scale. So a plan does not depend on the size of its doses or of its weights.
 """
 
 import math
@@ -77,7 +77,8 @@ class Tuning:
     agreement: float = 0.01
     """The objective by the model must be this near the true one. More digits would be noise."""
     corrected_tolerance: float = 0.002
-    """The least default tolerance of a descent on a corrected dose, since the next correction would undo more digits."""
+    """The least default tolerance of a descent on a corrected dose, since the next correction would undo more
+    digits."""
     unsettled: float = 0.1
     """What a pull that is not yet right counts for against the tolerance. Its own estimate is a high one."""
     negligible: float = 1e-8
@@ -85,7 +86,8 @@ class Tuning:
     stalled: float = 0.1
     """A bound at its full price is out of reach once a round gains less than this share of its miss."""
     most_rounds: int = 30
-    """It ends a solve whose corrections never settle. An exact model, which is solved to more digits, gets twice as many."""
+    """It ends a solve whose corrections never settle. An exact model, which is solved to more digits, gets twice as
+    many."""
     equal: float = 0.01
     """Plans whose misses of a priority differ by less count as equal in it."""
 

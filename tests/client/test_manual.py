@@ -8,7 +8,7 @@ from typing import Literal, get_args, get_origin
 import pytest
 
 import bixel
-from bixel.datasets.toml_tables import Table
+from bixel.datasets.tables.toml_tables import Table
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 
 ROOT = Path(__file__).parents[2]

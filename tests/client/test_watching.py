@@ -10,7 +10,7 @@ from holding import until
 from plans import matrices, tiny_case, tiny_job
 
 import bixel
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.run import Run
 
 
 @pytest.fixture(scope="module")

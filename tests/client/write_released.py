@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 import bixel
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.run import Run
 from bixel.solvers.state import Pace
 
 ROOT = Path(tempfile.mkdtemp()).resolve()

@@ -26,7 +26,7 @@ from pydicom import uid
 import bixel
 from bixel.datasets.importers.dicom import Options, files
 from bixel.datasets.importers.dicom.calibration import checked_table
-from bixel.datasets.sources import open_case, read_patient
+from bixel.datasets.store.sources import open_case, read_patient
 
 pytestmark = pytest.mark.filterwarnings("ignore::bixel.InputWarning")
 

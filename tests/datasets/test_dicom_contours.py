@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dicom_files import box
 
-from bixel.datasets.grid import Grid
+from bixel.datasets.anatomy.grid import Grid
 from bixel.datasets.importers.dicom.raster import shares_of
 from bixel.datasets.importers.dicom.slabs import slabs_of
 

@@ -5,9 +5,9 @@ import pytest
 from dicom_files import BODY, CORD, PTV, Z, box, ct, density_at, instance, item, structure_set, volume_cc, write
 from pydicom import uid
 
-from bixel.datasets.grid import Grid, Image
+from bixel.datasets.anatomy.grid import Grid, Image
 from bixel.datasets.importers.outline import outline_of, without_surroundings
-from bixel.datasets.sources import read_patient
+from bixel.datasets.store.sources import read_patient
 
 pytestmark = pytest.mark.filterwarnings("ignore::bixel.InputWarning")
 GRID = Grid.of((6, 100, 100), (5, 4, 4), (0, -198, -198))

@@ -7,7 +7,7 @@ from dicom_files import FRAME, SERIES, X, Y, Z, instance, item
 from pydicom import uid
 from pydicom.pixels import pack_bits
 
-from bixel.datasets.sources import read_patient
+from bixel.datasets.store.sources import read_patient
 
 pytestmark = pytest.mark.filterwarnings("ignore::bixel.InputWarning")
 

@@ -5,10 +5,10 @@ import pytest
 from conftest import ROOT
 from matplotlib.path import Path as Polygon
 
-from bixel.datasets.grid import Grid
+from bixel.datasets.anatomy.grid import Grid
 from bixel.datasets.importers.dicom.raster import shares_of
 from bixel.datasets.importers.dicom.slabs import slabs_of
-from bixel.datasets.sources import read_patient
+from bixel.datasets.store.sources import read_patient
 
 pytestmark = pytest.mark.filterwarnings("ignore::bixel.InputWarning")
 

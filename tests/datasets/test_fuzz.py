@@ -21,13 +21,13 @@ from scipy import sparse
 from scipy.io import savemat
 from test_matrad import AXES, RESOLUTION, SHAPE, cell, new, old, plan, row
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers import read_source
 from bixel.datasets.importers.dicom.calibration import checked_table
 from bixel.datasets.importers.matfile import read_mat
 from bixel.datasets.importers.matrad_machine import read_machine
 from bixel.datasets.importers.openkbp import _cube, _lists_voxels, _mask, _spacing
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goals import parse_requirement
 from bixel.pipeline.aims.protocol import goals_for_case
 

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 import bixel
 from bixel.datasets.importers.dicom import Options
-from bixel.datasets.sources import open_case, read_patient
+from bixel.datasets.store.sources import open_case, read_patient
 
 pytestmark = pytest.mark.filterwarnings("ignore::bixel.InputWarning")
 

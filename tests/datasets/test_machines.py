@@ -7,7 +7,7 @@ from scipy.io import loadmat, savemat
 from scipy.ndimage import gaussian_filter1d
 
 from bixel.datasets.errors import InputError, InputWarning
-from bixel.datasets.machines import is_built_in, load_machine, nominal_energy_mv
+from bixel.datasets.linac.machines import is_built_in, load_machine, nominal_energy_mv
 
 LATTICE = np.arange(-400, 401) * 0.5
 DEPTHS = np.arange(0, 300.5, 0.5)

@@ -10,7 +10,7 @@ from scipy.io import loadmat, savemat
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.importers import read_source
 from bixel.datasets.importers.matfile import read_mat
-from bixel.datasets.sources import import_case
+from bixel.datasets.store.sources import import_case
 
 pytestmark = pytest.mark.filterwarnings("error::bixel.datasets.errors.InputWarning")
 

@@ -5,8 +5,8 @@ import pytest
 from rt_plans import AGILITY, HD, MILLENNIUM
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.mlc import load_mlc, recognised
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.linac.mlc import load_mlc, recognised
+from bixel.datasets.linac.treatment import TreatmentBeam
 
 
 @pytest.mark.parametrize(("name", "edges"), [("Millennium 120", MILLENNIUM), ("HD120", HD), ("AGILITY", AGILITY)])
@@ -53,5 +53,7 @@ def test_each_step_takes_as_long_as_its_slowest_part():
     """At 6°/s, 10 MU/s and 25 mm/s: 12° take 2 s, 50 MU take 5 s, and 75 mm take 3 s."""
     tips = np.array([[0.0], [5], [10], [85]])
     moves = {"monitor_units": 10 * np.array([0.0, 1, 51, 52]), "gantry": np.array([0.0, 12, 13, 14]), "left_mm": tips}
-    arc = Treatment(number=1, jaws_mm=np.zeros((4, 4)), leaf_edges_mm=np.array([0.0, 5]), right_mm=tips + 1, **moves)
+    arc = TreatmentBeam(
+        number=1, jaws_mm=np.zeros((4, 4)), leaf_edges_mm=np.array([0.0, 5]), right_mm=tips + 1, **moves
+    )
     assert arc.through(load_mlc("millennium-120"), fractions=10).seconds == pytest.approx(2 + 5 + 3)

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from bixel.datasets.errors import InputError
 from bixel.datasets.phantoms import PHANTOMS, make_phantom
 from bixel.datasets.phantoms.shapes import box, cylinder, distance_to, ellipsoid, grid_over, tube
-from bixel.datasets.sources import import_case, open_case, read_patient
+from bixel.datasets.store.sources import import_case, open_case, read_patient
 from bixel.pipeline.job.file import Job
 from bixel.workers.tasks.beams import anatomy_of, machine_of
 

@@ -5,10 +5,10 @@ from dicom_files import instance, item, write
 from scipy.spatial.transform import Rotation
 
 import bixel
-from bixel.datasets import reference_dose
-from bixel.datasets.case import write_case
-from bixel.datasets.grid import Grid
-from bixel.datasets.patient import Patient
+from bixel.datasets.anatomy import reference_dose
+from bixel.datasets.anatomy.grid import Grid
+from bixel.datasets.anatomy.patient import Patient
+from bixel.datasets.store.case import write_case
 
 GRID = Grid.of((5, 7, 9), (4, 3, 2), (92, -9, 12))
 CENTRE = np.array([20, 0, 100])

@@ -13,8 +13,8 @@ from plans import STRUCTURES, VOXELS, contents, matrices, tiny_case
 from scipy import sparse
 
 import bixel
-from bixel.datasets import case as case_module
-from bixel.datasets.sources import cache_folder, open_case
+from bixel.datasets.store import case as case_module
+from bixel.datasets.store.sources import cache_folder, open_case
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from openpyxl import Workbook
 
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.importers.dicom.calibration import checked_table
-from bixel.datasets.numerals import readings
+from bixel.datasets.tables.numerals import readings
 
 pytestmark = pytest.mark.filterwarnings("error::bixel.datasets.errors.InputWarning")
 

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import pytest
 
 from bixel.datasets.errors import InputError, InputWarning
-from bixel.datasets.text import read_text, squeezed
+from bixel.datasets.tables.text import read_text, squeezed
 
 pytestmark = pytest.mark.filterwarnings("error::bixel.datasets.errors.InputWarning")
 

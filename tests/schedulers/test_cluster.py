@@ -22,9 +22,9 @@ from scipy import sparse
 from slurm import queued_jobs, slurm  # noqa: F401
 
 import bixel
-from bixel.datasets.case import write_case
-from bixel.datasets.grid import Grid
-from bixel.datasets.patient import ImportedBeam, Patient
+from bixel.datasets.anatomy.grid import Grid
+from bixel.datasets.anatomy.patient import ImportedBeam, Patient
+from bixel.datasets.store.case import write_case
 
 pytestmark = pytest.mark.cluster
 

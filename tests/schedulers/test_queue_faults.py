@@ -13,9 +13,9 @@ from plans import tiny_case, tiny_job
 import bixel
 from bixel.datasets.errors import InputError
 from bixel.pipeline.files import write_summary
-from bixel.pipeline.planning.progress import Progress
 from bixel.pipeline.runs import heartbeat, requeue
 from bixel.pipeline.runs.status import cancel_run, run_status
+from bixel.pipeline.work.progress import Progress
 from bixel.schedulers import queue
 from bixel.schedulers.scripts import driver_script
 from bixel.schedulers.settings import ClusterSettings

@@ -5,12 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bixel.solvers.leaves.track import Track
+from bixel.solvers.leaves.track import LeafSequence
 
 SHARED = {"transmission": 0.02, "leaf_gap_mm": 1.5, "span_mm": 40, "overtravel_mm": 30, "step_mm": 12}
 TRACKS = {
-    "arc": Track(7, np.full(4, 5.0), -48, 4, 24, **SHARED, maps=np.arange(6) // 2, least_gap_mm=2, most_weight=1.5),
-    "segments": Track(7, np.array([10.0, 5, 5, 10]), -48, 4, 24, **SHARED, least_weight=0.1, most_in_all=5),
+    "arc": LeafSequence(
+        7, np.full(4, 5.0), -48, 4, 24, **SHARED, maps=np.arange(6) // 2, least_gap_mm=2, most_weight=1.5
+    ),
+    "segments": LeafSequence(7, np.array([10.0, 5, 5, 10]), -48, 4, 24, **SHARED, least_weight=0.1, most_in_all=5),
 }
 every_track = pytest.mark.parametrize("track", TRACKS.values(), ids=TRACKS)
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy.optimize import linprog
 
-from bixel.datasets.beam import Beam
+from bixel.datasets.store.beam import Beam
 from bixel.pipeline.delivery.segments import sequence_beam, sequence_plan
 from bixel.solvers.leaves.sequencing import sequence
 
@@ -54,8 +54,8 @@ def test_apertures_give_each_beamlet_its_rounded_fluence_and_the_gaps_none(seed)
     assert np.abs(beam.fluence - fluence).max() <= fluence.max() / 24
     for (u, v), wanted in zip(cells, [*beam.fluence, *[0] * 10], strict=True):
         pair = np.searchsorted(beam.leaf_edges_mm, v) - 1
-        shot = sum(a.monitor_units for a in beam.apertures if a.left_mm[pair] < u < a.right_mm[pair])
-        assert shot == pytest.approx(100 * wanted)
+        fluence_map = sum(a.monitor_units for a in beam.apertures if a.left_mm[pair] < u < a.right_mm[pair])
+        assert fluence_map == pytest.approx(100 * wanted)
 
 
 @pytest.mark.parametrize("positions", [None, [[0, 0], [7.5, 0]], [[5, 0], [5, 0]]])

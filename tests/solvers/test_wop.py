@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from cones import least_excess
 
-from bixel.datasets.geometry import beam_axes
+from bixel.datasets.linac.geometry import beam_axes
 from bixel.pipeline.methods.conformal.regions import voxel_bounds
 from bixel.solvers.conformal.field_search import Name, basic_positions, coarse_sets
 from bixel.solvers.conformal.wop import Voxels, wop

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.run import Run
 from bixel.workers.graph import placement, spread_solve
 
 ITERATIONS = 3

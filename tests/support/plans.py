@@ -12,7 +12,7 @@ from scipy import sparse
 
 import bixel
 from bixel import cli
-from bixel.pipeline.planning.checking import check_job, read_case
+from bixel.pipeline.study.checking import check_job, read_case
 
 VOXELS = 75  # not a whole number of blocks
 STRUCTURES = {"PTV": np.arange(5, 35), "Spinal Cord": np.arange(30, 60), "Unused": []}

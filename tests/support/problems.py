@@ -10,8 +10,8 @@ import numpy as np
 from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 
-from bixel.datasets.blocks import from_sparse
-from bixel.datasets.case import Case
+from bixel.datasets.store.blocks import from_sparse
+from bixel.datasets.store.case import Case
 from bixel.solvers.fluence_terms import Smoothness
 from bixel.solvers.objective import Objective
 from bixel.solvers.terms import MeanTerm, Penalty, VolumeTerm, VoxelTerm

@@ -9,11 +9,11 @@ from browser import console_errors, requests
 from PIL import Image
 from selenium.webdriver.support.wait import WebDriverWait
 
-from bixel.datasets.beam import Beam
-from bixel.datasets.case import write_case
-from bixel.datasets.grid import Grid
-from bixel.datasets.grid import Image as Density
-from bixel.datasets.patient import Patient
+from bixel.datasets.anatomy.grid import Grid
+from bixel.datasets.anatomy.grid import Image as Density
+from bixel.datasets.anatomy.patient import Patient
+from bixel.datasets.store.beam import Beam
+from bixel.datasets.store.case import write_case
 from bixel.pipeline.aims.goals import bind_goal
 from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.report import write_report

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal, special
 
-from bixel.datasets.beam import read_positions
-from bixel.datasets.case import write_case
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Grid, Image
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import Patient
 from bixel.datasets.importers import read_source
-from bixel.datasets.machines import load_machine
-from bixel.datasets.patient import Patient
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.machines import load_machine
+from bixel.datasets.store.beam import read_positions
+from bixel.datasets.store.case import write_case
 from bixel.workers.tasks import beams as dose
 from bixel.workers.tasks.beams import BeamSpec, Optics, compute_beam
 

@@ -11,13 +11,13 @@ from plans import command, prepare, write_job
 from test_engine import chest, lattice, spec, water  # noqa: F401
 
 import bixel
-from bixel.datasets.blocks import padded
-from bixel.datasets.case import write_case
-from bixel.datasets.grid import Grid, Image
-from bixel.datasets.patient import Patient
-from bixel.pipeline.delivery.calculation import doses_of, shots_of
-from bixel.pipeline.planning import size as estimate
-from bixel.pipeline.planning.run import Run
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import Patient
+from bixel.datasets.store.blocks import padded
+from bixel.datasets.store.case import write_case
+from bixel.pipeline.delivery.calculation import doses_of, maps_of
+from bixel.pipeline.study import size as estimate
+from bixel.pipeline.work.run import Run
 from bixel.workers.resident import BeamSet, matrix_of
 from bixel.workers.tasks.beams import compute_beam
 
@@ -30,7 +30,7 @@ BEAMS = {"gantry": [0, 120, 240], "beamlet_mm": 20}
 
 def forward(case, beam, x):
     beams = BeamSet(case.path, case.id, padded(len(case.order)), (beam,))
-    return doses_of(case, [shots_of(beams, x)], None)[0].values.ravel()
+    return doses_of(case, [maps_of(beams, x)], None)[0].values.ravel()
 
 
 def both_forms(case, optics):

@@ -14,8 +14,8 @@ from problems import penalties, slab, slope
 from traffic import traffic
 
 import bixel
-from bixel.datasets.blocks import padded
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.blocks import padded
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.state import Settings, State
 from bixel.workers.graph.beam_subsets import assign

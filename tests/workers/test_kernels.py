@@ -11,7 +11,7 @@ from llvmlite import binding
 from problems import penalties, slab
 from scipy import sparse
 
-from bixel.datasets.blocks import Blocks, padded
+from bixel.datasets.store.blocks import Blocks, padded
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.objective import Objective
 from bixel.solvers.terms import Penalty, VoxelTerm

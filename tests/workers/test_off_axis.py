@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from scipy import special
 
-from bixel.datasets.case import write_case
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Grid, Image
-from bixel.datasets.machine_file import Parameters
-from bixel.datasets.machines import built_in_for, is_unflattened, load_machine
-from bixel.datasets.patient import Patient
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import Patient
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.machine_file import Parameters
+from bixel.datasets.linac.machines import built_in_for, is_unflattened, load_machine
+from bixel.datasets.store.case import write_case
 from bixel.pipeline.calculate import calculate
 from bixel.workers.engine.factored import Factored, traced
 from bixel.workers.engine.planes import EXACT, STEERING

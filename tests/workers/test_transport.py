@@ -6,10 +6,10 @@ import pytest
 from conftest import ROOT
 from scipy import ndimage
 
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Grid, Image
+from bixel.datasets.anatomy.grid import Grid, Image
 from bixel.datasets.importers import read_source
-from bixel.datasets.machines import load_machine
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.machines import load_machine
 from bixel.workers.engine import cones, rays
 from bixel.workers.engine.transport import Transport
 

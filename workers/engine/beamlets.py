@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.grid import Floats, Singles
+from bixel.datasets.anatomy.grid import Floats, Singles
 from bixel.solvers.compiled import kernel
 
 
@@ -14,7 +14,8 @@ def covering(
 ) -> Floats:
     """The centres (u, v), row by row, of the beamlets within `margin_mm` of a projected point and inside the field.
 
-    Centres are multiples of `beamlet_mm`, so one beamlet lies on the central axis. With `edge_on_axis`, the rows' edges are.
+    Centres are multiples of `beamlet_mm`, so one beamlet lies on the central axis. With `edge_on_axis`, the rows' edges
+    are.
     """
     half_u, half_v = (max(0, math.floor((side / beamlet_mm - 1) / 2 + 1e-9)) for side in field_mm)
     rows = 2 * max(1, math.floor(field_mm[1] / beamlet_mm / 2 + 1e-9)) if edge_on_axis else 2 * half_v + 1

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bixel.datasets.blocks import LANES
-from bixel.datasets.grid import Floats, Indices, Singles
+from bixel.datasets.anatomy.grid import Floats, Indices, Singles
+from bixel.datasets.store.blocks import LANES
 from bixel.solvers.compiled import kernel
 from bixel.workers import lanes
 

@@ -11,9 +11,9 @@ from llvmlite import ir
 from numba import types
 from numpy.typing import NDArray
 
-from bixel.datasets.arrays import aligned_empty
-from bixel.datasets.grid import Floats, Image, Indices, Singles
-from bixel.datasets.machine import Machine
+from bixel.datasets.anatomy.grid import Floats, Image, Indices, Singles
+from bixel.datasets.linac.machine import Machine
+from bixel.datasets.store.arrays import aligned_empty
 from bixel.solvers.compiled import kernel
 from bixel.workers import lanes
 from bixel.workers.engine import pencil, rays

@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from bixel.datasets.field import LEAF_TRANSMISSION, Field
-from bixel.datasets.grid import Floats, Singles
-from bixel.datasets.machine import Machine
-from bixel.datasets.shot import Shot, covered
+from bixel.datasets.anatomy.grid import Floats, Singles
+from bixel.datasets.linac.field import LEAF_TRANSMISSION, Field
+from bixel.datasets.linac.fluence_map import FluenceMap, covered
+from bixel.datasets.linac.machine import Machine
 from bixel.workers.engine.factored import Factored
 from bixel.workers.engine.planes import ROUGH
 
@@ -17,11 +17,13 @@ WEDGE_DEPTH_MM, WEDGE_FIELD_MM = 100.0, 100.0  # where a wedge has its nominal a
 CELL_MM, SEARCH_CELL_MM = 1.0, 2.5
 
 
-def field_shot(field: Field, machine: Machine, weight: float = 1.0, cell_mm: float = CELL_MM) -> Shot:
-    return _shot(field, weight, cell_mm, wedge_gradient(machine, field.wedge_angle) if field.wedge_angle else 0.0)
+def field_map(field: Field, machine: Machine, weight: float = 1.0, cell_mm: float = CELL_MM) -> FluenceMap:
+    return _fluence_map(
+        field, weight, cell_mm, wedge_gradient(machine, field.wedge_angle) if field.wedge_angle else 0.0
+    )
 
 
-def _shot(field: Field, weight: float, cell: float, gradient: float) -> Shot:
+def _fluence_map(field: Field, weight: float, cell: float, gradient: float) -> FluenceMap:
     x1, x2, y1, y2 = field.jaws_mm
     # Counts of cells come in fours, so that more fields share their convolutions.
     u, v = (a + cell * np.arange(4 * math.ceil((b - a) / cell / 4) + 1) for a, b in ((x1, x2), (y1, y2)))
@@ -32,7 +34,7 @@ def _shot(field: Field, weight: float, cell: float, gradient: float) -> Shot:
     if gradient:
         fluence *= wedged(gradient, field.wedge_orientation, u, v)
     where = field.gantry, field.couch, field.collimator, field.isocentre_mm
-    return Shot(*where, field.machine, field.machine_key, fluence, u, v)
+    return FluenceMap(*where, field.machine, field.machine_key, fluence, u, v)
 
 
 def wedged(gradient: float, orientation: float, u_edges: Floats, v_edges: Floats) -> Floats:
@@ -41,9 +43,11 @@ def wedged(gradient: float, orientation: float, u_edges: Floats, v_edges: Floats
     return np.exp(gradient * np.minimum(math.cos(toe) * v[:, None] - math.sin(toe) * u - WEDGE_HALF_MM, 0))
 
 
-def steering_dose(shot: Shot, machine: Machine, seen: Singles, depths: tuple[Singles, float]) -> Singles:
+def steering_dose(fluence_map: FluenceMap, machine: Machine, seen: Singles, depths: tuple[Singles, float]) -> Singles:
     """At points `seen` in the collimator's axes, whose radiological depths are known."""
-    return Factored.of(machine, seen, depths, (shot.u_edges_mm, shot.v_edges_mm), ROUGH).dose(shot.fluence)
+    return Factored.of(machine, seen, depths, (fluence_map.u_edges_mm, fluence_map.v_edges_mm), ROUGH).dose(
+        fluence_map.fluence
+    )
 
 
 @lru_cache(maxsize=32)
@@ -63,7 +67,9 @@ def wedge_gradient(machine: Machine, degrees: float) -> float:
     depths = (z * np.hypot(1, y / (sad + z))).astype(np.float32)
 
     def tilt(gradient: float) -> float:
-        heel, toe, axis = steering_dose(_shot(field, 1, 2.5, gradient), machine, seen, (depths, sad)).reshape(3, -1)
+        heel, toe, axis = steering_dose(_fluence_map(field, 1, 2.5, gradient), machine, seen, (depths, sad)).reshape(
+            3, -1
+        )
         level = np.interp(WEDGE_DEPTH_MM, depth, axis)
         rise = np.interp(-level, -toe, depth) - np.interp(-level, -heel, depth)
         return math.degrees(math.atan2(rise, 2 * side))

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.arrays import aligned_empty
-from bixel.datasets.blocks import LANES, Blocks
+from bixel.datasets.anatomy.grid import Floats, Image, Indices, Singles
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Image, Indices, Singles
-from bixel.datasets.machine import Machine
+from bixel.datasets.linac.machine import Machine
+from bixel.datasets.store.arrays import aligned_empty
+from bixel.datasets.store.blocks import LANES, Blocks
 from bixel.solvers.compiled import kernel
 from bixel.workers import lanes
 from bixel.workers.engine import pencil, rays

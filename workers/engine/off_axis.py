@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.blocks import LANES, Blocks
-from bixel.datasets.grid import Floats, Indices, Singles
-from bixel.datasets.machine import Machine
+from bixel.datasets.anatomy.grid import Floats, Indices, Singles
+from bixel.datasets.linac.machine import Machine
+from bixel.datasets.store.blocks import LANES, Blocks
 from bixel.solvers.compiled import kernel
 
 PART_MM = 5.0  # Φ is taken as even over so much. An unflattened beam's changes by 1.5%, which the penumbra smooths.

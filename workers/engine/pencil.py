@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from bixel.datasets.grid import Floats, Singles
-from bixel.datasets.machine import Machine
+from bixel.datasets.anatomy.grid import Floats, Singles
+from bixel.datasets.linac.machine import Machine
 from bixel.solvers.compiled import kernel
 
 LATTICE_MM = 0.5  # matRad's kernels put most of their weight at r = 0, which is right on this lattice only

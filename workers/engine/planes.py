@@ -12,8 +12,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from bixel.datasets.grid import Floats, Singles
-from bixel.datasets.machine import Machine
+from bixel.datasets.anatomy.grid import Floats, Singles
+from bixel.datasets.linac.machine import Machine
 from bixel.workers.engine.off_axis import Shading
 from bixel.workers.engine.pencil import LATTICE_MM
 

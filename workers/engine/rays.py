@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.grid import Floats, Grid, Image, Indices, Singles
+from bixel.datasets.anatomy.grid import Floats, Grid, Image, Indices, Singles
 from bixel.solvers.compiled import inlined, kernel
 
 PLANE_MM = 2.0  # depths are exact on planes this far apart (further in a coarse image), and linear between them

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from bixel.datasets.grid import Floats, Image, Singles
-from bixel.datasets.machine import Machine
+from bixel.datasets.anatomy.grid import Floats, Image, Singles
+from bixel.datasets.linac.machine import Machine
 from bixel.solvers.compiled import kernel
 from bixel.workers.engine import cones, pencil, rays
 from bixel.workers.engine.off_axis import Shading

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from distributed import get_worker, secede
 
+from bixel.datasets.anatomy.grid import Indices
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Indices
 from bixel.solvers.operator import Operator
 from bixel.workers.graph.halting import PAUSE_SECONDS, halter
 from bixel.workers.graph.members import HALT, Broken, Member, Seat, listen, post

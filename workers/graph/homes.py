@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from bixel.datasets.beam import Beam
+from bixel.datasets.store.beam import Beam
 from bixel.workers.pool import Pool
 from bixel.workers.resident import BeamSet
 

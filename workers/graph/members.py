@@ -17,7 +17,7 @@ import numpy as np
 from distributed import get_worker
 from distributed.protocol.serialize import to_serialize
 
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
 from bixel.solvers.team import Team
 
 OPERATION = "bixel_post"

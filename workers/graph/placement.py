@@ -10,7 +10,7 @@ from typing import Protocol
 from distributed import get_worker
 from distributed.system import MEMORY_LIMIT
 
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
 from bixel.solvers.state import Pace, Settings, State

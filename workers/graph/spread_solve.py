@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.fluence_terms import FluenceTerm
 from bixel.solvers.objective import Objective

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from bixel.datasets.beam import Beam
+from bixel.datasets.store.beam import Beam
 from bixel.workers.graph.homes import Homes
 from bixel.workers.pool import Future, Pool
 

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.arrays import aligned_empty
-from bixel.datasets.blocks import LANES, Blocks, padded
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.anatomy.grid import Floats, Indices
+from bixel.datasets.store.arrays import aligned_empty
+from bixel.datasets.store.blocks import LANES, Blocks, padded
 from bixel.solvers.objective import Objective
 from bixel.workers.matrices import kernels
 from bixel.workers.matrices.layers import Layers, layers_of

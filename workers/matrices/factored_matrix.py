@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.blocks import padded
-from bixel.datasets.grid import Floats, Indices, Singles
+from bixel.datasets.anatomy.grid import Floats, Indices, Singles
+from bixel.datasets.store.blocks import padded
 from bixel.solvers.objective import Objective
 from bixel.workers.engine.factored import Factored
 from bixel.workers.threads import in_threads

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.blocks import LANES
-from bixel.datasets.grid import Floats, Indices, Singles
+from bixel.datasets.anatomy.grid import Floats, Indices, Singles
+from bixel.datasets.store.blocks import LANES
 from bixel.solvers.compiled import inlined, kernel
 from bixel.workers import lanes
 

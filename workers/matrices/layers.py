@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.blocks import LANES
-from bixel.datasets.grid import Singles
+from bixel.datasets.anatomy.grid import Singles
+from bixel.datasets.store.blocks import LANES
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.objective import Objective
 from bixel.solvers.terms import VoxelTerm

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.arrays import digest
-from bixel.datasets.beam import Beam, find_beam, read_positions, write_beam
-from bixel.datasets.blocks import Blocks
-from bixel.datasets.case import Case
+from bixel.datasets.anatomy.grid import Floats, Grid, Image, Singles
 from bixel.datasets.errors import InputError
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Floats, Grid, Image, Singles
-from bixel.datasets.machine import Machine
-from bixel.datasets.machines import checked_machine
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.machine import Machine
+from bixel.datasets.linac.machines import checked_machine
+from bixel.datasets.store.arrays import digest
+from bixel.datasets.store.beam import Beam, find_beam, read_positions, write_beam
+from bixel.datasets.store.blocks import Blocks
+from bixel.datasets.store.case import Case
 from bixel.workers.engine.beamlets import covering, edges_of, lattice_of
 from bixel.workers.engine.factored import Factored, traced
 from bixel.workers.engine.influence import dose_matrix

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.solvers.limits.limit import Limit
 
 

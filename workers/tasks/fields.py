@@ -7,20 +7,20 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.arrays import digest
-from bixel.datasets.beam import Beam, find_beam, write_beam
-from bixel.datasets.blocks import from_columns
-from bixel.datasets.field import Field
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Floats, Singles
-from bixel.datasets.machines import checked_machine
+from bixel.datasets.anatomy.grid import Floats, Singles
+from bixel.datasets.linac.field import Field
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.machines import checked_machine
+from bixel.datasets.store.arrays import digest
+from bixel.datasets.store.beam import Beam, find_beam, write_beam
+from bixel.datasets.store.blocks import from_columns
 from bixel.solvers.conformal.field_search import Name
 from bixel.solvers.conformal.wop import Voxels, Weights, wop
 from bixel.solvers.leaves import openings as leaves
 from bixel.workers.engine import rays
-from bixel.workers.engine.fields import SEARCH_CELL_MM, field_shot, steering_dose
+from bixel.workers.engine.fields import SEARCH_CELL_MM, field_map, steering_dose
 from bixel.workers.tasks.beams import ENGINE_VERSION, Anatomy, anatomy_of
-from bixel.workers.tasks.forward import forward, shot_of
+from bixel.workers.tasks.forward import forward, map_of
 
 COLLIMATOR_STEP = 5
 
@@ -134,7 +134,7 @@ def direction_doses(setup: Setup, names: Sequence[Name], aim: Aim | None) -> Dir
     def dose(field: Field) -> Singles:
         if field not in known:
             machine = checked_machine(field.machine, field.machine_key)
-            known[field] = steering_dose(field_shot(field, machine, 1, SEARCH_CELL_MM), machine, seen, depths)
+            known[field] = steering_dose(field_map(field, machine, 1, SEARCH_CELL_MM), machine, seen, depths)
         return known[field]
 
     if first and len(setup.machines) > 1:
@@ -166,10 +166,10 @@ def beam_of(field: Field, case_id: str) -> Beam:
 
 
 def compute_field(store: Path, case_id: str, field: Field) -> Beam:
-    """Store a field's dose on all voxels, by the best engine."""
+    """Store a field's dose on all voxels, by the true dose."""
     beam = beam_of(field, case_id)
     if stored := find_beam(store, beam.key):
         return stored
-    blocks = from_columns(forward(store, case_id, [[shot_of(beam, None, np.ones(1))]], False, None))
+    blocks = from_columns(forward(store, case_id, [[map_of(beam, None, np.ones(1))]], False, None))
     write_beam(store, beam := replace(beam, nbytes=blocks.nbytes), blocks, None)
     return beam

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bixel.datasets.beam import Beam
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
+from bixel.datasets.store.beam import Beam
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.limits.segment_program import solve_segments
 from bixel.solvers.objective import Objective

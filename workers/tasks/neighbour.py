@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bixel.datasets.beam import Beam
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.store.beam import Beam
 from bixel.solvers.fluence import warm_start
 from bixel.solvers.fluence.lower_bound import cannot_beat
 from bixel.solvers.objective import Objective

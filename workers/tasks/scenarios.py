@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from cachetools import LRUCache
 
-from bixel.datasets.beam import read_blocks
-from bixel.datasets.blocks import LANES, Blocks
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.anatomy.grid import Floats, Indices
+from bixel.datasets.store.beam import read_blocks
+from bixel.datasets.store.blocks import LANES, Blocks
 from bixel.solvers.chance.descent import Descent, begin, one_round
 from bixel.solvers.chance.model import ChanceModel
 from bixel.solvers.operator import Operator

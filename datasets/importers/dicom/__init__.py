@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.importers.dicom.calibration import DensityTable, checked_table
-from bixel.datasets.patient import GridSpacing, Patient
 
 ONLY_DICOM = (
     "A series and a structure set can be chosen only for DICOM, and a density table only for DICOM, NIfTI and NRRD: "

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pydicom import Dataset
 
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
 from bixel.datasets.importers.dicom.limiting import Opening, Warn, number, numbers, opening_of, word
-from bixel.datasets.treatment import LAYERED, BolusReference, Treatment
+from bixel.datasets.linac.treatment import LAYERED, BolusReference, TreatmentBeam
 
 STILL = 0.01  # degrees or mm: a smaller change is rounding
 SMALL_TURN, SMALL_TILT = 30.0, 3.0
@@ -33,7 +33,7 @@ _TILTS = {
 
 def treatments_of(
     beam: Dataset, monitor_units: float, own: bool, usual_edges_mm: Sequence[float], warn: Warn
-) -> Iterator[Treatment]:
+) -> Iterator[TreatmentBeam]:
     """One for each stretch with the same couch, collimator, isocentre, energy and wedge. `own`: Bixel wrote it."""
     _check_kind(beam, warn)
     points = _points(beam)
@@ -70,7 +70,7 @@ def treatments_of(
             slice(places[0], places[-1] + 2),
             (values[places[0]].tolist() for values in settings.values()),
         )
-        treatment = Treatment(
+        treatment = TreatmentBeam(
             number=int(beam.BeamNumber),
             monitor_units=monitor_units * (shares[span] - shares[places[0]]),
             gantry=gantry[span],

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from bixel.datasets.grid import Floats, Grid, Singles, average_onto
+from bixel.datasets.anatomy.grid import Floats, Grid, Singles, average_onto
 from bixel.datasets.importers.dicom.plane import Plane
 
 FINEST_MM = 0.4

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bixel.datasets.delimited import OF_NUMBERS
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError, InputWarning
-from bixel.datasets.grid import Floats
-from bixel.datasets.numerals import decimal_mark, readings
-from bixel.datasets.records import Record, cells_of, count_numbers, records_of, values_of
-from bixel.datasets.sheets import MAX_TEXT_BYTES, is_workbook, read_sheets
-from bixel.datasets.text import read_text
+from bixel.datasets.tables.delimited import OF_NUMBERS
+from bixel.datasets.tables.numerals import decimal_mark, readings
+from bixel.datasets.tables.records import Record, cells_of, count_numbers, records_of, values_of
+from bixel.datasets.tables.sheets import MAX_TEXT_BYTES, is_workbook, read_sheets
+from bixel.datasets.tables.text import read_text
 
 DensityTable = str | os.PathLike[str] | Sequence[Sequence[float]]  # a text file or a workbook, or (HU, density) rows
 

@@ -13,15 +13,15 @@ from pydicom import Dataset
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.rt_plan import LEAKAGE, MODEL
-from bixel.datasets.field import LEAF_TRANSMISSION
 from bixel.datasets.importers.dicom.beam import boluses_of, treatments_of
 from bixel.datasets.importers.dicom.dose_points import stated_doses
 from bixel.datasets.importers.dicom.files import ZIP_FAULTS, files_of, is_cut_short
 from bixel.datasets.importers.dicom.limiting import number, word
 from bixel.datasets.importers.dicom.plan import plan_of
-from bixel.datasets.machine_name import MachineName
-from bixel.datasets.machines import built_in_for
-from bixel.datasets.treatment import EXPORTED, BolusReference, Course, Treatment, beams_named
+from bixel.datasets.linac.field import LEAF_TRANSMISSION
+from bixel.datasets.linac.machine_name import MachineName
+from bixel.datasets.linac.machines import built_in_for
+from bixel.datasets.linac.treatment import EXPORTED, BolusReference, Course, TreatmentBeam, beams_named
 
 MOST_FRACTIONS, MOST_MU = 1000, 1e7
 MOST_BEAMS, MOST_CONTROL_POINTS = 1000, 50_000
@@ -96,7 +96,7 @@ def _course(plan: Dataset, usual_edges_mm: Sequence[float]) -> Course:
         remarks[text][beam] = None
 
     setups = {number(setup, "PatientSetupNumber"): setup for setup in plan.get("PatientSetupSequence") or ()}
-    treatments, positions, described = list[Treatment](), list[str](), []
+    treatments, positions, described = list[TreatmentBeam](), list[str](), []
     boluses: list[tuple[BolusReference, ...]] = []
     own, offered = word(plan, "Manufacturer") == "BIXEL", plan_of(plan)
     for key, beam in listed.items():
@@ -194,13 +194,13 @@ def _position(setup: Dataset | None, all_given: frozenset[str]) -> str:
     return next(iter(all_given), "").strip().upper()
 
 
-def _with_own_machine(one: Treatment, model: str) -> Treatment:
+def _with_own_machine(one: TreatmentBeam, model: str) -> TreatmentBeam:
     """Bixel describes a built-in machine's calibration. That holds unless the beam has been given another energy."""
     fitting = built_in_for(one.energy_mv or 0, one.fluence_mode == "FFF")
     return replace(one, machine=model) if MachineName.of(model).beam == fitting else one
 
 
-def _with_own_leaves(treatments: Sequence[Treatment], described: Sequence[str]) -> list[Treatment]:
+def _with_own_leaves(treatments: Sequence[TreatmentBeam], described: Sequence[str]) -> list[TreatmentBeam]:
     """Bixel writes its leaves' leakage into the description. Early versions did not: their conformal fields have one
     segment each, and their ideal leaves stand between square beamlets."""
     leaved = [one for one in treatments if len(one.leaf_edges_mm)]

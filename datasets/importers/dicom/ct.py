@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 from pydicom import Dataset
 from scipy import ndimage
 
+from bixel.datasets.anatomy.grid import Floats, Grid, Image
+from bixel.datasets.anatomy.patient import coarsened
 from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.dicom import is_ours
-from bixel.datasets.geometry import POSITIONS
-from bixel.datasets.grid import Floats, Grid, Image
 from bixel.datasets.importers.density import densest, density_of, doubts_about_metal
 from bixel.datasets.importers.dicom.files import ZIP_FAULTS, File
 from bixel.datasets.importers.dicom.raster import overlap
-from bixel.datasets.patient import coarsened
+from bixel.datasets.linac.geometry import POSITIONS
 
 MAX_CT_VOXELS = 2_000_000_000
 MAX_SIDE = 8192  # pixels

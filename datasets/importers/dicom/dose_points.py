@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pydicom import Dataset
 
 from bixel.datasets.importers.dicom.limiting import number, numbers, word
-from bixel.datasets.treatment import StatedDose
+from bixel.datasets.linac.treatment import StatedDose
 
 MOST_POINTS = 20  # of one beam
 Point = tuple[float, ...]

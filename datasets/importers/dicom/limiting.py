@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from pydicom import Dataset
 
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
-from bixel.datasets.mlc import MOST_PAIRS
+from bixel.datasets.linac.mlc import MOST_PAIRS
 
 OPEN_MM = 200.0  # with no jaws behind them, leaves leak this far from the axis
 FARTHEST_MM = 1100.0

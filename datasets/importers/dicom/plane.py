@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from bixel.datasets.anatomy.grid import Floats, Grid, Indices, Singles
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Grid, Indices, Singles
 
 LINES_MM = 0.2
 MIN_LINES = 4  # in a voxel

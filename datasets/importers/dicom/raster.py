@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.grid import Floats, Grid, Indices, Singles, fullest
+from bixel.datasets.anatomy.grid import Floats, Grid, Indices, Singles, fullest
+from bixel.datasets.anatomy.shape import Shape, lattice
 from bixel.datasets.importers.dicom.slabs import Slabs
-from bixel.datasets.shape import Shape, lattice
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bixel.datasets.arrays import digest
-from bixel.datasets.bolus import Bolus
-from bixel.datasets.grid import Grid, Indices
+from bixel.datasets.anatomy.bolus import Bolus
+from bixel.datasets.anatomy.grid import Grid, Indices
+from bixel.datasets.anatomy.patient import GridSpacing, Patient, dose_grid
+from bixel.datasets.anatomy.shape import Shape
 from bixel.datasets.importers.density import DEFAULT_TABLE, EXPORT_TABLE
 from bixel.datasets.importers.dicom import Options
 from bixel.datasets.importers.dicom.calibration import checked_table
@@ -23,8 +24,7 @@ from bixel.datasets.importers.dicom.structure_set import Region, regions_of
 from bixel.datasets.importers.images.placing import place_masks
 from bixel.datasets.importers.materials import Role, settle_density
 from bixel.datasets.importers.outline import SOLID_DENSITY
-from bixel.datasets.patient import GridSpacing, Patient, dose_grid
-from bixel.datasets.shape import Shape
+from bixel.datasets.store.arrays import digest
 
 
 def patient_of(path: Path, grid_mm: GridSpacing, options: Options) -> Patient:

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from pydicom import Dataset
 from pydicom.pixels.utils import iter_pixels
 
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.anatomy.shape import FULL
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
 from bixel.datasets.importers.dicom.ct import ASKEW_MM, MAX_CT_VOXELS, MAX_LENGTH_MM, SAME_MM, Series, Slice, slices_of
 from bixel.datasets.importers.dicom.files import ZIP_FAULTS, File
 from bixel.datasets.importers.dicom.structure_set import MAX_STRUCTURES
 from bixel.datasets.importers.images.volume import Volume
 from bixel.datasets.importers.names import free_name
-from bixel.datasets.shape import FULL
 
 UNEVEN_STEP_MM = 0.25  # of the even layers that stand for uneven frames
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.datasets.importers.dicom.between import Blend, between
 from bixel.datasets.importers.dicom.plane import Plane, plane_of
 

@@ -10,9 +10,9 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.multival import MultiValue
 
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.dicom import is_ours
-from bixel.datasets.grid import Floats
 from bixel.datasets.importers.dicom.calibration import MAX_DENSITY
 from bixel.datasets.importers.dicom.ct import ASKEW_MM, Series
 from bixel.datasets.importers.dicom.files import File, is_cut_short

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers.dicom import ONLY_DICOM, Options
 from bixel.datasets.importers.dicom.files import is_dicom
 from bixel.datasets.importers.images.files import ct_files, is_image
-from bixel.datasets.patient import GridSpacing, Patient
 
 
 def is_image_case(path: Path) -> bool:

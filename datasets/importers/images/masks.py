@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from bixel.datasets.anatomy.shape import FULL
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers.images.files import is_named_as_segmentation, stem_of
 from bixel.datasets.importers.images.stored import Label, Stored, read_stored
 from bixel.datasets.importers.images.volume import Volume
-from bixel.datasets.shape import FULL
 
 FEW_LABELS = 16  # an image with more values is a label map only if its name says so
 MAX_LABELS, TOP_LABEL = 2000, 65_535

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bixel.datasets.grid import Grid, Indices
+from bixel.datasets.anatomy.grid import Grid, Indices
+from bixel.datasets.anatomy.shape import Shape, lattice, placed
 from bixel.datasets.importers.dicom.raster import Shares
 from bixel.datasets.importers.images.volume import Volume
-from bixel.datasets.shape import Shape, lattice, placed
 
 SLIVER = 1e-3  # of a voxel: two files' grids differ by their rounding
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import GridSpacing, Patient, coarsened, dose_grid
 from bixel.datasets.errors import InputError
-from bixel.datasets.geometry import POSITIONS
-from bixel.datasets.grid import Grid, Image
 from bixel.datasets.importers.density import DEFAULT_TABLE, density_of, doubts_about_metal
 from bixel.datasets.importers.dicom.calibration import DensityTable, checked_table
 from bixel.datasets.importers.images.files import ct_and_masks, stem_of
@@ -23,8 +23,8 @@ from bixel.datasets.importers.images.stored import Stored, read_stored
 from bixel.datasets.importers.images.volume import Volume
 from bixel.datasets.importers.materials import Role, settle_density
 from bixel.datasets.importers.names import TARGET_NAME, free_name
-from bixel.datasets.patient import GridSpacing, Patient, coarsened, dose_grid
-from bixel.datasets.text import read_text
+from bixel.datasets.linac.geometry import POSITIONS
+from bixel.datasets.tables.text import read_text
 
 READERS = 4  # most of the time goes to unpacking, which threads can share
 VOXELS_AT_ONCE = 250_000_000

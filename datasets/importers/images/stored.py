@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
 from bixel.datasets.importers.images.volume import ASKEW_MM, Volume
 from bixel.datasets.importers.matsizes import MAX_PACKING
-from bixel.datasets.text import text_of
+from bixel.datasets.tables.text import text_of
 
 MAX_VOXELS = 2_000_000_000
 MAX_LENGTH_MM, FURTHEST_MM = 5000, 100_000

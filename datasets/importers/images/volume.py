@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.grid import Floats, Grid
+from bixel.datasets.anatomy.grid import Floats, Grid
 
 ASKEW_MM = 0.2  # how far a voxel may lie from where an upright grid puts it
 

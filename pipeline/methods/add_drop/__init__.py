@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from bixel.datasets.case import Case
+from bixel.datasets.store.case import Case
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.limit_tables import PLANNING_KEYS
 from bixel.pipeline.job.method import Method, later

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
 from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.methods.add_drop.strongest import strongest
 from bixel.pipeline.methods.add_drop.table import AddDropTable
-from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.planner import finish_chosen
-from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.pipeline.planning.search_aims import Pressures, is_steered, search_aims, tuned
 from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run, deadline_in
 from bixel.solvers.objective import Objective
 from bixel.solvers.search.add_drop import BeamNumbers, Move, Walk, key_of, neighbourhoods
 from bixel.solvers.state import State

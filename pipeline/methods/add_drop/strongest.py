@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bixel.datasets.beam import Beam
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.store.beam import Beam
 from bixel.pipeline.aims.objectives import Aims
-from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.work.run import Run
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.state import Settings, State
 

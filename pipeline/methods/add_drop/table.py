@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.toml_tables import MOST_ITEMS, Count, Word
+from bixel.datasets.tables.toml_tables import MOST_ITEMS, Count, Word
 from bixel.pipeline.job.search_table import SearchTable
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
 
 
 class AddDropTable(SearchTable):

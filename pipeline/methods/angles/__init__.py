@@ -9,7 +9,7 @@ from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import PLANNING_KEYS
 from bixel.pipeline.job.method import Method, later
 from bixel.pipeline.methods.angles.table import AnglesTable, filled
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
 
 _SEARCH = (
     '[search]\ncount = 5   # beams\nalgorithm = "annealing"   # or "ecam", which also estimates a lower bound\n'

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.beam import beam_label
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.store.beam import beam_label
 from bixel.pipeline.methods.angles.space import AngleSpace, Direction
 from bixel.pipeline.methods.angles.table import AnglesTable
-from bixel.pipeline.planning.directions import Directions
 from bixel.pipeline.planning.model import Program
-from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.planner import finish_chosen, finish_program
-from bixel.pipeline.planning.run import Run, deadline_in
 from bixel.pipeline.planning.search_aims import Pressures, is_steered, search_aims, tuned
 from bixel.pipeline.planning.solving import Solving, settings_of, solver_of
+from bixel.pipeline.study.directions import Directions
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run, deadline_in
 from bixel.solvers.search.box_search import STARTS_A_VARIABLE, BoxSearch
 from bixel.solvers.search.cutting_angle import Ecam
 from bixel.solvers.search.simulated_annealing import COOLED, Annealing

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
 from bixel.pipeline.methods.angles.table import AnglesTable
-from bixel.pipeline.planning.directions import Directions
+from bixel.pipeline.study.directions import Directions
 
 Direction = tuple[float, float]  # gantry, couch
 

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.toml_tables import Count, NonNegative, Number, Positive, Several, Word
+from bixel.datasets.store.case import Case
+from bixel.datasets.tables.toml_tables import Count, NonNegative, Number, Positive, Several, Word
 from bixel.pipeline.aims.limits import is_linear
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.search_table import Clearance

@@ -7,7 +7,7 @@ from bixel.pipeline.job.limit_tables import PLANNING_KEYS
 from bixel.pipeline.job.method import Method, later
 from bixel.pipeline.methods.conformal.regions import regions_of
 from bixel.pipeline.methods.conformal.table import ConformalTable, filled
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
 
 _SEARCH = (
     "[search]\ncount = 5   # fields\nnoncoplanar = false\n"

@@ -10,13 +10,13 @@ import numpy as np
 from cachetools import LRUCache
 from numpy.typing import NDArray
 
-from bixel.datasets.field import Field
-from bixel.datasets.grid import Floats, Singles
-from bixel.datasets.machines import load_machine
+from bixel.datasets.anatomy.grid import Floats, Singles
+from bixel.datasets.linac.field import Field
+from bixel.datasets.linac.machines import load_machine
 from bixel.pipeline.methods.conformal.regions import Choice, Region, surface
 from bixel.pipeline.methods.conformal.table import ConformalTable
-from bixel.pipeline.planning.directions import Directions
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.study.directions import Directions
+from bixel.pipeline.work.run import Run
 from bixel.solvers.conformal.field_search import Name
 from bixel.solvers.conformal.wop import Voxels, Weights, wop
 from bixel.workers.graph.window import expected_threads

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.beam import beam_label
-from bixel.datasets.dose import Dose
+from bixel.datasets.anatomy.dose import Dose
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
+from bixel.datasets.store.beam import beam_label
 from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.delivery.calculation import by_rows
 from bixel.pipeline.evaluation.evaluation import Evaluation
@@ -20,10 +20,10 @@ from bixel.pipeline.methods.conformal.field_source import FieldSource
 from bixel.pipeline.methods.conformal.regions import Choice, choose_voxels, regions_of, weight_problem
 from bixel.pipeline.methods.conformal.table import ConformalTable
 from bixel.pipeline.planning.bounds import bounds_of
-from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.planner import finish_chosen
-from bixel.pipeline.planning.run import Run, deadline_in
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run, deadline_in
 from bixel.solvers.conformal.field_search import Fields, FieldSearch, Name, basic_positions, coarse_sets, shaped, wedged
 from bixel.solvers.objective import Objective
 from bixel.solvers.optimise.bounds import Kind

@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.case import Case
-from bixel.datasets.distance import distance_from
+from bixel.datasets.anatomy.distance import distance_from
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats, Indices
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.fall_off import row_mask
 from bixel.pipeline.aims.prescription import is_organ
 from bixel.pipeline.methods.conformal.table import ConformalTable

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from contourpy import contour_generator
 
-from bixel.datasets.field import Field
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Floats
-from bixel.datasets.machines import is_built_in
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.linac.field import Field
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.machines import is_built_in
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE
 from bixel.pipeline.report.charts import ACCENT, Axis, Chart
 from bixel.pipeline.report.markup import render

@@ -5,10 +5,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.machines import is_built_in, load_machine
-from bixel.datasets.toml_tables import Count, NonNegative, Number, Positive, Several, Word
+from bixel.datasets.linac.machines import is_built_in, load_machine
+from bixel.datasets.store.case import Case
+from bixel.datasets.tables.toml_tables import Count, NonNegative, Number, Positive, Several, Word
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.search_table import Clearance
 from bixel.pipeline.job.tables import BeamsTable, calibrated

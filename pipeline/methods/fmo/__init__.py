@@ -1,8 +1,8 @@
 """Fluence map optimisation: the best beamlet intensities for a fixed set of beams."""
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.phantoms.head_neck import PRESCRIBED
+from bixel.datasets.store.case import Case
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import unread_keys

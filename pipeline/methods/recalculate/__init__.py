@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from bixel.datasets.case import Case
-from bixel.datasets.sources import cache_folder
+from bixel.datasets.store.case import Case
+from bixel.datasets.store.sources import cache_folder
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.file import EXAMPLE_PLAN
 from bixel.pipeline.job.limit_tables import PLANNING_KEYS

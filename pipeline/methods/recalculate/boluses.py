@@ -4,16 +4,16 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bixel.datasets.bolus import Bolus
-from bixel.datasets.case import Case
+from bixel.datasets.anatomy.bolus import Bolus
 from bixel.datasets.errors import InputError, suggest
 from bixel.datasets.exporters.identity import study_of
 from bixel.datasets.importers.materials import BOLUS_NAME
-from bixel.datasets.text import squeezed
-from bixel.datasets.treatment import BolusReference, Course, Treatment, beams_named
+from bixel.datasets.linac.treatment import BolusReference, Course, TreatmentBeam, beams_named
+from bixel.datasets.store.case import Case
+from bixel.datasets.tables.text import squeezed
 
 
-def with_boluses(course: Course, case: Case, chosen: Sequence[str] | None, notes: list[str]) -> list[Treatment]:
+def with_boluses(course: Course, case: Case, chosen: Sequence[str] | None, notes: list[str]) -> list[TreatmentBeam]:
     """The plan's beams, each with the boluses that it names, or else with those that the job has `chosen` for all."""
     if chosen is not None:
         names = tuple(_chosen(name, case) for name in chosen)
@@ -48,7 +48,7 @@ def with_boluses(course: Course, case: Case, chosen: Sequence[str] | None, notes
     return treatments
 
 
-def boluses_in(treatments: Sequence[Treatment], case: Case) -> tuple[tuple[BolusReference, ...], ...] | None:
+def boluses_in(treatments: Sequence[TreatmentBeam], case: Case) -> tuple[tuple[BolusReference, ...], ...] | None:
     """What a run's beams passed through in the run's own case, by name. None where that case cannot tell."""
     if case.boluses is None:
         return None

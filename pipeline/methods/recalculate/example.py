@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from bixel.datasets.aperture import Aperture
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.mlc import BUILT_IN, USUAL_MLC
-from bixel.datasets.treatment import Course, Treatment
+from bixel.datasets.linac.aperture import Aperture
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.mlc import BUILT_IN, USUAL_MLC
+from bixel.datasets.linac.treatment import Course, TreatmentBeam
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.prescription import checked_prescription
 from bixel.pipeline.delivery.calculation import row_doses
-from bixel.pipeline.delivery.fluence import shots_through
+from bixel.pipeline.delivery.fluence import maps_through
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.starter import target_doses
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.run import Run
 from bixel.workers.engine.rays import View
 
 GANTRY, MARGIN_MM, SAD_MM = range(0, 360, 72), 8.0, 1000.0
@@ -38,7 +38,7 @@ def example_course(job: Job, case: Case) -> Course:
         jaws = np.round([u.min(), u.max(), v.min(), v.max()]) + MARGIN_MM * np.array([-1, 1, -1, 1])
         aperture = Aperture(100.0, *(np.nan_to_num(side[1:-1], nan=jaws[0] - 5).round(1) for side in (left, right)))
         keys = {"leaf_edges_mm": edges, "isocentre_mm": tuple(isocentre.tolist()), "energy_mv": 6.0, "mlc": ""}
-        treatments.append(Treatment.stepped([aperture], gantry, jaws.tolist(), number=number, **keys))
+        treatments.append(TreatmentBeam.stepped([aperture], gantry, jaws.tolist(), number=number, **keys))
     return Course(
         treatments=tuple(treatments),
         positions=(case.position,) * len(treatments),
@@ -48,12 +48,12 @@ def example_course(job: Job, case: Case) -> Course:
     )
 
 
-def normalised(run: Run) -> tuple[Treatment, ...]:
+def normalised(run: Run) -> tuple[TreatmentBeam, ...]:
     """With the MU that give the first target its prescription, on average."""
     study = run.study
     name, wanted = next(iter(study.prescription.items()))
     with run.stage("dose"):
-        dose = row_doses(study.case, [shots_through(study.given)], run.pool)[0]
+        dose = row_doses(study.case, [maps_through(study.given)], run.pool)[0]
     if (mean := dose[study.case.rows(study.case.structures[name])].mean()) < 0.01:
         raise InputError(f"The example's fields miss {name!r}. Check isocentre_mm under [beams].")
     return tuple(replace(one, monitor_units=one.monitor_units * wanted / mean, seconds=None) for one in study.given)

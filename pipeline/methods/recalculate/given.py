@@ -4,14 +4,14 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.identity import study_of
 from bixel.datasets.importers.dicom.course import read_course
 from bixel.datasets.importers.dicom.plan import MAX_GY
-from bixel.datasets.mlc import Mlc, load_mlc
-from bixel.datasets.sources import PHANTOM, is_store
-from bixel.datasets.treatment import Course, Treatment
+from bixel.datasets.linac.mlc import Mlc, load_mlc
+from bixel.datasets.linac.treatment import Course, TreatmentBeam
+from bixel.datasets.store.case import Case
+from bixel.datasets.store.sources import PHANTOM, is_store
 from bixel.pipeline.delivery.export import delivery_of
 from bixel.pipeline.files import SUMMARY
 from bixel.pipeline.job.file import EXAMPLE_PLAN, Job
@@ -24,7 +24,7 @@ from bixel.pipeline.methods.recalculate.size import check_size
 from bixel.pipeline.result import Result
 
 
-def given_plan(job: Job, case: Case) -> tuple[Job, tuple[Treatment, ...], list[str]]:
+def given_plan(job: Job, case: Case) -> tuple[Job, tuple[TreatmentBeam, ...], list[str]]:
     mlc = load_mlc(job.delivery.mlc) if job.delivery.mlc else None
     course = _course(job, case, mlc)
     notes, fractions = list(course.notes), job.delivery.fractions or course.fractions or 1

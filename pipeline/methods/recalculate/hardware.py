@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.machine_name import MachineName
-from bixel.datasets.machines import built_in_for, is_built_in, is_unflattened, load_machine
-from bixel.datasets.mlc import Mlc, recognised
-from bixel.datasets.treatment import EXPORTED, LAYERED, Treatment, beams_named
+from bixel.datasets.linac.machine_name import MachineName
+from bixel.datasets.linac.machines import built_in_for, is_built_in, is_unflattened, load_machine
+from bixel.datasets.linac.mlc import Mlc, recognised
+from bixel.datasets.linac.treatment import EXPORTED, LAYERED, TreatmentBeam, beams_named
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.tables import calibrated
 
@@ -20,7 +20,7 @@ SAD_TOLERANCE_MM = 2.0
 Remarks = defaultdict[str, list[int]]  # the beams that each is about
 
 
-def on_machines(treatments: Sequence[Treatment], job: Job, notes: list[str]) -> list[Treatment]:
+def on_machines(treatments: Sequence[TreatmentBeam], job: Job, notes: list[str]) -> list[TreatmentBeam]:
     """By [machines], then by [beams] machine, then as the run had it, and then the built-in one of its energy."""
     by_energy = {_plain(energy): name for energy, name in (job.machines or {}).items()}
     energies, usual = dict.fromkeys(map(_energy, treatments)), job.beams.machine if job.beams else None
@@ -54,11 +54,11 @@ def on_machines(treatments: Sequence[Treatment], job: Job, notes: list[str]) -> 
     return fitted
 
 
-def _is_fff(one: Treatment) -> bool:
+def _is_fff(one: TreatmentBeam) -> bool:
     return "FFF" in one.fluence_mode or bool(one.machine and is_unflattened(one.machine))
 
 
-def _energy(one: Treatment) -> str:
+def _energy(one: TreatmentBeam) -> str:
     """As a key of [machines]."""
     mode = "FFF" if _is_fff(one) else one.fluence_mode
     return f"{one.energy_mv:g} MV {mode}".strip() if one.energy_mv else "no stated energy"
@@ -68,7 +68,7 @@ def _plain(energy: str) -> str:
     return re.sub(r"[\s_-]|mv|(?<=\d)x|(?<=\d)\.0(?!\d)", "", energy.casefold())
 
 
-def _built_in(one: Treatment, treatments: Sequence[Treatment]) -> str:
+def _built_in(one: TreatmentBeam, treatments: Sequence[TreatmentBeam]) -> str:
     """That of the beam's energy and fluence mode. The nearest other would be wrong by 10% or more."""
     usual_mode = _is_fff(one) or not one.fluence_mode
     if one.energy_mv and usual_mode and (name := built_in_for(one.energy_mv, _is_fff(one))):
@@ -82,7 +82,7 @@ def _built_in(one: Treatment, treatments: Sequence[Treatment]) -> str:
     )
 
 
-def _at_distance(name: str, one: Treatment) -> str:
+def _at_distance(name: str, one: TreatmentBeam) -> str:
     """A built-in machine takes the plan's source-axis distance. A file has its own."""
     if not (is_built_in(name) and one.sad_mm) or abs(one.sad_mm - load_machine(name).sad_mm) <= SAD_TOLERANCE_MM:
         return name
@@ -90,8 +90,8 @@ def _at_distance(name: str, one: Treatment) -> str:
 
 
 def through_leaves(
-    treatments: Sequence[Treatment], named: Mlc | None, fractions: int, notes: list[str]
-) -> list[Treatment]:
+    treatments: Sequence[TreatmentBeam], named: Mlc | None, fractions: int, notes: list[str]
+) -> list[TreatmentBeam]:
     """The leaves are always the plan's. An MLC gives their leakage, and the speeds."""
     fitted, remarks = [], Remarks(list)
     for one in treatments:

@@ -4,8 +4,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from bixel.datasets.case import Case
-from bixel.datasets.text import read_text
+from bixel.datasets.store.case import Case
+from bixel.datasets.tables.text import read_text
 from bixel.pipeline.aims.names import with_names
 from bixel.pipeline.files import JOB, SUMMARY
 from bixel.pipeline.job.file import Job

@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from bixel.datasets.case import Case
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.identity import study_of
-from bixel.datasets.geometry import POSITIONS, beam_axes
-from bixel.datasets.grid import Floats
-from bixel.datasets.treatment import Course, Treatment, beams_named
+from bixel.datasets.linac.geometry import POSITIONS, beam_axes
+from bixel.datasets.linac.treatment import Course, TreatmentBeam, beams_named
+from bixel.datasets.store.case import Case
 
 _MOVE = "isocentre_mm under [beams]"
 
 
 def placed(
     course: Course, case: Case, isocentre_mm: Sequence[float] | None, made_here: bool, notes: list[str]
-) -> list[Treatment]:
+) -> list[TreatmentBeam]:
     """`isocentre_mm` takes the place of the first beam's, and the others move with it."""
     treatments = [
         _as_lying(one, own, case.position) for one, own in zip(course.treatments, course.positions, strict=True)
@@ -57,7 +57,7 @@ def placed(
     return treatments
 
 
-def _moved(treatment: Treatment, shift_mm: Floats) -> Treatment:
+def _moved(treatment: TreatmentBeam, shift_mm: Floats) -> TreatmentBeam:
     """With the points at which the plan states its dose."""
 
     def moved(point_mm: Sequence[float]) -> tuple[float, ...]:
@@ -67,7 +67,7 @@ def _moved(treatment: Treatment, shift_mm: Floats) -> Treatment:
     return replace(treatment, isocentre_mm=moved(treatment.isocentre_mm or ()), stated=stated)
 
 
-def _as_lying(treatment: Treatment, planned: str, scanned: str) -> Treatment:
+def _as_lying(treatment: TreatmentBeam, planned: str, scanned: str) -> TreatmentBeam:
     """The same beam in the patient, by the angles that it has when the patient lies as in the CT."""
     if planned in (scanned, ""):
         return treatment

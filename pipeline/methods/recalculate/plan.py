@@ -4,8 +4,8 @@ from bixel.pipeline.delivery.treatments import stand_ins
 from bixel.pipeline.job.file import EXAMPLE_PLAN
 from bixel.pipeline.methods.recalculate.example import normalised
 from bixel.pipeline.methods.recalculate.stated import compared
-from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run
 
 
 def plan_as_given(run: Run) -> Plan:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bixel.datasets.errors import InputError
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.linac.treatment import TreatmentBeam
 from bixel.pipeline.delivery.fluence import STEP_DEGREES
 
 MOST_BEAM_DEGREES = 720.0  # between the ends of one beam's arc
@@ -15,7 +15,7 @@ MOST_TRAVEL_M = 200.0
 MOST_AREA_M2 = 1500.0  # 40 turns with the jaws at 400 × 400 mm have 1,100
 
 
-def check_size(treatments: Sequence[Treatment]) -> None:
+def check_size(treatments: Sequence[TreatmentBeam]) -> None:
     turns = stands = travel_m = area_m2 = 0.0
     for one in treatments:
         if (span := float(np.ptp(one.gantry))) > MOST_BEAM_DEGREES:

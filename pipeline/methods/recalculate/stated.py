@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.grid import Singles
-from bixel.datasets.machines import is_built_in
-from bixel.datasets.treatment import Treatment
-from bixel.pipeline.delivery.fluence import shots_through
-from bixel.pipeline.planning.run import Run
+from bixel.datasets.anatomy.grid import Singles
+from bixel.datasets.linac.machines import is_built_in
+from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.pipeline.delivery.fluence import maps_through
+from bixel.pipeline.work.run import Run
 from bixel.workers.tasks.forward import point_doses
 
 TOLERANCE = 0.015
@@ -38,12 +38,12 @@ class _Sum:
         return {"plan_gy": self.stated, "bixel_gy": self.calculated, "difference_percent": percent}
 
 
-def compared(run: Run, treatments: Sequence[Treatment]) -> tuple[list[dict[str, Any]], list[str]]:
+def compared(run: Run, treatments: Sequence[TreatmentBeam]) -> tuple[list[dict[str, Any]], list[str]]:
     """For the summary, each point with its beams; and warnings."""
     case, fractions = run.study.case, run.study.job.delivery.fractions or 1
     stating = [one for one in treatments if one.stated]
     futures = [
-        run.pool.submit("forward", point_doses, case.path, case.id, shots_through([one]), _points(one))
+        run.pool.submit("forward", point_doses, case.path, case.id, maps_through([one]), _points(one))
         for one in stating
     ]
     points = defaultdict[tuple[float, ...], _Sum](_Sum)
@@ -70,7 +70,7 @@ def compared(run: Run, treatments: Sequence[Treatment]) -> tuple[list[dict[str, 
     return listed, list(_warnings(points))
 
 
-def _points(treatment: Treatment) -> Singles:
+def _points(treatment: TreatmentBeam) -> Singles:
     return np.array([stated.point_mm for stated in treatment.stated], dtype=np.float32)
 
 

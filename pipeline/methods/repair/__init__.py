@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.limits import NamedLimit
 from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import PLANNING_KEYS, RepairTable
 from bixel.pipeline.job.method import Method, later
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
 
 
 def _fill(job: Job, _: Case) -> Job:

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bixel.datasets.beam import Beam, read_positions
-from bixel.datasets.blocks import from_columns
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Floats
-from bixel.datasets.shot import Shot
-from bixel.pipeline.delivery.calculation import shots_of
+from bixel.datasets.linac.fluence_map import FluenceMap
+from bixel.datasets.store.beam import Beam, read_positions
+from bixel.datasets.store.blocks import from_columns
+from bixel.pipeline.delivery.calculation import maps_of
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan
 from bixel.pipeline.delivery.treatments import treatments_of
 from bixel.pipeline.planning.bounds import bounds_of
 from bixel.pipeline.planning.controls import Controls
 from bixel.pipeline.planning.model import RunModel
-from bixel.pipeline.planning.plan import Plan
-from bixel.pipeline.planning.run import Run
 from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run
 from bixel.workers.engine.beamlets import lattice_of
 from bixel.workers.graph.placement import OnDriver, dose_task
 from bixel.workers.matrices.block_matrix import BlockMatrix
@@ -71,8 +71,8 @@ class Apertures(Controls):
     owners: list[int]  # each one's beam
     sequenced: bool
 
-    def shots(self, x: Floats) -> list[Shot]:
-        return shots_of(self.beams, x @ self.shapes)
+    def fluence_maps(self, x: Floats) -> list[FluenceMap]:
+        return maps_of(self.beams, x @ self.shapes)
 
     def dressed(self, plan: Plan) -> Plan:
         x, facts = plan.x @ self.shapes, plan.facts | {"apertures": plan.x.tolist()}
@@ -115,6 +115,9 @@ def _doses(run: Run, apertures: Apertures) -> Floats:
     pool, case, beams = run.pool, run.study.case, apertures.beams
     if not run.study.full_kernels:
         return np.array(pool.results(pool.submit("plan-dose", dose_task, beams, row) for row in apertures.shapes))
-    shots = (shots_of(beams, row)[owner] for row, owner in zip(apertures.shapes, apertures.owners, strict=True))
-    tasks = (pool.submit("forward", forward, case.path, case.id, [[shot]], False, None) for shot in shots)
+    fluence_maps = (maps_of(beams, row)[owner] for row, owner in zip(apertures.shapes, apertures.owners, strict=True))
+    tasks = (
+        pool.submit("forward", forward, case.path, case.id, [[fluence_map]], False, None)
+        for fluence_map in fluence_maps
+    )
     return np.asarray(np.concatenate(pool.results(tasks)).clip(0))

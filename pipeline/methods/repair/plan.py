@@ -2,9 +2,9 @@
 
 from bixel.pipeline.methods.repair.apertures import model_of_apertures
 from bixel.pipeline.planning.least_change import repaired
-from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.planner import first_search, model_of
-from bixel.pipeline.planning.run import Run, deadline_in
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run, deadline_in
 from bixel.solvers.state import State
 
 

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.limits import is_linear, least_doses
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.file import Job, toml_value
 from bixel.pipeline.job.limit_tables import RobustTable
 from bixel.pipeline.job.method import Method, later
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
 
 
 def _starter(case: Case) -> starter.Starter:

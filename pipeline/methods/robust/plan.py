@@ -15,16 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from bixel.datasets.blocks import LANES
-from bixel.datasets.grid import Floats
+from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.store.blocks import LANES
 from bixel.pipeline.aims.limits import MET_GY, checked
 from bixel.pipeline.methods.robust import is_papers
-from bixel.pipeline.planning.motion import scenario_sets
-from bixel.pipeline.planning.plan import Plan
 from bixel.pipeline.planning.planner import finish_program, plan_fluence
-from bixel.pipeline.planning.run import Run, deadline_in
-from bixel.pipeline.planning.scenarios import target_rows
-from bixel.pipeline.planning.starting import starting_fluence
+from bixel.pipeline.scenarios.motion import scenario_sets
+from bixel.pipeline.study.starting import starting_fluence
+from bixel.pipeline.study.uncertainty import target_rows
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run, deadline_in
 from bixel.solvers.chance import descent as chance_descent
 from bixel.solvers.chance.descent import Descent
 from bixel.solvers.chance.model import ChanceModel
@@ -117,7 +117,8 @@ class Robust:
             return self.by_slp() if self.algorithm == "slp" else self.by_multipliers()
 
     def within(self, excess: Sequence[Floats]) -> Floats:
-        """Solve again. `excess` is by how much the last plan truly passes each limit, which the matrices may not show."""
+        """Solve again. `excess` is by how much the last plan truly passes each limit, which the matrices may not
+        show."""
         stack, first = copy(self.model.stack), self.model.stack.starts[len(self.owners)]
         unseen = np.concatenate([np.zeros(first), np.concatenate(excess) - self.excess[first:]])
         stack.doses = stack.doses - stack.signs * unseen

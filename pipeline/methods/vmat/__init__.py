@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError
-from bixel.datasets.mlc import USUAL_MLC, load_mlc
+from bixel.datasets.linac.mlc import USUAL_MLC, load_mlc
 from bixel.datasets.phantoms.head_neck import PRESCRIBED
+from bixel.datasets.store.case import Case
 from bixel.pipeline.job import starter
 from bixel.pipeline.job.arc_table import ArcTable, turn_of
 from bixel.pipeline.job.file import Job
@@ -13,7 +13,7 @@ from bixel.pipeline.job.limit_tables import unread_keys
 from bixel.pipeline.job.method import Method, later
 from bixel.pipeline.job.tables import BeamsTable
 from bixel.pipeline.methods.vmat.arcs import doubts_of
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.study.study import Study
 
 COLLIMATORS = (20.0, 340.0)  # so that the leaves' edges of one arc do not line up with the next one's
 _ARCS = (

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from bixel.datasets.anatomy.grid import Floats, Singles
 from bixel.datasets.errors import InputError
-from bixel.datasets.geometry import beam_axes
-from bixel.datasets.grid import Floats, Singles
-from bixel.datasets.mlc import USUAL_MLC, Mlc, load_mlc
+from bixel.datasets.linac.geometry import beam_axes
+from bixel.datasets.linac.mlc import USUAL_MLC, Mlc, load_mlc
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE
 from bixel.pipeline.delivery.treatments import machine_keys
 from bixel.pipeline.job.arc_table import ArcTable, turn_of
 from bixel.pipeline.job.search_table import Clearance
-from bixel.pipeline.planning.directions import may_collide
-from bixel.pipeline.planning.leaves import Head, track_of
-from bixel.pipeline.planning.study import Study
+from bixel.pipeline.planning.leaves import MountedLeaves, track_of
+from bixel.pipeline.study.directions import may_collide
+from bixel.pipeline.study.study import Study
 from bixel.solvers.leaves.starts import sweeps_over
 from bixel.workers.engine.rays import View
 from bixel.workers.tasks.beams import BeamSpec, Optics, anatomy_of, machine_of, target_points
@@ -43,7 +43,7 @@ def doubts_of(study: Study) -> Iterator[str]:
             yield f"In arc {number}, the gantry may collide with the couch or the patient. Check the clearance."
 
 
-def heads_of(study: Study) -> tuple[list[Head], Floats]:
+def heads_of(study: Study) -> tuple[list[MountedLeaves], Floats]:
     """With the leaves to start from."""
     table, arcs, first = study.job.delivery, study.job.arc or [], study.candidates[0]
     assert isinstance(first, BeamSpec) and table.fractions
@@ -57,7 +57,7 @@ def heads_of(study: Study) -> tuple[list[Head], Floats]:
 
 def _head(
     study: Study, optics: Optics, mlc: Mlc, points: Singles, number: int, arc: ArcTable, pace: float
-) -> tuple[Head, Floats]:
+) -> tuple[MountedLeaves, Floats]:
     assert study.case.grid and study.job.delivery.fractions
     gantry, isocentre, collimator = (
         _angles(arc),
@@ -95,5 +95,5 @@ def _head(
         "collimator": collimator % 360,
         "isocentre_mm": tuple(isocentre.tolist()),
     }
-    head = Head(track, mlc, pairs, gantry, keys | machine_keys(optics.machine, optics.machine_key))
+    head = MountedLeaves(track, mlc, pairs, gantry, keys | machine_keys(optics.machine, optics.machine_key))
     return head, sweeps_over(track, low[:, pairs], high[:, pairs], phase=number % 2)

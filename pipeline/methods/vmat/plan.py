@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from bixel.pipeline.delivery.treatments import stand_ins
 from bixel.pipeline.methods.vmat.arcs import heads_of
-from bixel.pipeline.planning.leaves import canvases, model_of_leaves
-from bixel.pipeline.planning.plan import Plan
+from bixel.pipeline.planning.leaves import leaf_beams, model_of_leaves
 from bixel.pipeline.planning.planner import optimised
-from bixel.pipeline.planning.run import Run, deadline_in
-from bixel.pipeline.planning.starting import leaves_like, starting_leaves
+from bixel.pipeline.study.starting import leaves_like, starting_leaves
+from bixel.pipeline.work.plan import Plan
+from bixel.pipeline.work.run import Run, deadline_in
 from bixel.solvers.state import State
 from bixel.workers.engine.planes import Precision
 
@@ -21,7 +21,7 @@ def plan_vmat(run: Run) -> Plan:
         return replace(plan, beams=run.beam_set(beams), x=x)
 
     (heads, x), earlier = heads_of(run.study), run.resumed
-    beams = canvases(run, [shot for head in heads for shot in head.blanks()], PRECISION)
+    beams = leaf_beams(run, [fluence_map for head in heads for fluence_map in head.blanks()], PRECISION)
     model = model_of_leaves(run, beams, heads, framed, deadline_in(run.study.job.solver.time_limit))
     points = sum(head.track.states for head in heads)
     run.progress.note(f"Solving for {points:,} control points in {len(heads)} arcs, placement: {model.solving.where}.")

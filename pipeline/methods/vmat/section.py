@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.linac.treatment import TreatmentBeam
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.styles import Shown
 
@@ -15,7 +15,7 @@ HUB, REACH = 22.0, 66.0  # of the wheel of monitor units, whose picture is 200 w
 
 @dataclass(frozen=True)
 class Arc:
-    treatment: Treatment
+    treatment: TreatmentBeam
     units: float  # in a fraction
     peak: float  # MU a degree
     wheel: str  # an SVG path, as is each aperture
@@ -32,7 +32,7 @@ def arcs(runs: Sequence[Shown]) -> str:
     return render("vmat/section.html", runs, plans=plans) if plans else ""
 
 
-def _arc(treatment: Treatment, fractions: int) -> Arc:
+def _arc(treatment: TreatmentBeam, fractions: int) -> Arc:
     units, gantry = np.diff(treatment.monitor_units) / fractions, treatment.gantry
     rates = units / np.maximum(np.abs(np.diff(gantry)), 1e-6)
     # Seen from the foot of the couch: 0° is at the top, and angles rise clockwise.
@@ -44,7 +44,7 @@ def _arc(treatment: Treatment, fractions: int) -> Arc:
     return Arc(treatment, float(units.sum()), float(rates.max()), f"M{wheel}Z", apertures)
 
 
-def _opening(treatment: Treatment, point: int) -> str:
+def _opening(treatment: TreatmentBeam, point: int) -> str:
     x1, x2, y1, y2 = treatment.jaws_mm[point]
     edges = treatment.leaf_edges_mm.clip(y1, y2)
     left, right = treatment.left_mm[point].clip(x1, x2), treatment.right_mm[point].clip(x1, x2)

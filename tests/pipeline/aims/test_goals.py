@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bixel.datasets.case import write_case
-from bixel.datasets.dose import Dose
+from bixel.datasets.anatomy.dose import Dose
+from bixel.datasets.anatomy.grid import Grid
+from bixel.datasets.anatomy.patient import ImportedBeam, Patient
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Grid
-from bixel.datasets.patient import ImportedBeam, Patient
+from bixel.datasets.store.case import write_case
 from bixel.pipeline.aims.goals import bind_goal, parse_requirement
 from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels, doses_at_volumes
 from bixel.pipeline.evaluation.evaluation import Evaluation

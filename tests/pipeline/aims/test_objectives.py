@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from problems import penalties, slab, slope
 
 import bixel
-from bixel.datasets.sources import open_case
+from bixel.datasets.store.sources import open_case
 from bixel.pipeline.aims.goal_terms import goal_limit
 from bixel.pipeline.aims.goals import bind_goal
 from bixel.pipeline.aims.objectives import bind_objectives

@@ -7,10 +7,10 @@ import pytest
 from plans import command, tiny_case, write_job
 
 import bixel
-from bixel.datasets.case import write_case
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import Patient
 from bixel.datasets.errors import InputError
-from bixel.datasets.grid import Grid, Image
-from bixel.datasets.patient import Patient
+from bixel.datasets.store.case import write_case
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.job.starter import starter_job
 from bixel.pipeline.job.tables import StructureTable

@@ -10,8 +10,8 @@ from openpyxl.styles import Font
 from plans import prepare
 from scipy import sparse
 
-from bixel.datasets.case import Case
 from bixel.datasets.errors import InputError, InputWarning
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goals import parse_requirement
 from bixel.pipeline.aims.protocol import goals_for_case
 from bixel.pipeline.job.file import Job

@@ -12,7 +12,7 @@ from conftest import ROOT
 from scipy import special
 
 import bixel
-from bixel.datasets.machines import is_unflattened, load_machine, nominal_energy_mv
+from bixel.datasets.linac.machines import is_unflattened, load_machine, nominal_energy_mv
 
 pytestmark = pytest.mark.filterwarnings("ignore::bixel.datasets.errors.InputWarning")
 

@@ -17,9 +17,9 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial.transform import Rotation
 
 import bixel
-from bixel.datasets.case import write_case
-from bixel.datasets.grid import Grid, Image
-from bixel.datasets.patient import Patient
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import Patient
+from bixel.datasets.store.case import write_case
 
 GRID = Grid.of((16, 22, 30), (6, 5, 4), (-145.1, 20.3, -58))
 POINTS = GRID.points_mm(np.arange(GRID.size))
@@ -133,9 +133,9 @@ def test_the_leaves_open_on_a_target_that_lies_off_the_axis(tmp_path, position):
         head = Rotation.from_euler("YZ", [first.GantryAngle, first.BeamLimitingDeviceAngle], degrees=True)
         x, y, z = head.inv().apply(in_room)
         u, v = np.mgrid[-80.1:80, -80.1:80].reshape(2, -1)
-        shot = shot_at(plan, beam, u, v)
+        fluence_map = shot_at(plan, beam, u, v)
         seen = np.array([x, y]) * beam.SourceAxisDistance / (beam.SourceAxisDistance - z)
-        assert np.array([u @ shot, v @ shot]) / shot.sum() == pytest.approx(seen, abs=4)
+        assert np.array([u @ fluence_map, v @ fluence_map]) / fluence_map.sum() == pytest.approx(seen, abs=4)
 
 
 def test_the_plan_carries_the_prescription(result, tmp_path):

@@ -13,11 +13,11 @@ from matplotlib.path import Path as Polygon
 from plans import command, contents, tiny_case, tiny_job
 
 import bixel
-from bixel.datasets.case import write_case
-from bixel.datasets.geometry import POSITIONS
-from bixel.datasets.grid import Grid, Image
-from bixel.datasets.patient import Patient
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import Patient
+from bixel.datasets.linac.geometry import POSITIONS
 from bixel.datasets.phantoms.shapes import box, ellipsoid
+from bixel.datasets.store.case import write_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*verdict:bixel.InputWarning")
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bixel.datasets.machines import load_machine
-from bixel.datasets.treatment import Treatment
-from bixel.pipeline.delivery.fluence import shots_through
+from bixel.datasets.linac.machines import load_machine
+from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.pipeline.delivery.fluence import maps_through
 
 EDGES = np.array([-20.0, -10, -5, 0, 2.5, 15])
 
@@ -25,14 +25,15 @@ def treatment(gantry, units=(0, 30, 30, 45, 100), **keys):
         "leaf_gap_mm": 1.6,
     }
     place = {"machine": "6MV", "machine_key": load_machine("6MV").key, "isocentre_mm": (0, 0, 0), "number": 1}
-    return Treatment(monitor_units=np.array(units, float), gantry=np.array(gantry, float), **place, **usual | keys)
+    return TreatmentBeam(monitor_units=np.array(units, float), gantry=np.array(gantry, float), **place, **usual | keys)
 
 
-def counted(one, shot, moments=400, fine=10):
-    """The mean of each of the shot's cells at even moments of the meterset, and the gantry's angle at those."""
+def counted(one, fluence_map, moments=400, fine=10):
+    """The mean of each of the map's cells at even moments of the meterset, and the gantry's angle at those."""
     shares = (np.arange(fine) + 0.5) / fine
     u, v = (
-        (edges[:-1, None] + np.diff(edges)[:, None] * shares).ravel() for edges in (shot.u_edges_mm, shot.v_edges_mm)
+        (edges[:-1, None] + np.diff(edges)[:, None] * shares).ravel()
+        for edges in (fluence_map.u_edges_mm, fluence_map.v_edges_mm)
     )
     pair, v, maps = np.searchsorted(EDGES, v) - 1, v[:, None], []
     places = np.interp((np.arange(moments) + 0.5) * 100 / moments, one.monitor_units, np.arange(len(one.gantry)))
@@ -48,25 +49,25 @@ def counted(one, shot, moments=400, fine=10):
 
 def test_a_sliding_window_follows_its_leaves_and_jaws():
     one = treatment([70] * 5, collimator=25, couch=-10)
-    (shot,) = shots_through([one])
-    assert (shot.gantry, shot.collimator, shot.couch) == pytest.approx((70, 25, -10))
-    assert shot.v_edges_mm[[0, -1]] == pytest.approx([one.jaws_mm[:, 2].min(), one.jaws_mm[:, 3].max()], abs=0.2)
-    errors = shot.fluence - counted(one, shot)[0].sum(axis=0)
-    assert np.abs(errors).max() < 0.03 and np.abs(errors).mean() < 0.002 and shot.fluence.max() > 0.6
+    (fluence_map,) = maps_through([one])
+    assert (fluence_map.gantry, fluence_map.collimator, fluence_map.couch) == pytest.approx((70, 25, -10))
+    assert fluence_map.v_edges_mm[[0, -1]] == pytest.approx([one.jaws_mm[:, 2].min(), one.jaws_mm[:, 3].max()], abs=0.2)
+    errors = fluence_map.fluence - counted(one, fluence_map)[0].sum(axis=0)
+    assert np.abs(errors).max() < 0.03 and np.abs(errors).mean() < 0.002 and fluence_map.fluence.max() > 0.6
 
 
 def test_an_arc_gives_each_fluence_from_where_the_gantry_then_is():
     one = treatment([365, 360, 340, 337, 331])  # the beam is off from 360° to 340°
-    shots = shots_through([one])
-    pencils, sectors = [s for s in shots if s.pencil], [s for s in shots if s.transport]
-    assert len(pencils) + len(sectors) == len(shots) and not [s for s in shots if 340 < s.gantry < 360]
-    maps, angles = counted(one, shots[0])
+    fluence_maps = maps_through([one])
+    pencils, sectors = [s for s in fluence_maps if s.pencil], [s for s in fluence_maps if s.transport]
+    assert len(pencils) + len(sectors) == len(fluence_maps) and not [s for s in fluence_maps if 340 < s.gantry < 360]
+    maps, angles = counted(one, fluence_maps[0])
     for own in (pencils, sectors):
-        assert np.abs(sum(shot.fluence for shot in own) - maps.sum(axis=0)).mean() < 0.003
-    nearest = np.array([shot.gantry for shot in pencils])
+        assert np.abs(sum(fluence_map.fluence for fluence_map in own) - maps.sum(axis=0)).mean() < 0.003
+    nearest = np.array([fluence_map.gantry for fluence_map in pencils])
     assert np.abs(angles[:, None] - nearest).min(axis=1).max() < 1.5
     # Each cell's mean angle says that no fluence was given to the wrong direction.
-    lit, ours = maps.sum(axis=0) > 0.2, np.array([shot.fluence for shot in pencils])
+    lit, ours = maps.sum(axis=0) > 0.2, np.array([fluence_map.fluence for fluence_map in pencils])
     means = [
         np.tensordot(at, parts[:, lit], 1) / parts[:, lit].sum(axis=0)
         for at, parts in ((angles, maps), (nearest, ours))
@@ -77,16 +78,14 @@ def test_an_arc_gives_each_fluence_from_where_the_gantry_then_is():
 def test_a_sweeping_gap_gives_what_a_physicist_measures_the_leaf_gap_by():
     """A gap g that sweeps over L gives T + (1 − T)·(g + DLG)/L on the axis."""
     left, jaws = np.repeat([[-65.0], [55]], 5, axis=1), np.tile([-50.0, 50, -20, 15], (2, 1))
-    (shot,) = shots_through([treatment([0, 0], (0, 100), left_mm=left, right_mm=left + 10, jaws_mm=jaws)])
-    assert shot.fluence == pytest.approx(0.05 + 0.95 * 11.6 / 120, rel=0.01)
+    (fluence_map,) = maps_through([treatment([0, 0], (0, 100), left_mm=left, right_mm=left + 10, jaws_mm=jaws)])
+    assert fluence_map.fluence == pytest.approx(0.05 + 0.95 * 11.6 / 120, rel=0.01)
 
 
 def test_a_wedge_thins_toward_its_orientation_and_lets_its_factor_through_on_the_axis():
     none = {"left_mm": np.empty((2, 0)), "right_mm": np.empty((2, 0)), "leaf_edges_mm": np.empty(0)}
     plain = treatment([0, 0], (0, 100), jaws_mm=np.tile([-20.0, 20, -20, 20], (2, 1)), **none)
-    assert shots_through([plain])[0].fluence == pytest.approx(1)
-    along_y, along_x = (
-        shots_through([replace(plain, wedge=(45, way), wedge_factor=0.4)])[0].fluence for way in (0, 90)
-    )
+    assert maps_through([plain])[0].fluence == pytest.approx(1)
+    along_y, along_x = (maps_through([replace(plain, wedge=(45, way), wedge_factor=0.4)])[0].fluence for way in (0, 90))
     assert (np.diff(along_y, axis=0) > 0).all() and (np.diff(along_x, axis=1) < 0).all()
     assert [np.median(along_y), np.median(along_x)] == pytest.approx([0.4, 0.4], rel=1e-3)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bixel.datasets.beam import Beam
-from bixel.datasets.mlc import BUILT_IN
+from bixel.datasets.linac.mlc import BUILT_IN
+from bixel.datasets.store.beam import Beam
 from bixel.pipeline.delivery.windows import Window
 
 

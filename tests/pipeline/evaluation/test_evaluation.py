@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import bixel
-from bixel.datasets.case import write_case
-from bixel.datasets.dose import Dose, Refinement
-from bixel.datasets.grid import Grid, average_onto
-from bixel.datasets.patient import Patient
+from bixel.datasets.anatomy.dose import Dose, Refinement
+from bixel.datasets.anatomy.grid import Grid, average_onto
+from bixel.datasets.anatomy.patient import Patient
 from bixel.datasets.phantoms.shapes import WATER, box, draw, ellipsoid
+from bixel.datasets.store.case import write_case
 from bixel.pipeline.aims.derived_structures import with_derived
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.job.tables import StructureTable

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bixel
-from bixel.datasets.dose import Dose
+from bixel.datasets.anatomy.dose import Dose
 from bixel.pipeline.evaluation.evaluation import Evaluation
 
 Z, Y, X = np.meshgrid(*[(np.arange(n) - n // 2) * 3.0 for n in (61, 71, 81)], indexing="ij")

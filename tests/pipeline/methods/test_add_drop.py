@@ -14,7 +14,7 @@ from scipy import optimize
 
 import bixel
 from bixel.pipeline.methods.add_drop import plan as searching
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.run import Run
 from bixel.solvers.fluence import warm_start
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.fluence.lower_bound import cannot_beat

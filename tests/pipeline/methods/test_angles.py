@@ -9,7 +9,7 @@ import bixel
 from bixel.datasets.errors import InputError
 from bixel.pipeline.job.method import demos
 from bixel.pipeline.methods.angles.space import AngleSpace
-from bixel.pipeline.planning.directions import Directions
+from bixel.pipeline.study.directions import Directions
 from bixel.workers.tasks import beams as dose
 
 PROBLEM = demos()["angles"][1] | {"grid_mm": 8, "beams": {"full_kernels": False}}

@@ -5,12 +5,12 @@ import pytest
 from plans import command, tiny_case, tiny_job, write_job
 
 import bixel
-from bixel.datasets.case import write_case
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import Patient
 from bixel.datasets.errors import InputError
-from bixel.datasets.field import Field
-from bixel.datasets.grid import Grid, Image
-from bixel.datasets.machines import load_machine
-from bixel.datasets.patient import Patient
+from bixel.datasets.linac.field import Field
+from bixel.datasets.linac.machines import load_machine
+from bixel.datasets.store.case import write_case
 from bixel.pipeline.methods.conformal import plan as conformal
 from bixel.workers.pool import Stopped
 from bixel.workers.tasks.beams import BeamSpec, Optics, compute_beam

@@ -11,7 +11,7 @@ from plans import command, prepare
 import bixel
 from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.job.method import METHOD_NAMES, demos, method_named
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.run import Run
 
 SMALLER = {"max_evaluations": 6, "time_limit": 1, "step": 30, "voxels": 200}
 ONE_ARC = {"arc": [{"start": 260, "stop": 100, "direction": "cw"}]}

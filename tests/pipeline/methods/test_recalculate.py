@@ -18,10 +18,10 @@ from scipy import ndimage, signal
 from scipy.spatial.transform import Rotation
 
 import bixel
-from bixel.datasets.case import write_case
-from bixel.datasets.grid import Grid, Image
-from bixel.datasets.machines import load_machine
-from bixel.datasets.patient import Patient
+from bixel.datasets.anatomy.grid import Grid, Image
+from bixel.datasets.anatomy.patient import Patient
+from bixel.datasets.linac.machines import load_machine
+from bixel.datasets.store.case import write_case
 
 GRID = Grid.of((20, 22, 26), (6, 6, 6), (-57, -63, -75))
 POINTS = GRID.points_mm(np.arange(GRID.size))

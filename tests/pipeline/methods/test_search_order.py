@@ -14,12 +14,12 @@ from holding import until
 from problems import penalties, slab
 
 import bixel
-from bixel.datasets.beam import Beam
+from bixel.datasets.store.beam import Beam
 from bixel.pipeline.methods.add_drop import plan as add_drop
-from bixel.pipeline.planning.progress import Progress
-from bixel.pipeline.planning.run import Run
 from bixel.pipeline.runs.driver import drive
 from bixel.pipeline.runs.folder import mode_of
+from bixel.pipeline.work.progress import Progress
+from bixel.pipeline.work.run import Run
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.local import QUIET
 from bixel.solvers import Ecam

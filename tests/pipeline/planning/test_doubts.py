@@ -9,8 +9,8 @@ import pytest
 from plans import command, tiny_case, tiny_job
 
 import bixel
-from bixel.datasets.case import write_case
 from bixel.datasets.phantoms import make_phantom
+from bixel.datasets.store.case import write_case
 
 QUICK = {"solver": {"max_iterations": 20}}
 PHANTOM = {"case": "phantom:cylinder", "grid_mm": 10, "beams": {"gantry": [0, 120, 240], "beamlet_mm": 15}} | QUICK

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, sparse
 
 import bixel
-from bixel.pipeline.planning.run import Run
+from bixel.pipeline.work.run import Run
 
 C_SHAPE = {"case": "phantom:c-shape", "grid_mm": 10, "beams": {"gantry": [0, 72, 144, 216, 288], "beamlet_mm": 10}}
 

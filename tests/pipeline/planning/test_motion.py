@@ -7,9 +7,9 @@ import pytest
 from plans import prepare
 
 import bixel
-from bixel.datasets.blocks import from_columns
+from bixel.datasets.store.blocks import from_columns
 from bixel.pipeline.delivery.calculation import doses_of
-from bixel.pipeline.delivery.fluence import shots_through
+from bixel.pipeline.delivery.fluence import maps_through
 from bixel.pipeline.report.scenarios import scenarios
 from bixel.pipeline.report.styles import runs_of
 from bixel.solvers.chance.envelope import Stacking
@@ -43,8 +43,11 @@ def steered(job, **robust):
 
 def shifted_doses(result, shifts):
     """Of the control points, in the target."""
-    plans = ([shot.shifted(shift) for shot in shots_through(result.treatments)] for shift in shifts)
-    return [doses_of(result.case, [shots], None)[0].values.ravel()[result.case.structures["Target"]] for shots in plans]
+    plans = ([fluence_map.shifted(shift) for fluence_map in maps_through(result.treatments)] for shift in shifts)
+    return [
+        doses_of(result.case, [fluence_maps], None)[0].values.ravel()[result.case.structures["Target"]]
+        for fluence_maps in plans
+    ]
 
 
 @pytest.mark.parametrize("exponent", [None, 30])

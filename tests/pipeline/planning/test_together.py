@@ -9,9 +9,9 @@ from plans import prepare
 from scipy import sparse
 
 import bixel
-from bixel.datasets.case import write_case
-from bixel.datasets.patient import ImportedBeam
+from bixel.datasets.anatomy.patient import ImportedBeam
 from bixel.datasets.phantoms import make_phantom
+from bixel.datasets.store.case import write_case
 from bixel.pipeline.runs.folder import claim
 
 CYLINDER = {"case": "phantom:cylinder", "grid_mm": 8}

@@ -12,8 +12,8 @@ from browser import browser  # noqa: F401
 from report_pages import GRID, NAMES, TARGET, ball, case, find, middle, patient, pixels, plan, settle, show, texts  # noqa: F401
 from selenium.webdriver import Keys
 
-from bixel.datasets.case import write_case
 from bixel.datasets.errors import InputError
+from bixel.datasets.store.case import write_case
 from bixel.pipeline.aims.goals import bind_goal
 from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.report import write_report
@@ -137,7 +137,7 @@ def test_ticks_are_round(asked, ticks):
 def test_a_report_needs_no_figures_and_is_the_same_from_compiled_templates(case, tmp_path):
     def written():
         script = (
-            "import sys, pathlib, report_pages as pages; from bixel.datasets.case import Case;"
+            "import sys, pathlib, report_pages as pages; from bixel.datasets.store.case import Case;"
             "pages.write_report([pages.plan(Case(sys.argv[1]))], pathlib.Path(sys.argv[2]));"
             "assert not {'matplotlib.figure', 'matplotlib.font_manager'} & set(sys.modules)"
         )

@@ -15,7 +15,7 @@ from selenium.webdriver import Keys
 from test_viewer import mouse, on_screen
 
 import bixel
-from bixel.datasets.grid import Grid
+from bixel.datasets.anatomy.grid import Grid
 from bixel.pipeline.report.page import render_page
 
 GRID = Grid.of((72, 60, 60), (2, 2, 2), (1, 1, 1))

@@ -11,11 +11,11 @@ from report_pages import GRID, TARGET, ball, case, find, middle, patient, pixels
 from selenium.webdriver import Keys
 from selenium.webdriver.support.select import Select
 
-from bixel.datasets.case import write_case
-from bixel.datasets.grid import Grid
-from bixel.datasets.grid import Image as Density
-from bixel.datasets.patient import Patient
-from bixel.datasets.treatment import Treatment
+from bixel.datasets.anatomy.grid import Grid
+from bixel.datasets.anatomy.grid import Image as Density
+from bixel.datasets.anatomy.patient import Patient
+from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.datasets.store.case import write_case
 
 NOISE = np.random.default_rng(0).uniform(0, 70, GRID.shape)  # no two neighbours are alike
 NOISE[:, :, :4] = 0
@@ -199,7 +199,7 @@ def test_beams_and_arcs_come_from_their_side(show, tmp_path, position, left):
         none, jaws = np.empty((2, 0)), np.tile([-9.0, 9, -9, 9], (2, 1))
         leaves = {"jaws_mm": jaws, "leaf_edges_mm": np.empty(0), "left_mm": none, "right_mm": none}
         turn = {"gantry": np.array(gantry, dtype=float), "couch": couch, "isocentre_mm": (10, -5, 20)}
-        return Treatment(number=1, monitor_units=np.arange(2.0), **leaves, **turn)
+        return TreatmentBeam(number=1, monitor_units=np.arange(2.0), **leaves, **turn)
 
     result = plan(write_case(tmp_path / "case", replace(patient(), position=position)))
     treatments = (beam([90, 90]), beam([360, 270]), beam([45, 45], couch=270))

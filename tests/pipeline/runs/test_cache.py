@@ -12,9 +12,9 @@ from plans import contents, tiny_case, tiny_job
 
 import bixel
 from bixel.cache_command import cache
-from bixel.datasets import sources
-from bixel.datasets.arrays import read_array, staged, write_group
-from bixel.datasets.sources import open_case
+from bixel.datasets.store import sources
+from bixel.datasets.store.arrays import read_array, staged, write_group
+from bixel.datasets.store.sources import open_case
 from bixel.pipeline.runs.cache import list_cache, prune_cache
 
 
@@ -89,7 +89,7 @@ def test_a_case_stays_from_the_moment_that_it_is_imported(cases, monkeypatch):
 
 def test_a_killed_writers_scratch_goes_when_its_work_is_done_again(tmp_path):
     program = (
-        "import os, sys, pathlib; from bixel.datasets.arrays import staged\n"
+        "import os, sys, pathlib; from bixel.datasets.store.arrays import staged\n"
         "with staged(pathlib.Path(sys.argv[1], 'a')) as a, staged(pathlib.Path(sys.argv[1], 'b')) as b:\n"
         "    a.mkdir(); b.mkdir(); os._exit(9)"
     )

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from plans import tiny_case, tiny_job
 
 import bixel
-from bixel.datasets.dose import Dose
+from bixel.datasets.anatomy.dose import Dose
 
 matplotlib.use("agg")
 

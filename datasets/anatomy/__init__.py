@@ -1,0 +1,1 @@
+"""Grids, structures and doses in the patient."""

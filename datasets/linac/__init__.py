@@ -1,0 +1,1 @@
+"""Machines and their MLCs, and what they are told to deliver."""

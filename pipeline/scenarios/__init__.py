@@ -1,0 +1,1 @@
+"""A plan in its scenarios, and in simulated courses."""
