@@ -1,6 +1,7 @@
 """The least change of conflicting limits: against Clarabel at the paper's size, and on TG-119 with all beamlets."""
 
 import argparse
+import math
 import sys
 
 import numpy as np
@@ -8,7 +9,7 @@ from common import DATA, ROOT, prepare, print_hardware, print_table, timed
 
 import bixel
 from bixel.pipeline.job.method import demos
-from bixel.pipeline.methods.repair.apertures import ApertureSolving
+from bixel.pipeline.methods.repair.apertures import model_of_apertures
 from bixel.pipeline.work.progress import Progress
 from bixel.pipeline.work.run import Run
 from bixel.schedulers.connect import open_cluster
@@ -25,7 +26,7 @@ def prostate_system():
     with open_cluster(ClusterSettings(dashboard=False), None, print) as cluster:
         run = Run(study, Pool(cluster.client), Progress())
         beams = run.beam_set(run.beams(study.candidates))
-        solving = ApertureSolving(run, beams, study.aims.on(beams))
+        solving = model_of_apertures(run, beams, study.job.repair.apertures, math.inf).solving
     doses = np.transpose([solving.placed.dose(weights) for weights in np.eye(solving.variables)])
     limits = [named.limit for named in study.limits]
     voxels = np.concatenate([limit.rows for limit in limits])

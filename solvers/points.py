@@ -1,6 +1,7 @@
 """Points between voxel centres, whose dose is interpolated from the rows around them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,7 +73,13 @@ class Filling:
 
     def knowing(self, excess: Vector, z: Vector, sign: int, dose: float) -> "Filling":
         """With each point's true excess at the dose z."""
-        unseen = (self.unseen + excess - self.excess(z, sign, dose, -np.inf)[0]).astype(np.float32)
+        return self._with(self.unseen + excess - self.excess(z, sign, dose, -np.inf)[0])
+
+    def remembering(self, earlier: "Filling", share: float) -> "Filling":
+        return self._with(self.unseen + share / 2 * (earlier.unseen - self.unseen))
+
+    def _with(self, unseen: NDArray[np.floating[Any]]) -> "Filling":
+        unseen = unseen.astype(np.float32)
         return replace(self, unseen=unseen, most_unseen=np.maximum.reduceat(unseen, self.spans[:, 0]))
 
     def excess(self, z: Vector, sign: int, dose: float, least: float) -> tuple[Vector, NDArray[np.int32]]:

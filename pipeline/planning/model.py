@@ -80,8 +80,9 @@ class RunModel:
         terms = list(self.controls.terms(problem, sum(pull for sign, pull in pulls if sign > 0)))
         if self.truly and problem.steered and grid and self.controls.of_beamlets and beams[0].engine:
             blindness = len(beams) * (max(grid.spacing_mm) / self.tuning.blind_mm) ** self.tuning.blind_power
-            blindness *= self._search.wariness if self._search else 1.0
-            pull = self.tuning.least_pull + sum(pull for _, pull in pulls)
+            pull = self.tuning.least_pull + sum(
+                min(own.pull, self.tuning.outbid) for _, own in pairs if not own.in_reach
+            )
             terms.append(self._steps.weighted(problem.scale / problem.level**2 * blindness * pull))
         return terms
 

@@ -81,6 +81,14 @@ class Limit(Travelling):
         surplus = float(((np.cumsum(falling) - most) / np.arange(1, len(falling) + 1)).max())
         return np.maximum(pulls - surplus, 0), surplus
 
+    def remembering(self, earlier: "Limit", share: float) -> Self:
+        """Where an earlier view of the same places was stricter, with that share of the difference."""
+        if self.filling and earlier.filling:
+            return replace(self, filling=self.filling.remembering(earlier.filling, share))
+        if self.mean or not isinstance(self.dose, np.ndarray):
+            return self
+        return replace(self, dose=self.dose - self.sign * share * np.maximum(self.sign * (self.dose - earlier.dose), 0))
+
     def halved(self) -> Self:
         """As a term, this one is its part of ½·Σ weight·r²."""
         return replace(self, weight=self.weight / 2)

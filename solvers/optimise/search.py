@@ -52,7 +52,7 @@ class Search:
     latest: Trial | None = None
     best: Trial | None = None  # of those that were judged
     settled: bool = False  # whether the last round changed the objective by less than the tolerance
-    wariness: float = 1.0  # a factor on what the model is taken to miss
+    trust: float = 1.0  # it falls with each large surprise: rounds get shorter, and earlier judgements are remembered
     rounds: int = 0
     judgements: int = 0
 
@@ -93,11 +93,10 @@ def optimise(problem: Problem, model: Model, search: Search, settings: Settings,
         if reason:
             break
         model.offer(search)
-        small = all(miss <= problem.room for miss in _open(problem, search))
+        closing = search.settled and all(miss <= problem.room for miss in _open(problem, search))
         growth = tuning.free_growth if not problem.steered else tuning.growth if problem.exact else 0.0
-        steps = max(
-            tuning.last_steps if small and search.settled else tuning.steps, int(growth * search.state.iterations)
-        )
+        steps = 0 if closing else round(search.trust * tuning.steps)
+        steps = max(steps, tuning.last_steps, int(growth * search.state.iterations))
         planned = False
     best = _lowered(problem, model, search)
     broken = any(bound.kind == Kind.LIMIT and miss > 0 for bound, miss in zip(problem.bounds, best.misses, strict=True))
@@ -189,7 +188,9 @@ def _open(problem: Problem, search: Search) -> list[float]:
 
 def _judge(problem: Problem, model: Model, search: Search, x: Vector, delivered: Vector) -> None:
     judgement, predicted = model.judge(x, delivered), search.latest
-    search.limits, search.judgements = judgement.limits, search.judgements + 1
+    pairs = zip(judgement.limits, search.limits, strict=True)
+    search.limits = tuple(new.remembering(old, 1 - search.trust) if search.trust < 1 else new for new, old in pairs)
+    search.judgements += 1
     search.latest = Trial(x, problem.misses(judgement.limits, judgement.dose), judgement)
     if search.correction and predicted:
         errors = np.abs(search.latest.misses - predicted.misses)[np.abs(search.latest.misses) < problem.tuning.reach]
@@ -227,7 +228,7 @@ def _press(problem: Problem, search: Search, z: Vector, surprises: Vector) -> No
     search.pressures = problem.priced(pressures)
     pulling = [abs(surprise) for surprise, own in zip(surprises, pressures, strict=True) if own.pull]
     if search.judgements > 1 and max(pulling, default=0) > tuning.reach:
-        search.wariness *= tuning.stiffer
+        search.trust = max(tuning.least_trust, search.trust / 2)
 
 
 def _lowered(problem: Problem, model: Model, search: Search) -> Trial:

@@ -74,6 +74,8 @@ class Tuning:
     """The same with no bounds, where a round ends only for a correction."""
     first_staleness: float = 0.1
     """The error that a correction gains for each unit that the dose changes, until that has been measured."""
+    least_trust: float = 0.125
+    """A judgement that is off by more than `reach` halves the trust in the model, down to this."""
     agreement: float = 0.01
     """The objective by the model must be this near the true one. More digits would be noise."""
     corrected_tolerance: float = 0.002

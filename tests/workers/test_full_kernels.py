@@ -155,12 +155,12 @@ def test_lost_scatter_and_hot_tissue_are_warned_of(client, case, uncut):
     usual = client.submit(job(case, {"cutoff_mm": 50, "full_kernels": False})).result()
     target = case.structures["Target"]
     full = sum(case.matrix(beam) @ x for beam, x in zip(uncut.beams, usual.fluence, strict=True))
-    told = float(re.search(r"([\d.]+)% higher", warning(usual, "best engine"))[1])
+    told = float(re.search(r"([\d.]+)% higher", warning(usual, "true dose"))[1])
     assert told == pytest.approx(100 * (full[target].mean() / usual.dose.ravel()[target].mean() - 1), abs=0.3)
-    assert not warning(uncut, "best engine") and not warning(uncut, "outside every structure")
+    assert not warning(uncut, "true dose") and not warning(uncut, "outside every structure")
     one_beam = client.submit(job(case, {"gantry": [0], "cutoff_mm": 25})).result()
     assert f"{one_beam.dose.max():.3g} Gy" in warning(one_beam, "outside every structure")
-    assert not warning(one_beam, "best engine")
+    assert not warning(one_beam, "true dose")
 
 
 @pytest.mark.parametrize(("beamlet_mm", "cutoff_mm"), [(5, 12), (10, 50)])

@@ -48,7 +48,7 @@ def test_the_starter_job_is_cancelled_resumed_reported_and_exported(method, tmp_
     if not is_stand_in(opened.beams[0]):
         dose = sum(opened.case.matrix(beam) @ x for beam, x in zip(opened.beams, opened.fluence, strict=True))
         np.testing.assert_allclose(opened.dose.ravel(), dose, atol=3)  # the matrices lack the far scatter
-    ideal = opened.summary["delivery"]["mlc"] == "ideal"
+    ideal = opened.treatments[0].mlc == "ideal"
     assert opened.summary["verdict"]["dose"] == ("ideal leaves" if ideal else "delivered")
     assert np.median(dose[opened.case.structures["Target"]]) == pytest.approx(60, rel=0.1)
     # The job as it was filled in means the same.
