@@ -1,6 +1,6 @@
 """Arcs and few segments beside nine ideal beams, each judged by recalculating its exported RT Plan.
 
-python benchmarks/deliverable.py [pt_1] [pt_201]     prints docs/vmat.md's table
+python benchmarks/deliverable.py [pt_1] [pt_201]     head and neck
 python benchmarks/deliverable.py marrow [NAME ...]   prints docs/tmi.md's
 """
 
@@ -10,8 +10,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from autoplan import job_for
-from common import ROOT, prepare, print_hardware, print_table, whole_run
+from common import DATA, ROOT, prepare, print_hardware, print_table, whole_run
+from quality import patient_job
 
 import bixel
 from bixel.pipeline.job.method import demos
@@ -22,7 +22,8 @@ from linac import delivery_of
 MLC = "millennium-120"
 SEGMENTS = {"mlc": MLC, "segments": 80, "min_mu": 4}
 TECHNIQUES = {
-    "nine ideal beams": {},
+    "nine ideal beams": {"delivery": {"mlc": "ideal"}},
+    "nine sliding windows": {},
     "two arcs": {"method": "vmat"},
     "80 segments": {"delivery": SEGMENTS},
     "80 segments, max_seconds = 180": {"delivery": SEGMENTS | {"max_seconds": 180}},
@@ -35,30 +36,26 @@ def recalculated(job, folder):
         bixel.export(folder, folder.parent / "dicom")
     plan = folder.parent / "dicom" / "rtplan.dcm"
     aims = {key: job[key] for key in ("case", "prescription", "goal") if key in job}
-    seen = delivery_of(plan, MLC) if "delivery" in job or job.get("method") == "vmat" else None
+    seen = delivery_of(plan, MLC) if job.get("delivery") != {"mlc": "ideal"} else None
     assert not (seen and seen.faults), seen.faults
     return bixel.run(aims | {"method": "recalculate", "plan": plan}), seen
 
 
 def head_and_neck(names, scratch):
     rows = []
-    whole_run(job_for(names[0]), scratch, release=True)  # compiles
     for name in names:
-        before = whole_run(job_for(name), scratch, release=True)[0]
         for technique, keys in TECHNIQUES.items():
-            seconds, memory, folder = whole_run(job := job_for(name) | keys, scratch)
+            seconds, memory, folder = whole_run(job := patient_job(DATA / "openkbp" / name) | keys, scratch)
             result, seen = recalculated(job, folder)
             goals = result.summary["verdict"]["goals"]
             met = f"{sum(goal['met'] for goal in goals)} of {len(goals)}"
             linac = [f"{seen.units.sum():.0f}", f"{seen.seconds:.0f}"] if seen else ["", ""]
-            rows.append(
-                [name, technique, met, *linac, f"{seconds:.0f}", f"{seconds / before:.1f}", f"{memory / 1e3:.1f}"]
-            )
-    print_table(["case", "technique", "goals met", "MU", "delivery, s", "planning, s", "÷ release", "GB"], rows)
+            rows.append([name, technique, met, *linac, f"{seconds:.0f}", f"{memory / 1e3:.1f}"])
+    print_table(["case", "technique", "goals met", "MU", "delivery, s", "planning, s", "GB"], rows)
 
 
 def marrow(names, scratch):
-    base = {"case": "phantom:marrow"}
+    base = {"case": "phantom:marrow", "delivery": {"mlc": "ideal"}}
     beams = prepare(bixel.Job.load(base)).candidates
     drawn = [beams[n] for n in np.random.default_rng(0).choice(len(beams), 30, replace=False)]
     jobs = {

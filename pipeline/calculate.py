@@ -23,7 +23,7 @@ from bixel.workers.tasks.forward import map_of
 def calculate(
     case: Case | Result | PathLike, beams: Mapping[str, Any] | Sequence[Beam], fluence: Sequence[ArrayLike]
 ) -> Floats:
-    """The dose in Gy by the true dose, on the case's grid, as (z, y, x).
+    """The true dose in Gy, on the case's grid, as (z, y, x).
 
     `beams` takes the keys of a job's [beams], or is some of `result.beams`. Each beam's fluence is a map (v, u) of
     `beamlet_mm` cells, centred on its axis. For a result's beam it may be a value for each beamlet, as in

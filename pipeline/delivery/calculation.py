@@ -1,4 +1,4 @@
-"""The dose of maps by the true dose: as Dask tasks, or on this process's threads."""
+"""The true dose of maps: as Dask tasks, or on this process's threads."""
 
 from collections.abc import Sequence
 

@@ -285,7 +285,7 @@ def _solver(job: Job, derived: bool, ranked: bool) -> SolverTable:
         and not (derived or ranked)
         and "rounds" not in method_named(job.method).ignores(job).get("solver", "")
     ):
-        raise InputError("[solver] rounds tunes objectives that come from a prescription. The job has its own.")
+        raise InputError("[solver] rounds applies to objectives that come from a prescription. The job has its own.")
     # Derived weights are a guess, so their optimum is not worth four digits.
     defaults: dict[str, object] = {"tolerance": 0.2, "rounds": USUAL_ROUNDS} if derived else {"tolerance": 1e-4}
     if ranked:

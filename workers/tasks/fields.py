@@ -166,7 +166,7 @@ def beam_of(field: Field, case_id: str) -> Beam:
 
 
 def compute_field(store: Path, case_id: str, field: Field) -> Beam:
-    """Store a field's dose on all voxels, by the true dose."""
+    """Store a field's true dose on all voxels."""
     beam = beam_of(field, case_id)
     if stored := find_beam(store, beam.key):
         return stored

@@ -23,7 +23,7 @@ JOB = {
     "grid_mm": 8,
     "prescription": {"target": 50},
     "beams": {"gantry": [0, 52, 104, 156, 208, 260, 312], "beamlet_mm": 10},
-    "goal": [{"structure": "Core", "require": "Dmean <= 15 Gy"}]
+    "goal": [{"structure": "Core", "require": "Dmean <= 20 Gy"}]
     + [{"structure": "Target", "require": text} for text in ("D95% >= 95%", "D99% >= 75%")],
     "delivery": {"sequence": False},
 }
@@ -78,10 +78,17 @@ def doses(result, name):
 
 def test_tuning_meets_a_goal_that_the_first_round_misses(tuned):
     first = bixel.run(JOB | {"solver": {"rounds": 1}})
-    assert first.metric("Core", "Dmean") > 15 >= tuned.metric("Core", "Dmean")
+    assert first.metric("Core", "Dmean") > 20 >= tuned.metric("Core", "Dmean")
     assert tuned.summary["goal_weights"][0] > 1
     assert np.percentile(doses(tuned, "Target"), 5) >= 47.5
-    assert tuned.dose.max() < 1.15 * 50
+    assert tuned.dose.max() < 1.1 * 50
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="Met on a 4 mm grid. On this one, hot spots between the voxels stop the solve.")
+def test_a_steep_goal_is_met_under_the_ceiling_on_a_coarse_grid():
+    result = bixel.run(JOB | {"goal": [{"structure": "Core", "require": "Dmean <= 15 Gy"}, *JOB["goal"][1:]]})
+    assert all(goal["met"] for goal in result.summary["goals"])
 
 
 def test_a_goal_that_cannot_be_met_does_not_cost_the_target_its_dose():
