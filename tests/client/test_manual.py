@@ -22,6 +22,15 @@ def examples(language):
     return [pytest.param(code, id=path.stem) for path, code in found]
 
 
+def assert_sane(result):
+    """No point is far over the dose that was asked for, and the hottest target has about that dose."""
+    summary = result.summary
+    given = max(result.metric(name, "Dmean") for name in result.case.targets)
+    asked = max((summary.get("prescription") or {}).values(), default=given)
+    assert given == pytest.approx(asked, rel=0.1)
+    assert result.dose.max() < 1.3 * asked
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("code", examples("toml"))
 def test_each_job_runs(code, tmp_path, monkeypatch):
@@ -30,7 +39,9 @@ def test_each_job_runs(code, tmp_path, monkeypatch):
     job = {"case": "phantom:head-neck", "grid_mm": 10} | tomllib.loads(code)
     if "goals" in job:
         Path(job["goals"]).write_text("Structure,Goal\nSpinalCord,Dmax <= 45 Gy\n")
-    assert bixel.run(job).summary["status"] == "done"
+    result = bixel.run(job)
+    assert result.summary["status"] == "done"
+    assert_sane(result)
 
 
 @pytest.mark.slow
@@ -43,6 +54,9 @@ def test_each_script_runs(code, tmp_path, monkeypatch, capsys):
     names = {}
     exec(code, names)
     assert capsys.readouterr().out or "read_beam" in names
+    for result in names.values():
+        if isinstance(result, bixel.Result):
+            assert_sane(result)
 
 
 def test_links_lead_to_pages_and_headings():

@@ -59,7 +59,9 @@ def test_a_finished_run_is_kept_on_resuming_from_the_users_job_and_from_its_own(
         assert bixel.run(job, resume=True).objective == objective
 
 
-@pytest.mark.parametrize(("commit", "method"), STOPPED)
+@pytest.mark.parametrize(
+    ("commit", "method"), [pytest.param(*run, marks=[pytest.mark.slow] * ("vmat" in run)) for run in STOPPED]
+)
 def test_a_stopped_run_opens_is_reported_and_exported_and_resumes(stored, method, capsys):
     folder = stored / f"{method}-stopped"
     assert bixel.Result.open(folder).summary["status"] == "cancelled"

@@ -55,6 +55,7 @@ def test_limits_that_cannot_be_met_give_a_finite_value_and_say_so(client):
 
 
 @pytest.mark.parametrize("algorithm", ["ecam", "annealing"])
+@pytest.mark.slow
 def test_the_search_comes_near_the_best_of_a_grid(client, algorithm):
     def value(angle):
         job = problem(fixed=[180, 300], ranges=[[0, 120]], max_evaluations=1)

@@ -113,6 +113,7 @@ def test_a_tolerance_stops_the_reduction(client):
 
 
 @pytest.mark.parametrize("leaves", ["fast", "slow", "organs"])
+@pytest.mark.slow
 def test_leaves_inside_a_concave_target_help(client, leaves):
     job, search = JOB | {"beams": {"gantry": [0, 72, 144, 216, 288]}}, {"count": 12, "wedges": []}
     result = planned(client, job, leaves=leaves, **search)

@@ -32,7 +32,9 @@ def starter(method, folder, capsys):
     return job
 
 
-@every_method
+@pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("robust", "vmat"))) for name in METHOD_NAMES]
+)
 def test_the_starter_job_is_cancelled_resumed_reported_and_exported(method, tmp_path, capsys, browser):  # noqa: F811
     job, offer = starter(method, tmp_path, capsys), Run.offer
     with pytest.MonkeyPatch.context() as patch:

@@ -165,6 +165,7 @@ def test_limits_that_agree_need_no_repair(client):
     assert result.summary["repair"]["conflict"] == [] and result.summary["worst_violation"] < 1e-3
 
 
+@pytest.mark.slow
 def test_apertures_and_the_run_folder(tmp_path, capsys):
     answer = command(capsys, "run", write_job(tmp_path / "job.toml", demos()["repair"][1]))
     result = bixel.Result.open(tmp_path / "runs" / "job")

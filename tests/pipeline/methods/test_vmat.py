@@ -42,6 +42,7 @@ def test_an_arc_keeps_the_machines_limits_and_a_hard_one(mlc, tmp_path):
     assert pydicom.dcmread(tmp_path / "rtplan.dcm").BeamSequence[0].BeamType == "DYNAMIC"
 
 
+@pytest.mark.slow
 def test_segments_are_few_heavy_large_and_quick_enough(tmp_path):
     table = {"mlc": "millennium-120", "segments": 30, "min_mu": 5, "min_area_cm2": 4, "max_seconds": 110}
     _, seen = judged({"beams": {"gantry": [0, 72, 144, 216, 288], "beamlet_mm": 10}, "delivery": table}, tmp_path)

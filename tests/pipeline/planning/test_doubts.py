@@ -34,6 +34,7 @@ def bare(tmp_path):
 @pytest.mark.parametrize(
     "aim", [{"prescription": {"Target": 50}}, {"objective": {"structure": "Target", "dose": 50, "under": 1}}]
 )
+@pytest.mark.slow
 def test_beams_that_earlier_jobs_computed_do_not_change_a_job(bare, aim):
     job = {"case": bare(), "solver": {"max_iterations": 2}} | aim
     bixel.run(job | {"beams": {"gantry": [10, 130], "beamlet_mm": 20, "isocentre_mm": [5, 0, 0]}})
@@ -49,6 +50,7 @@ def test_a_case_brings_its_prescription_and_fractions(bare):
     assert job["prescription"] == {"Target": 40} and job["delivery"]["fractions"] == 5
 
 
+@pytest.mark.slow
 def test_an_organ_objective_goes_on_top_of_a_prescription():
     job = PHANTOM | {"prescription": {"Target": 50}, "solver": {"rounds": 1}}
     plain, spared = bixel.run(job), bixel.run(job | {"objective": {"structure": "Organ", "dose": 5, "over": 30}})

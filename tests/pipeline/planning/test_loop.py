@@ -47,6 +47,7 @@ def test_no_goal_buys_a_hot_spot_or_breaks_a_limit(seed):
     assert result.metric("Target", "Dmean") > 0.5 * gy
 
 
+@pytest.mark.slow
 def test_doses_that_are_scaled_by_a_power_of_two_scale_the_plan():
     def planned(gy):
         wish = goals(("Core", f"Dmean <= {0.3 * gy} Gy"))
@@ -66,6 +67,7 @@ def test_a_maximum_on_the_target_moves_the_ceiling_and_one_on_an_organ_does_not(
     assert "ceiling" in not_allowed.summary["verdict"]["goals"][0]["blocked_by"]
 
 
+@pytest.mark.slow
 def test_relaxing_what_a_missed_goal_is_blamed_on_brings_it_nearer():
     def core(coverage):
         wishes = goals(("Core", "Dmean <= 2 Gy"), ("Target", f"D99% >= {coverage}%"))

@@ -68,6 +68,7 @@ def test_the_verdict_heads_the_terminal_the_status_and_the_report(tmp_path, caps
     assert command(capsys, "run", job, "--strict", "--overwrite").status == 3
 
 
+@pytest.mark.slow
 def test_a_lung_target_gets_its_dose_which_the_pencil_beam_only_claims():
     job = {"case": "phantom:lung", "grid_mm": 5}
     true, pencil = bixel.run(job), bixel.run(job | {"beams": {"full_kernels": False}})

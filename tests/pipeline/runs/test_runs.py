@@ -168,6 +168,7 @@ def test_a_stored_beam_is_never_computed_twice(client, tmp_path, monkeypatch):
     assert len(computed) == 4
 
 
+@pytest.mark.slow
 def test_tg119_meets_its_goals_with_the_files_own_objectives(client, data):
     job = {"case": data / "matrad" / "TG119.mat", "grid_mm": 5, "beams": {"gantry": range(0, 360, 40)}}
     result = client.submit(job).result()

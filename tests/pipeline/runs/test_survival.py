@@ -144,6 +144,7 @@ def test_one_failed_job_does_not_stop_a_sweep_and_status_lists_the_runs(client, 
         assert "not a run folder" in command(capsys, word, "runs").err
 
 
+@pytest.mark.slow
 def test_two_runs_fill_one_store_at_once(client, tmp_path, monkeypatch):
     monkeypatch.setenv("BIXEL_CACHE", str(tmp_path / "cache"))
     keys = {"case": "phantom:c-shape", "grid_mm": 10, "beams": {"gantry": [0, 70, 140, 210], "beamlet_mm": 10}}
