@@ -86,10 +86,11 @@ class Problem:
         return np.array([own.max() for own in self.excess(seen, z)])
 
     def standing(self, misses: Vector) -> tuple[float, ...]:
-        """The less, the better the plan. Rank by rank: how far a hard bound is passed, or how many goals are missed."""
+        """The less, the better the plan. Rank by rank: how far a hard bound is passed, or how many goals are missed
+        and, of priorities and coverage, by how much."""
         ranks: dict[tuple[float, ...], list[float]] = {bound.rank: [0.0, 0.0] for bound in self.bounds}
         for bound, miss in zip(self.bounds, misses.clip(0).tolist(), strict=True):
             if bound.kind != Kind.COST:
                 ranks[bound.rank][0] += miss if bound.hard else miss > 0
-                ranks[bound.rank][1] += miss // self.tuning.equal if bound.kind == Kind.PRIORITY else 0
+                ranks[bound.rank][1] += miss // self.tuning.equal if bound.kind in (Kind.PRIORITY, Kind.COVERAGE) else 0
         return tuple(value for rank in sorted(ranks) for value in ranks[rank])

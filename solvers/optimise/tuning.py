@@ -91,7 +91,7 @@ class Tuning:
     """It ends a solve whose corrections never settle. An exact model, which is solved to more digits, gets twice as
     many."""
     equal: float = 0.01
-    """Plans whose misses of a priority differ by less count as equal in it."""
+    """Plans whose misses of a priority or of coverage differ by less count as equal in it."""
 
     @classmethod
     def of_program(cls) -> "Tuning":
