@@ -76,10 +76,17 @@ def choose_beams(
     return specs, filled.model_copy(update={**chosen_keys, "full_kernels": filled.full_kernels is not False})
 
 
-def along_leaves(candidates: list[Candidate]) -> list[Candidate]:
-    """With the rows of computed beamlets where an MLC's leaf pairs are."""
+def along_leaves(case: Case, candidates: list[Candidate]) -> list[Candidate]:
+    """With the rows of computed beamlets where an MLC's leaf pairs are.
+
+    They reach the next slice past the target. A last row that ended between two slices could be driven up unseen.
+    """
+    slice_mm = case.grid.spacing_mm[0] if case.grid else 0.0
     return [
-        replace(c, optics=replace(c.optics, edge_on_axis=True)) if isinstance(c, BeamSpec) else c for c in candidates
+        replace(c, optics=replace(c.optics, edge_on_axis=True, margin_mm=max(c.optics.margin_mm, slice_mm)))
+        if isinstance(c, BeamSpec)
+        else c
+        for c in candidates
     ]
 
 

@@ -112,7 +112,7 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
         "grid_mm": list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm,
     }
     if delivery._real_mlc and delivery.sequence:
-        candidates = along_leaves(candidates)
+        candidates = along_leaves(case, candidates)
     if beams.full_kernels and not method.needs_matrices(job):
         candidates = factored_if_better(case, candidates)
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)

@@ -118,3 +118,9 @@ def test_a_cancelled_run_returns_its_latest_good_plan_and_one_objective(monkeypa
     assert result.summary["status"] == "cancelled" and result.history["iteration"][-1] > 60
     np.testing.assert_array_equal(np.concatenate(result.fluence), offered[-1].x)
     assert not np.array_equal(offered[-1].x, offered[0].x) and result.history["objective"][-1] == result.objective
+
+
+def test_a_target_whose_end_lies_between_coarse_slices_gets_its_dose():
+    result = bixel.run({"case": "phantom:c-shape", "grid_mm": 8, "prescription": {"Target": 50}})
+    assert result.metric("Target", "D95%") >= 47.5
+    assert result.metric("Body", "Dmax") < 55
