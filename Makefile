@@ -46,8 +46,8 @@ lint: install
 
 # The quick comparisons: about ten minutes. BIXEL_DATA names the folder of public cases.
 bench: install
-	$(BIN)/python benchmarks/kernels.py
-	$(BIN)/python benchmarks/tg119.py
-	$(BIN)/python benchmarks/openkbp.py
-	$(BIN)/python benchmarks/repair.py
-	$(BIN)/python benchmarks/recalculate.py
+	$(BIN)/python -m benchmarks.kernels
+	$(BIN)/python -m benchmarks.tg119
+	$(BIN)/python -m benchmarks.openkbp
+	$(BIN)/python -m benchmarks.papers.repair
+	$(BIN)/python -m benchmarks.recalculate

@@ -1,6 +1,6 @@
 """A cohort of small runs: the driver's memory along the way, and runs an hour on one and two single-core workers.
 
-python benchmarks/cohort.py [--runs 1000] [--timed-runs 100]
+python -m benchmarks.cohort [--runs 1000] [--timed-runs 100]
 """
 
 import argparse

@@ -5,10 +5,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import DATA, print_table
 from scipy import ndimage
 
 import bixel
+from benchmarks.common import DATA, print_table
 
 UNIT = 0.125  # Gy per 100 MU in one unit of Monte Carlo's dose: any factor would do
 FROM_MM = 15

@@ -1,7 +1,7 @@
 """Arcs and few segments beside nine ideal beams, each judged by recalculating its exported RT Plan.
 
-python benchmarks/deliverable.py [pt_1] [pt_201]     head and neck
-python benchmarks/deliverable.py marrow [NAME ...]   prints docs/tmi.md's
+python -m benchmarks.deliverable [pt_1] [pt_201]     head and neck
+python -m benchmarks.deliverable marrow [NAME ...]   prints docs/tmi.md's
 """
 
 import sys
@@ -10,10 +10,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import DATA, ROOT, prepare, print_hardware, print_table, whole_run
-from quality import patient_job
 
 import bixel
+from benchmarks.common import DATA, ROOT, prepare, print_hardware, print_table, whole_run
+from benchmarks.quality import patient_job
 from bixel.pipeline.job.method import demos
 
 sys.path.append(str(ROOT / "tests" / "support"))

@@ -1,8 +1,9 @@
 """Fit the rings of workers/engine/cones.py to the Monte Carlo point kernel. No test dose is read."""
 
 import numpy as np
-from common import DATA, print_table
 from scipy import optimize, special
+
+from benchmarks.common import DATA, print_table
 
 # Where each fit starts, (degrees, per mm), and the widths in mm of the beams that it must get right.
 PARTS = {

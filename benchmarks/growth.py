@@ -2,7 +2,7 @@
 
 import tempfile
 
-from common import print_hardware, print_table, whole_run
+from benchmarks.common import print_hardware, print_table, whole_run
 
 BASE = {"case": "phantom:prostate", "solver": {"max_iterations": 100}}
 ARC = {"start": 270, "stop": 90, "direction": "cw"}

@@ -9,9 +9,9 @@ os.environ["NUMBA_CACHE_DIR"] = (scratch := tempfile.TemporaryDirectory()).name 
 
 import numba
 import numpy as np
-from common import print_hardware, print_table, timed
 from dask.system import CPU_COUNT
 
+from benchmarks.common import print_hardware, print_table, timed
 from bixel.datasets.store.blocks import LANES, Blocks
 from bixel.workers.matrices import kernels
 from bixel.workers.matrices.block_matrix import BlockMatrix

@@ -5,9 +5,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from common import DATA, print_hardware, print_table
 from scipy import ndimage, optimize
 
+from benchmarks.common import DATA, print_hardware, print_table
 from bixel.datasets.anatomy.grid import Grid, Image
 from bixel.datasets.importers import read_source
 from bixel.datasets.linac.geometry import beam_axes

@@ -1,6 +1,6 @@
 """Bixel's DVH figures against the analytic ones of Nelms et al., Med. Phys. 42:4435. Prints the table of docs/dicom.md.
 
-python benchmarks/nelms.py
+python -m benchmarks.nelms
 """
 
 import io

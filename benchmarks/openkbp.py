@@ -4,11 +4,11 @@ import argparse
 import sys
 
 import numpy as np
-from common import DATA, print_hardware, print_table, timed
 from scipy import optimize
-from scipy_baseline import Baseline
 
 import bixel
+from benchmarks.common import DATA, print_hardware, print_table, timed
+from benchmarks.scipy_baseline import Baseline
 from bixel.datasets.store.sources import open_case
 
 ITERATIONS = 500  # pyRadPlan's limit

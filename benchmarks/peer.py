@@ -2,7 +2,7 @@
 
 This runs in pyRadPlan's own environment and imports nothing of Bixel:
 
-    python benchmarks/peer.py TG119.mat OUT --gantry 0 40 80 --couch 0 0 30
+    python -m benchmarks.peer TG119.mat OUT --gantry 0 40 80 --couch 0 0 30
 
     OUT/beam_N.npz   a SciPy CSC matrix a beam, voxels × beamlets; rows run in C order over the dose grid (z, y, x)
     OUT/arrays.npz   shape, spacing_mm, origin_mm: the dose grid as (z, y, x); the origin is the first voxel's centre

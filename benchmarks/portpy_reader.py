@@ -1,7 +1,7 @@
 """Reads the tests' PortPy patient with PortPy's own classes and with Bixel, and compares the two.
 
 pip install --no-deps portpy==1.2.0 && pip install natsort pandas shapely tabulate
-python benchmarks/portpy_reader.py
+python -m benchmarks.portpy_reader
 """
 
 import importlib
@@ -12,9 +12,9 @@ import types
 from pathlib import Path
 
 import numpy as np
-from common import ROOT
 
 import bixel
+from benchmarks.common import ROOT
 
 sys.path.insert(0, str(ROOT / "tests"))
 from portpy_files import MASKS, at_ct_voxels, write_portpy

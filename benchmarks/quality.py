@@ -1,7 +1,7 @@
 """How good plans from a prescription are, beside those of commit 81e1824. Prints docs/benchmarks.md's tables.
 
-python benchmarks/quality.py                       all techniques, on the 16 OpenKBP patients and the phantoms
-python benchmarks/quality.py arcs pt_202 prostate  some techniques, on some cases
+python -m benchmarks.quality                       all techniques, on the 16 OpenKBP patients and the phantoms
+python -m benchmarks.quality arcs pt_202 prostate  some techniques, on some cases
 
 The planner's constants were chosen on the patients in TUNED. Both commits' plans are measured by today's code.
 """
@@ -13,9 +13,9 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import DATA, print_hardware, print_table, whole_run
 
 import bixel
+from benchmarks.common import DATA, print_hardware, print_table, whole_run
 from bixel.datasets.phantoms.head_neck import PRESCRIBED
 
 # After OpenKBP-Opt. Each target has D99% >= 95% too.

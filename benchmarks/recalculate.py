@@ -1,6 +1,6 @@
 """Clinics' plans, calculated again: the time of four arcs on a head and neck, and the dose of a breast plan.
 
-python benchmarks/recalculate.py [speed] [breast]
+python -m benchmarks.recalculate [speed] [breast]
 """
 
 import sys
@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pydicom
-from common import DATA, print_hardware, print_table, whole_run
 from matplotlib.path import Path as Polygon
 
 import bixel
+from benchmarks.common import DATA, print_hardware, print_table, whole_run
 from bixel.datasets.store.sources import open_case
 
 PLANS = DATA / "rt-plans"

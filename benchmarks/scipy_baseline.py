@@ -3,8 +3,9 @@
 import sys
 
 import numpy as np
-from common import timed
 from scipy import sparse
+
+from benchmarks.common import timed
 
 
 class Baseline:

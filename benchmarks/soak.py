@@ -1,6 +1,6 @@
 """Kills workers and drivers at random, under every method's starter job, on a private SLURM (which needs root).
 
-    python benchmarks/soak.py [KILLS] [SEED]
+    python -m benchmarks.soak [KILLS] [SEED]
 
 Every run must end with its plan, and leave no batch job and no key. The seed fixes the victims and the delays; where
 in a run a kill lands also depends on the machine.

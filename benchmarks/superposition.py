@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from common import DATA, print_table
-from monte_carlo import doses
 
+from benchmarks.common import DATA, print_table
+from benchmarks.monte_carlo import doses
 from bixel.datasets.anatomy.grid import Grid, Image
 from bixel.datasets.linac.geometry import beam_axes
 from bixel.workers.engine.rays import View

@@ -13,10 +13,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import DATA, ROOT, bixel_command, prepare, print_hardware, print_table, timed
 from scipy import sparse
 
 import bixel
+from benchmarks.common import DATA, ROOT, bixel_command, prepare, print_hardware, print_table, timed
 from bixel.datasets.anatomy.grid import Grid
 from bixel.datasets.store.case import write_case
 from bixel.datasets.store.sources import read_patient

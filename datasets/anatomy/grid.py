@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Indices = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
+TISSUE_DENSITY = 0.1  # voxels denser than this get a matrix row even when no structure holds them
 
 
 @dataclass(frozen=True)
@@ -99,3 +100,8 @@ def fullest(share: NDArray[Any], count: int = 0) -> Indices:
     # Ties are spread by a hash of the index: taken in order, they would move the shape toward one corner.
     scatter = touched.astype(np.uint32) * np.uint32(2654435761)
     return np.sort(touched[np.lexsort((scatter, -np.round(flat[touched], 4)))[:count]])
+
+
+def tissue(image: Image, grid: Grid) -> NDArray[np.bool_]:
+    """Which voxels of `grid`, in C order, hold more than air."""
+    return average_onto(image.density, image.grid, grid).ravel() > TISSUE_DENSITY

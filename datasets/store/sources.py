@@ -14,7 +14,8 @@ import numpy as np
 from bixel.datasets.anatomy.patient import GridSpacing, Patient, spacing_of
 from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.store.arrays import digest
-from bixel.datasets.store.case import FORMAT_VERSION, Case, PathLike, check_destination, write_case
+from bixel.datasets.store.case import Case, PathLike, write_case
+from bixel.datasets.store.writing import FORMAT_VERSION, check_destination
 
 if TYPE_CHECKING:
     from bixel.datasets.importers.dicom import Options

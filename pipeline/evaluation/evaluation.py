@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bixel.datasets.anatomy.dose import Dose
-from bixel.datasets.anatomy.grid import Floats, Grid, Singles
+from bixel.datasets.anatomy.grid import Floats, Grid, Singles, tissue
 from bixel.datasets.anatomy.samples import holds, samples_of
 from bixel.datasets.anatomy.shape import Shape
 from bixel.datasets.errors import InputError
-from bixel.datasets.store.case import Case, tissue
+from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goals import Goal, metric_goal
 from bixel.pipeline.evaluation.dvh import (
     Statistics,

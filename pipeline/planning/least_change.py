@@ -18,9 +18,11 @@ from bixel.pipeline.work.run import Run
 from bixel.solvers.objective import Objective
 from bixel.solvers.optimise.bounds import Kind
 from bixel.solvers.optimise.search import INTERRUPTIONS, Search
+from bixel.solvers.state import State
 
 
 def repaired(model: RunModel, search: Search, *, optimising: bool) -> Plan:
+    """The best plan has another objective than the least change, so its solve counts its iterations anew."""
     run, study = model.solving.run, model.solving.run.study
     table, warnings = study.job.repair or RepairTable(), list[str]()
     # A least change leaves no room for rounding, so it is that of the fluence itself.
@@ -39,16 +41,14 @@ def repaired(model: RunModel, search: Search, *, optimising: bool) -> Plan:
     if not optimising:
         plan = replace(plan, solver=plan.solver | {"name": "newton"})
     elif not facts["conflict"]:
-        plan = optimised(model, model.search_from(replace(search.state, private=None, reason=None), {}), True)
+        plan = optimised(model, model.search_from(State(search.state.x), {}), True)
     else:
         # The voxels that it relaxes get a little more, and the loop is to aim at just that.
         eased = [change + table.slack * (change > MET_GY / 2) for change in changes]
         room = model.problem.room * study.level
         bounds = [_eased(own, more + max(room, MET_GY)) for own, more in zip(model.bounds, eased, strict=False)]
         within = replace(model, controls=unrounded, bounds=[*bounds, *model.bounds[len(bounds) :]])
-        plan = optimised(
-            within, search := within.search_from(replace(search.state, private=None, reason=None), {}), True
-        )
+        plan = optimised(within, search := within.search_from(State(search.state.x), {}), True)
         if search.best and (best := search.best.judgement):
             passed = (limit.excess(best.dose) - more for limit, more in zip(best.limits, eased, strict=False))
             facts["violation_of_repaired"] = max(0.0, *(float(own.max()) for own in passed))

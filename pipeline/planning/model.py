@@ -80,9 +80,8 @@ class RunModel:
         terms = list(self.controls.terms(problem, sum(pull for sign, pull in pulls if sign > 0)))
         if self.truly and problem.steered and grid and self.controls.of_beamlets and beams[0].engine:
             blindness = len(beams) * (max(grid.spacing_mm) / self.tuning.blind_mm) ** self.tuning.blind_power
-            pull = self.tuning.least_pull + sum(
-                min(own.pull, self.tuning.outbid) for _, own in pairs if not own.in_reach
-            )
+            strained = (own for bound, own in pairs if bound.kind == Kind.CEILING or not own.in_reach)
+            pull = self.tuning.least_pull + sum(min(own.pull, self.tuning.outbid) for own in strained)
             terms.append(self._steps.weighted(problem.scale / problem.level**2 * blindness * pull))
         return terms
 

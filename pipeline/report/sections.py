@@ -64,8 +64,8 @@ def delivery(runs: Sequence[Shown]) -> str:
         if facts := run.result.summary.get("delivery"):
             pairs = zip(run.result.summary["goals"], facts["goals"], strict=True)
             both = [(shown_goal(ideal), shown_goal(sequenced)) for ideal, sequenced in pairs]
-            no_ideal = is_stand_in(run.result.beams[0])
-            plans.append((run, facts, _beam_labels(run), [] if no_ideal else both))
+            differ = any(ideal["shown"] != sequenced["shown"] for ideal, sequenced in both)
+            plans.append((run, facts, _beam_labels(run), both if differ else []))
     return render("delivery.html", runs, plans=plans) if plans else ""
 
 

@@ -16,11 +16,12 @@ from bixel.workers.tasks.beams import BeamSpec, Optics
 Candidate = Beam | BeamSpec
 Angles = tuple[float, float, float]  # gantry, couch, couch_z
 
-USUAL_CUTOFF_MM = 50.0
+USUAL_CUTOFF_MM, USUAL_MARGIN_MM = 50.0, 5.0
+MARGIN_VOXELS = 1.25
 OPTICS_DEFAULTS = {
     "machine": BUILT_IN,
     "beamlet_mm": 5.0,
-    "margin_mm": 5.0,
+    "margin_mm": USUAL_MARGIN_MM,
     "cutoff_mm": USUAL_CUTOFF_MM,
     "field_mm": [400.0, 400.0],
 }
@@ -28,12 +29,15 @@ _ANGLE_KEYS = {"gantry", "couch", "couch_z", "combine"}
 
 
 def choose_beams(
-    case: Case, table: BeamsTable | None, targets: list[str], *, aimed: bool = True
+    case: Case, table: BeamsTable | None, targets: list[str], *, aimed: bool = True, finely: bool = False
 ) -> tuple[list[Candidate], BeamsTable]:
     """The job's beams, and its [beams] table with every default filled in.
 
     `targets` are what beams aim at unless the table says otherwise. Computed beams in the store are a cache, and play
     no part: where neither the job nor the case's source gives angles, there are nine equispaced beams.
+
+    `finely` is for plans that are to be right between the voxel centres too. Their usual margin covers the next voxel
+    past the target. Were that on the field's edge, the last beamlets would be driven up, unseen between the two.
     """
     given = table.model_dump(exclude_unset=True, exclude_none=True) if table else {}
     imported = [beam for beam in case.imported if beam.scenario is None]
@@ -53,6 +57,8 @@ def choose_beams(
     )
     if "gantry" not in offered:
         offered["gantry"] = USUAL_GANTRY
+    if finely and case.grid:
+        offered.setdefault("margin_mm", max(USUAL_MARGIN_MM, MARGIN_VOXELS * max(case.grid.spacing_mm)))
     if "gantry" in given:
         offered = {key: value for key, value in offered.items() if key not in _ANGLE_KEYS}
     try:
@@ -76,17 +82,10 @@ def choose_beams(
     return specs, filled.model_copy(update={**chosen_keys, "full_kernels": filled.full_kernels is not False})
 
 
-def along_leaves(case: Case, candidates: list[Candidate]) -> list[Candidate]:
-    """With the rows of computed beamlets where an MLC's leaf pairs are.
-
-    They reach the next slice past the target. A last row that ended between two slices could be driven up unseen.
-    """
-    slice_mm = case.grid.spacing_mm[0] if case.grid else 0.0
+def along_leaves(candidates: list[Candidate]) -> list[Candidate]:
+    """With the rows of computed beamlets where an MLC's leaf pairs are."""
     return [
-        replace(c, optics=replace(c.optics, edge_on_axis=True, margin_mm=max(c.optics.margin_mm, slice_mm)))
-        if isinstance(c, BeamSpec)
-        else c
-        for c in candidates
+        replace(c, optics=replace(c.optics, edge_on_axis=True)) if isinstance(c, BeamSpec) else c for c in candidates
     ]
 
 

@@ -76,7 +76,7 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
     if method.makes_directions and table and not has_angles:
         table = table.model_copy(update={"gantry": [0.0]})  # one beam, to carry the optics
     aimed_at = list(wanted | doses if derived else wanted) or list(case.targets)
-    candidates, beams = choose_beams(case, table, aimed_at)
+    candidates, beams = choose_beams(case, table, aimed_at, finely=derived or bool(job.delivery._real_mlc))
     if table := room_for_shifts(job, method, beams, () if derived or not own else own.tables):
         candidates, beams = choose_beams(case, table, aimed_at)
     delivery = job.delivery.model_copy(update=_delivery(job, case, doses, derived and not method.has_leaves(job)))
@@ -112,7 +112,7 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
         "grid_mm": list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm,
     }
     if delivery._real_mlc and delivery.sequence:
-        candidates = along_leaves(case, candidates)
+        candidates = along_leaves(candidates)
     if beams.full_kernels and not method.needs_matrices(job):
         candidates = factored_if_better(case, candidates)
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)

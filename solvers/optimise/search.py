@@ -154,7 +154,7 @@ def _review(problem: Problem, model: Model, search: Search, settings: Settings) 
         return objective, interruption
     if value < settings.stop_below:
         return objective, "stop_below"
-    unsettled = tuning.unsettled * problem.scale * sum(pressure.unsettled for pressure in search.pressures)
+    unsettled = problem.scale * sum(pressure.unsettled for pressure in search.pressures)
     if (
         max(abs(value - expected), unsettled) > tolerance * _merit(problem, search, value)
         or state.reason == "stop_below"
@@ -225,10 +225,11 @@ def _press(problem: Problem, search: Search, z: Vector, surprises: Vector) -> No
             term = old.term(bound, seen, problem.level, problem.scale, tuning)
             aimed = (term.passing(z) if seen.excused else term.excess(z)) / problem.level
             pressures[n] = old.updated(bound, seen, aimed, own, surprise, problem.room, tuning)
+    parts = zip(surprises, search.pressures, pressures, strict=True)
+    misled = max((abs(surprise) for surprise, old, new in parts if old.pull or new.pull), default=0) > tuning.reach
+    if misled and search.judgements > 1:  # what the descent settled on, or gave up, was by a wrong dose
+        search.trust, search.settled = max(tuning.least_trust, search.trust / 2), False
     search.pressures = problem.priced(pressures)
-    pulling = [abs(surprise) for surprise, own in zip(surprises, pressures, strict=True) if own.pull]
-    if search.judgements > 1 and max(pulling, default=0) > tuning.reach:
-        search.trust = max(tuning.least_trust, search.trust / 2)
 
 
 def _lowered(problem: Problem, model: Model, search: Search) -> Trial:

@@ -81,8 +81,6 @@ class Tuning:
     corrected_tolerance: float = 0.002
     """The least default tolerance of a descent on a corrected dose, since the next correction would undo more
     digits."""
-    unsettled: float = 0.1
-    """What a pull that is not yet right counts for against the tolerance. Its own estimate is a high one."""
     negligible: float = 1e-8
     """An objective under this is rounding: the plan meets all of it."""
     stalled: float = 0.1

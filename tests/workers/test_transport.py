@@ -87,8 +87,8 @@ def test_uniform_terma_is_absorbed_where_it_is_released_whatever_the_densities()
 
 @pytest.fixture
 def benchmark_module(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    return importlib.import_module
+    monkeypatch.syspath_prepend(ROOT)
+    return lambda name: importlib.import_module(f"benchmarks.{name}")
 
 
 @pytest.mark.parametrize("setup", [(2.5, 0, 0), (4.0, 110, 15)], ids=["aligned", "oblique and coarse"])

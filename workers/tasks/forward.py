@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bixel.datasets.anatomy.grid import Floats, Image, Indices, Singles
+from bixel.datasets.anatomy.grid import Floats, Image, Indices, Singles, tissue
 from bixel.datasets.linac.field import Field
 from bixel.datasets.linac.fluence_map import FluenceMap
 from bixel.datasets.linac.geometry import beam_axes
@@ -15,7 +15,6 @@ from bixel.datasets.linac.machine import Machine
 from bixel.datasets.linac.machines import checked_machine
 from bixel.datasets.store.arrays import digest
 from bixel.datasets.store.beam import Beam
-from bixel.datasets.store.case import tissue
 from bixel.workers.engine.beamlets import edges_of, lattice_of
 from bixel.workers.engine.factored import Factored, traced
 from bixel.workers.engine.fields import field_map

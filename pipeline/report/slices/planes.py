@@ -12,9 +12,8 @@ from contourpy import contour_generator
 from numpy.typing import NDArray
 from PIL import Image
 
-from bixel.datasets.anatomy.grid import Floats, Grid
+from bixel.datasets.anatomy.grid import Floats, Grid, tissue
 from bixel.datasets.anatomy.shape import FULL, Shape
-from bixel.datasets.store.case import tissue
 from bixel.pipeline.report.markup import data_uri
 from bixel.pipeline.report.palettes import Wash
 from bixel.pipeline.report.slices.veil import Veil

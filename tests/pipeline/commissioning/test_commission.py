@@ -80,8 +80,8 @@ def test_electrons_in_wide_fields_do_not_spoil_a_calibration_at_the_maximum(tank
 
 
 def test_the_50_mm_field_of_monte_carlo_is_predicted_from_the_other_two(data, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    benchmark, folder = importlib.import_module("commissioning"), data / "monte-carlo"
+    monkeypatch.syspath_prepend(ROOT)
+    benchmark, folder = importlib.import_module("benchmarks.commissioning"), data / "monte-carlo"
     curves = list(benchmark.prediction(folder, tmp_path, benchmark.commissioned(folder, tmp_path).machine))
     assert [len(places) for _, places, *_ in curves] == [114, 50, 50]
     for _, _, theirs, ours, close in curves:

@@ -371,8 +371,10 @@ def test_the_clinics_plans_are_read(data, water, name, beams, mlc, fractions):
 
 @pytest.mark.slow
 def test_the_breast_plan_gives_its_target_about_its_prescription(data, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(benchmarks := Path(__file__).parents[3] / "benchmarks")
-    case = runpy.run_path(str(benchmarks / "recalculate.py"))["breast_case"](tmp_path / "breast.zarr", coarser=3)
+    monkeypatch.syspath_prepend(root := Path(__file__).parents[3])
+    case = runpy.run_path(str(root / "benchmarks" / "recalculate.py"))["breast_case"](
+        tmp_path / "breast.zarr", coarser=3
+    )
     result = recalculated(case, data / "rt-plans" / "breast-arcs-plan.dcm")
     assert result.metric("PTV_TOT_EVAL", "D95%") == pytest.approx(50, rel=0.05)
     assert result.metric("PTV_TOT_EVAL", "D5%") < 57 and result.metric("HEART", "Dmean") < 6

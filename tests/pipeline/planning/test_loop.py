@@ -124,3 +124,10 @@ def test_a_target_whose_end_lies_between_coarse_slices_gets_its_dose():
     result = bixel.run({"case": "phantom:c-shape", "grid_mm": 8, "prescription": {"Target": 50}})
     assert result.metric("Target", "D95%") >= 47.5
     assert result.metric("Body", "Dmax") < 55
+
+
+@pytest.mark.slow
+def test_a_hot_spot_between_coarse_slices_does_not_cost_the_target_its_dose():
+    job = {"case": "phantom:prostate", "grid_mm": 12, "prescription": {"PTV": 78}, "beams": C_SHAPE["beams"]}
+    result = bixel.run(job | {"goal": goals(("PTV", "D98% >= 95%"), ("Rectum", "V50Gy <= 35%"))})
+    assert result.metric("PTV", "D98%") > 0.93 * 78 and hottest(result, "D0.1cc") <= 1.1 * 78

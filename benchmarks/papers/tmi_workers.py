@@ -2,9 +2,8 @@
 
 import argparse
 
-from common import print_hardware, print_table
-
 import bixel
+from benchmarks.common import print_hardware, print_table
 
 
 def rate(scale, workers, end):

@@ -6,9 +6,9 @@ import warnings
 from contextlib import suppress
 
 import numpy as np
-from common import print_hardware, print_table, timed
 from scipy import optimize
 
+from benchmarks.common import print_hardware, print_table, timed
 from bixel.solvers import ecam
 
 

@@ -5,9 +5,9 @@ import math
 import sys
 
 import numpy as np
-from common import DATA, ROOT, prepare, print_hardware, print_table, timed
 
 import bixel
+from benchmarks.common import DATA, ROOT, prepare, print_hardware, print_table, timed
 from bixel.pipeline.job.method import demos
 from bixel.pipeline.methods.repair.apertures import model_of_apertures
 from bixel.pipeline.work.progress import Progress

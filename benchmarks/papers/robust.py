@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import tomli_w
-from common import DATA, ROOT, bixel_command, prepare, print_hardware, print_table, timed
 
 import bixel
+from benchmarks.common import DATA, ROOT, bixel_command, prepare, print_hardware, print_table, timed
 from bixel.pipeline.job.method import demos
 
 sys.path.append(str(ROOT / "tests"))

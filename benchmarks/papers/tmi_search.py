@@ -3,9 +3,9 @@
 import argparse
 
 import numpy as np
-from common import print_hardware, print_table
 
 import bixel
+from benchmarks.common import print_hardware, print_table
 
 COLD = {"start": "random", "warm_start": "cold", "order": "cycle", "early_drop": "never"}
 VARIANTS = {

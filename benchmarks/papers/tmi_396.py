@@ -4,9 +4,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import bixel_command, prepare, print_hardware, print_table, release_path
 
 import bixel
+from benchmarks.common import bixel_command, prepare, print_hardware, print_table, release_path
 from bixel.pipeline.delivery.calculation import by_rows, doses_of
 from bixel.workers.tasks.forward import map_of
 

@@ -4,10 +4,10 @@ import argparse
 import sys
 
 import numpy as np
-from common import prepare, print_hardware, print_table, timed
-from scipy_baseline import Baseline
 
 import bixel
+from benchmarks.common import prepare, print_hardware, print_table, timed
+from benchmarks.scipy_baseline import Baseline
 
 ITERATIONS = 100
 

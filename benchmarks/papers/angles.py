@@ -7,9 +7,9 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from common import DATA, prepare, print_hardware, print_table, timed
 
 import bixel
+from benchmarks.common import DATA, prepare, print_hardware, print_table, timed
 from bixel.datasets.store.sources import open_case
 from bixel.pipeline.job.method import demos
 from bixel.pipeline.methods.angles.plan import MOST_REPEATS, upper_level, window_size

@@ -4,11 +4,11 @@ import argparse
 from contextlib import suppress
 
 import numpy as np
-from common import DATA, prepare, print_hardware, print_table, timed
 from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 import bixel
+from benchmarks.common import DATA, prepare, print_hardware, print_table, timed
 from bixel.pipeline.methods.conformal.plan import Planner
 from bixel.pipeline.work.progress import Progress
 from bixel.pipeline.work.run import Run

@@ -3,9 +3,9 @@
 import argparse
 
 import numpy as np
-from common import prepare, print_hardware, print_table
 
 import bixel
+from benchmarks.common import prepare, print_hardware, print_table
 from bixel.solvers.fluence.projected_gradient import LINE_SEARCHES
 
 COUNT = 30

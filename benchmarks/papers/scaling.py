@@ -11,10 +11,10 @@ from pathlib import Path
 
 import distributed
 import numpy as np
-from common import DATA, ROOT, prepare, print_hardware, print_table, timed
 from dask.system import CPU_COUNT
 
 import bixel
+from benchmarks.common import DATA, ROOT, prepare, print_hardware, print_table, timed
 from bixel.datasets.store.blocks import padded
 from bixel.solvers.fluence.descent import descend
 from bixel.solvers.objective import Objective
