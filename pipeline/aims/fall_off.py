@@ -79,4 +79,4 @@ class Targets:
 
     def ceiling(self, table: ObjectiveTable) -> Labelled:
         rows, penalty = np.arange(len(self.case.order)), Penalty(table.dose, over=table.over)
-        yield f"Everywhere: dose ≤ {table.dose:g} Gy", VoxelTerm(rows, penalty, int(self.inside.sum()))
+        yield f"Everywhere: a ceiling, dose ≤ {table.dose:g} Gy", VoxelTerm(rows, penalty, int(self.inside.sum()))

@@ -16,7 +16,7 @@ from bixel.pipeline.delivery.fluence import maps_through
 from bixel.pipeline.delivery.segments import sequence_plan
 from bixel.pipeline.delivery.treatments import is_stand_in, treatments_of
 from bixel.pipeline.evaluation.evaluation import Evaluation
-from bixel.pipeline.evaluation.limits import excess_by_row
+from bixel.pipeline.evaluation.limits import as_judged, excess_by_row
 from bixel.pipeline.scenarios.motion import by_chance_excess
 from bixel.pipeline.study.study import Study
 from bixel.pipeline.work.plan import Plan
@@ -60,7 +60,8 @@ def assessed(run: Run, plan: Plan) -> Assessment:
         if run.study.optimise != "chance" or not run.study.limits:
             return seen
         variants = [plan, replace(plan, x=seen.rounded)] if seen.delivered and seen.rounded is not None else [plan]
-        return replace(seen, hazards=tuple(by_chance_excess(run, variants)))
+        limits = [named.limit if run.study.on_matrices else as_judged(seen.judged, named) for named in run.study.limits]
+        return replace(seen, hazards=tuple(by_chance_excess(run, variants, limits)))
 
 
 def assess(study: Study, plan: Plan, pool: Pool | None) -> Assessment:

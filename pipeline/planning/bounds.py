@@ -73,9 +73,13 @@ def _floors(study: Study) -> Iterator[JobBound]:
             yield _of_goal(study, goal, (2, min((g.priority or 1 for g in own), default=1), 1), ", Bixel's own floor")
 
 
+def ceiling_gy(study: Study) -> float:
+    own = (table.dose for table in study.aims.tables if table.type == "ceiling")
+    return max(CEILING * study.level, ceiling_of(study.case, study.prescription, study.goals, study.limits), *own)
+
+
 def _ceiling(study: Study) -> JobBound:
-    case, own = study.case, (table.dose for table in study.aims.tables if table.type == "ceiling")
-    most = max(CEILING * study.level, ceiling_of(case, study.prescription, study.goals, study.limits), *own)
+    case, most = study.case, ceiling_gy(study)
     limit = Limit(np.arange(len(case.order)), 1, most, excused=1 if case.grid else 0)
     bound = Bound(limit, Kind.CEILING, (1,), f"D0.1cc <= {most:.3g} Gy, Bixel's own ceiling")
     return JobBound(bound, partial(ceiling_as_judged, limit=limit))

@@ -45,8 +45,9 @@ def repaired(model: RunModel, search: Search, *, optimising: bool) -> Plan:
     else:
         # The voxels that it relaxes get a little more, and the loop is to aim at just that.
         eased = [change + table.slack * (change > MET_GY / 2) for change in changes]
-        room = model.problem.room * study.level
-        bounds = [_eased(own, more + max(room, MET_GY)) for own, more in zip(model.bounds, eased, strict=False)]
+        room = max(model.problem.room * study.level, MET_GY)
+        parts = zip(model.bounds, study.limits, eased, strict=False)
+        bounds = [_eased(own, more + room) if named.relax or more.max() > MET_GY else own for own, named, more in parts]
         within = replace(model, controls=unrounded, bounds=[*bounds, *model.bounds[len(bounds) :]])
         plan = optimised(within, search := within.search_from(State(search.state.x), {}), True)
         if search.best and (best := search.best.judgement):

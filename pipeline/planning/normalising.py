@@ -9,7 +9,9 @@ from bixel.datasets.linac.mlc import Mlc, built_in_mlc, load_mlc
 from bixel.datasets.linac.treatment import TreatmentBeam
 from bixel.pipeline.aims.goal_terms import dvh_point, wants_more
 from bixel.pipeline.aims.limits import MET_GY
+from bixel.pipeline.evaluation.limits import SPOT_CC
 from bixel.pipeline.planning.assessment import Assessment, assessed
+from bixel.pipeline.planning.bounds import ceiling_gy
 from bixel.pipeline.study.study import Study
 from bixel.pipeline.work.plan import Plan
 from bixel.pipeline.work.run import Run
@@ -70,6 +72,10 @@ def _lost_aims(before: Assessment, after: Assessment) -> Iterator[str]:
     for named, old, new in zip(before.study.limits, before.excess, after.excess, strict=True):
         if old.max() <= MET_GY < new.max():
             yield f"the limit {named.text}"
+    if before.study.steered:
+        most = ceiling_gy(before.study)
+        if before.judged.hottest(SPOT_CC) <= most < after.judged.hottest(SPOT_CC):
+            yield f"the ceiling of {most:.3g} Gy"
 
 
 def _broken_machine_limits(study: Study, plan: Plan) -> Iterator[str]:

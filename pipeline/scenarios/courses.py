@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bixel.datasets.anatomy.grid import Floats
-from bixel.pipeline.aims.limits import MET_GY
+from bixel.pipeline.aims.limits import MET_GY, NamedLimit
 from bixel.pipeline.evaluation.goals import check_goals
+from bixel.pipeline.evaluation.limits import as_judged
 from bixel.pipeline.scenarios.motion import beamlet_errors, scenario_doses, stacked_dose
 from bixel.pipeline.study.study import Study
 from bixel.pipeline.study.uncertainty import in_scenarios
@@ -46,7 +47,7 @@ def simulated_courses(run: Run, seen: "Assessment") -> dict[str, Any]:
             facts["terms"] = _terms(study, seen.plan, stacked_dose(ideal, errors, seen.plan.x))
         if not table.courses:
             return facts
-        names, course = _course(run, doses, float(np.linalg.norm(errors * plan.x[: len(errors)])))
+        names, course = _course(run, seen, doses, float(np.linalg.norm(errors * plan.x[: len(errors)])))
         shared, numbers = pool.share("course", course), range(table.courses)
         parts: list[Simulated] = pool.results(
             pool.submit("courses", simulate, shared, seed, numbers[first : first + COURSES_A_TASK], MET_GY)
@@ -75,7 +76,13 @@ def _by_scenario(study: Study, doses: Floats) -> dict[str, Any]:
     return {"scenarios": {"optimise": study.optimise, "each": lines}}
 
 
-def _course(run: Run, doses: Floats, error_gy: float) -> tuple[list[str], Course]:
+def _simulated(seen: "Assessment", named: NamedLimit) -> Limit:
+    """Courses are drawn on voxels. A mean or a point of the DVH is moved, so as to read what the verdict's does."""
+    limit = named.at_centres
+    return as_judged(seen.judged, replace(named, limit=limit)) if limit.single and not seen.study.on_matrices else limit
+
+
+def _course(run: Run, seen: "Assessment", doses: Floats, error_gy: float) -> tuple[list[str], Course]:
     study, table = run.study, run.study.job.robust
     assert table and table.fractions
     case, random, rows = study.case, np.random.default_rng(study.job.solver.seed), {}
@@ -93,7 +100,7 @@ def _course(run: Run, doses: Floats, error_gy: float) -> tuple[list[str], Course
         table.fractions,
         error_gy / table.fractions**0.5,
         tuple(places[own] for own in rows.values()),
-        tuple(named.at_centres.renumbered(places) for named in study.limits),
+        tuple(_simulated(seen, named).renumbered(places) for named in study.limits),
         np.linspace(0, 1.1 * float((table.probabilities @ doses[:, used]).max()) or 1, LEVELS),
     )
 

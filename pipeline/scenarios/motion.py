@@ -53,13 +53,13 @@ class Motion:
         return np.concatenate([unshifted, *shifted, self._stacking.split(modelled)[1]])
 
 
-def by_chance_excess(run: Run, plans: Sequence[Plan]) -> list[list[Floats]]:
+def by_chance_excess(run: Run, plans: Sequence[Plan], limits: Sequence[Limit]) -> list[list[Floats]]:
     """For each plan and each limit, by how much its places pass it with the job's chance."""
     errors = np.empty(0) if plans[0].of_leaves else beamlet_errors(run, plans[0].beams)
     stacks = (
         stacked_dose(doses, errors, plan.x) for doses, plan in zip(scenario_doses(run, plans), plans, strict=True)
     )
-    return [[named.limit.excess(z) for named in run.study.limits] for z in stacks]
+    return [[limit.excess(z) for limit in limits] for z in stacks]
 
 
 def scenario_sets(run: Run, beams: BeamSet) -> list[BeamSet]:

@@ -85,8 +85,9 @@ class Pressure:
         stiffness = max(tuning.stiffness, factor * self.stiffness)
         shift = np.minimum(shift * self.stiffness / stiffness, tuning.reach)
         stalled = self.least_miss - miss < max(least_room / 2, tuning.stalled * miss)
-        pull, aside = weight * float(pulls.sum()), np.abs(excess + self.room)
-        off = aside[0] if seen.single else aside @ pulls / (pulls.sum() or 1.0)  # of the places that pull, from the aim
+        # A place that pulls should lie between its aim and its bound.
+        pull, aside = weight * float(pulls.sum()), np.maximum(excess, -self.room - excess).clip(0)
+        off = aside[0] if seen.single else aside @ pulls / (pulls.sum() or 1.0)
         return replace(
             self,
             stiffness=stiffness,

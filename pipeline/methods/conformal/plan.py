@@ -90,10 +90,8 @@ def _steps(study: Study, plan: Plan) -> dict[str, float]:
 
 def _standing(study: Study, plan: Plan) -> tuple[float, ...]:
     """The less, the better: rank by rank, how many goals are missed; and then by how much."""
-    seen, bounds = (
-        _seen(study, plan),
-        [own for own in bounds_of(study) if own.goal is not None or own.bound.kind == Kind.LIMIT],
-    )
+    seen, goals = _seen(study, plan), {n for n, goal in enumerate(study.goals) if goal in _steering(study)}
+    bounds = [own for own in bounds_of(study) if own.goal in goals or own.bound.kind == Kind.LIMIT]
     problem = Problem(Objective(()), tuple(own.bound for own in bounds), study.level, exact=False)
     misses = problem.misses([own.as_judged(seen) for own in bounds], by_rows(study.case, seen.dose.values))
     return *problem.standing(misses), float(misses.clip(0).sum())

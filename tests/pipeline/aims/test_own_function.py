@@ -84,7 +84,7 @@ MORE = {
     "add-drop": {"beams": {"gantry": range(0, 360, 60), "beamlet_mm": 15}, "search": {"count": 4, "time_limit": 1}},
     "angles": {"search": {"count": 4, "max_evaluations": 4}},
     "robust": {"robust": {"scenarios": [{"shift_mm": [4, 0, 0], "probability": 0.3}], "courses": 0}},
-    "repair": {"limit": [{"structure": "Target", "min": 10, "max": 90}]},
+    "repair": {"limit": [{"structure": "Target", "min": 10, "max": 90}], "solver": {"max_iterations": 80}},
     "vmat": {"arc": [{}]},
 }
 
