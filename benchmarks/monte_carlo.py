@@ -12,8 +12,8 @@ from bixel.datasets.anatomy.grid import Grid, Image
 from bixel.datasets.importers import read_source
 from bixel.datasets.linac.geometry import beam_axes
 from bixel.datasets.linac.machines import load_machine
-from bixel.workers.engine import pencil, rays
-from bixel.workers.engine.transport import Transport
+from bixel.workers.engine import rays
+from bixel.workers.engine.true_dose import Direction
 
 SLABS = {"water": (0, 0, 1.0), "lung": (50, 150, 0.25), "gap": (40, 60, 0.01)}  # from, to, density
 CASES = [("lung", 20), ("lung", 50), ("lung", 100), ("gap", 20)]
@@ -65,14 +65,11 @@ def slab_doses(name, side, points, setup):
 
 def doses(image, side, points, view, machine="6MV"):
     """Of a square field at points (..., 3): the pencil beam's, and the corrected one."""
-    machine, seen = load_machine(machine), view.project(points.reshape(-1, 3).astype(np.float32))
-    depths, _ = rays.depths(image, view, seen, np.array([[-200.0, 200.0]] * 2))
-    offsets = np.arange(0, np.abs(seen[:, :2]).max() + 1, 0.25)
-    i, j = np.rint(np.abs(seen[:, :2].T) / 0.25).astype(int)
-    profiles = pencil.profiles(machine, 0, float(side), offsets)[:, j, i].T
-    plain = (pencil.depth_weights(machine, seen, depths) * profiles).sum(axis=1)
-    edges = np.array([-side / 2, side / 2])
-    corrected = plain + Transport(image, machine, view, (edges, edges), seen).correction(np.ones((1, 1)))
+    edges, flat = (np.array([-side / 2, side / 2]),) * 2, points.reshape(-1, 3).astype(np.float32)
+    plain, corrected = (
+        Direction(image, load_machine(machine), view, edges, transport=transport).dose(np.ones((1, 1)), flat)
+        for transport in (False, True)
+    )
     return np.reshape([plain, corrected], (2, *points.shape[:-1]))
 
 
@@ -139,8 +136,8 @@ def seconds_a_beam():
     centre, times = patient.grid.points_mm(patient.structures["PTV70"]).mean(axis=0), []
     for gantry in range(0, 360, 40):
         view = rays.View(beam_axes(gantry, 0), centre, 1000.0)
-        seen, began = view.project(points), time.thread_time()
-        Transport(image, load_machine("6MV"), view, (edges, edges), seen).correction(np.ones((40, 40)))
+        began = time.thread_time()
+        Direction(image, load_machine("6MV"), view, (edges, edges)).dose(np.ones((40, 40)), points)
         times.append(time.thread_time() - began)
     return len(points), np.median(times)
 

@@ -18,6 +18,7 @@ from benchmarks.quality import patient_job
 from bixel.datasets.store.sources import open_case
 from bixel.pipeline.job.method import demos
 
+WORKS = ("beams", "arcs", "recalculate", "tg119", "tmi-396", "tmi-arcs")
 PATIENTS = ("pt_211", "pt_213", "pt_216")  # nothing was tuned on these
 MLC = {"delivery": {"mlc": "millennium-120"}}
 SMALL = {"case": "phantom:head-neck", "grid_mm": 8, "prescription": {"PTV70": 70}, "solver": {"max_iterations": 60}}
@@ -40,7 +41,9 @@ def jobs_of(work, scratch):
     if work == "recalculate":
         return list(map(recalculation, patients))
     if work == "tg119":
-        return [{"case": str(DATA / "matrad" / "TG119.mat"), "grid_mm": 5, "beams": {"gantry": [*range(0, 360, 40)]}}] * 3
+        return [
+            {"case": str(DATA / "matrad" / "TG119.mat"), "grid_mm": 5, "beams": {"gantry": [*range(0, 360, 40)]}}
+        ] * 3
     return [demos()[work][1]]
 
 
@@ -56,7 +59,7 @@ def measured(jobs, scratch, release):
 
 def main(words):
     commits, rows = [False] if "--alone" in words else [False, True], []
-    works = [word for word in words if word != "--alone"] or "beams arcs recalculate tg119 tmi-396 tmi-arcs".split()
+    works = [word for word in words if word != "--alone"] or WORKS
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(DATA / "openkbp" / "cohort.tar.xz") as archive:
             archive.extractall(scratch := Path(folder), filter="data")

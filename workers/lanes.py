@@ -2,31 +2,40 @@
 
 Numba does not vectorise the sparse loops by itself. These operations are LLVM vector instructions, which become one
 AVX-512 instruction each, two of AVX2 or four of NEON. Memory is addressed by integers, so that one call of a kernel can
-walk any number of beams.
+walk any number of beams. Lanes take +, −, * and /, and a number stands for itself in each lane.
 
 Numba's cache notices a change only in the file that holds a kernel: after editing this one, touch those that import it.
 """
 
+import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.core.typeconv import Conversion
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 from bixel.datasets.store.blocks import LANES
+from bixel.solvers.compiled import inlined
 
 _SINGLES = ir.VectorType(ir.FloatType(), LANES)
 _HALF = ir.VectorType(ir.FloatType(), LANES // 2)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+_LONGS = ir.VectorType(ir.IntType(64), LANES)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__(name="bixel.lanes")
+
+    def can_convert_from(self, _context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
 
 LANES_TYPE = _LanesType()
@@ -43,8 +52,8 @@ def operation(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Ca
             return context.get_dummy_value() if result is types.void else value
 
         typed = (result(*arguments), generate)
-        typers = [lambda _: typed, lambda _, a: typed, lambda _, a, b: typed, lambda _, a, b, c: typed]
-        made: Callable[..., Any] = intrinsic(typers[len(arguments)])
+        typers = [lambda _, a: typed, lambda _, a, b: typed, lambda _, a, b, c: typed, lambda _, a, b, c, d: typed]
+        made: Callable[..., Any] = intrinsic(typers[len(arguments) - 1])
         return made
 
     return wrap
@@ -72,6 +81,33 @@ def _splat(builder: Any, value: Any) -> Any:
 def _call(builder: Any, name: str, result: Any, *values: Any, fastmath: tuple[str, ...] = ()) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values, fastmath=fastmath)
+
+
+def _any(builder: Any, truths: Any) -> Any:
+    return builder.icmp_unsigned("!=", builder.bitcast(truths, ir.IntType(LANES)), ir.IntType(LANES)(0))
+
+
+@lower_cast(types.Number, _LanesType)  # type: ignore[untyped-decorator]
+def _in_each_lane(context: Any, builder: Any, kind: Any, _lanes: Any, value: Any) -> Any:
+    return _splat(builder, context.cast(builder, value, kind, types.float32))
+
+
+def _arithmetic(instruction: str, *symbols: Any) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        return LANES_TYPE(LANES_TYPE, LANES_TYPE) if LANES_TYPE in (a, b) else None
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(*values, flags=["contract"])
+
+    for symbol in symbols:
+        type_callable(symbol)(lambda _: typer)
+        lower_builtin(symbol, _LanesType, _LanesType)(emit)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv, operator.itruediv)
 
 
 @operation(LANES_TYPE, types.float32)
@@ -157,27 +193,6 @@ def permute(builder: Any, value: Any, address: Any) -> Any:
     return shuffle(builder, results[0], results[1], range(LANES))
 
 
-@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
-def add(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fadd(a, b)
-
-
-@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
-def multiply(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fmul(a, b)
-
-
-@operation(LANES_TYPE, LANES_TYPE)
-def positive_part(builder: Any, value: Any) -> Any:
-    zeros = ir.Constant(_SINGLES, None)
-    return builder.select(builder.fcmp_ordered("<", value, zeros), zeros, value)
-
-
-@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE, LANES_TYPE)
-def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return _call(builder, f"llvm.fmuladd.v{LANES}f32", _SINGLES, a, b, c)
-
-
 @operation(types.float32, LANES_TYPE)
 def total(builder: Any, value: Any) -> Any:
     name = f"llvm.vector.reduce.fadd.v{LANES}f32"
@@ -187,16 +202,91 @@ def total(builder: Any, value: Any) -> Any:
 @operation(types.boolean, LANES_TYPE, types.float32)
 def any_above(builder: Any, value: Any, bound: Any) -> Any:
     """Whether some lane's magnitude exceeds the bound."""
-    magnitude = _call(builder, f"llvm.fabs.v{LANES}f32", _SINGLES, value)
-    bits = builder.bitcast(builder.fcmp_ordered(">", magnitude, _splat(builder, bound)), ir.IntType(LANES))
-    return builder.icmp_unsigned("!=", bits, ir.IntType(LANES)(0))
+    sizes = _call(builder, f"llvm.fabs.v{LANES}f32", _SINGLES, value)
+    return _any(builder, builder.fcmp_ordered(">", sizes, _splat(builder, bound)))
+
+
+@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE, LANES_TYPE, LANES_TYPE)
+def if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+@operation(types.boolean, LANES_TYPE, LANES_TYPE)
+def any_less(builder: Any, a: Any, b: Any) -> Any:
+    return _any(builder, builder.fcmp_ordered("<", a, b))
 
 
 @operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
-def subtract(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fsub(a, b)
+def least(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
 @operation(LANES_TYPE, LANES_TYPE, LANES_TYPE)
-def divide(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fdiv(a, b)
+def greatest(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@operation(LANES_TYPE, LANES_TYPE, LANES_TYPE, LANES_TYPE)
+def clip(builder: Any, value: Any, low: Any, high: Any) -> Any:
+    """NaN becomes `low`, so what is clipped can be an index."""
+    value = builder.select(builder.fcmp_ordered(">", value, low), value, low)
+    return builder.select(builder.fcmp_ordered("<", value, high), value, high)
+
+
+def _function(name: str) -> Callable[..., Any]:
+    return operation(LANES_TYPE, LANES_TYPE)(lambda builder, a: _call(builder, f"llvm.{name}.v{LANES}f32", _SINGLES, a))
+
+
+floor, magnitude, root = map(_function, ("floor", "fabs", "sqrt"))
+
+
+@operation(LANES_TYPE, LANES_TYPE)
+def power_of_two(builder: Any, whole: Any) -> Any:
+    """Of whole numbers from −126 to 127."""
+    biased = builder.add(builder.fptosi(whole, _INTEGERS), ir.Constant(_INTEGERS, [127] * LANES))
+    return builder.bitcast(builder.shl(biased, ir.Constant(_INTEGERS, [23] * LANES)), _SINGLES)
+
+
+def _gathered(builder: Any, kind: Any, address: Any, row: Any, width: Any, column: Any) -> Any:
+    """A value of that kind from each lane's place in a table of singles."""
+    across = builder.mul(builder.fptosi(row, _INTEGERS), _splat(builder, builder.trunc(width, ir.IntType(32))))
+    places = builder.sext(builder.add(across, builder.fptosi(column, _INTEGERS)), _LONGS)
+    addresses = builder.add(_splat(builder, address), builder.shl(places, ir.Constant(_LONGS, [2] * LANES)))
+    pointers, values = builder.inttoptr(addresses, ir.VectorType(kind.as_pointer(), LANES)), ir.VectorType(kind, LANES)
+    every, name = ir.Constant(ir.VectorType(ir.IntType(1), LANES), [1] * LANES), f"v{LANES}{kind.intrinsic_name}"
+    arguments = pointers, ir.IntType(32)(4), every, ir.Constant(values, None)
+    return _call(builder, f"llvm.masked.gather.{name}.v{LANES}p0", values, *arguments)
+
+
+@operation(LANES_TYPE, _ADDRESS, LANES_TYPE, types.int64, LANES_TYPE)
+def gather(builder: Any, address: Any, row: Any, width: Any, column: Any) -> Any:
+    """From a table of singles with rows of that width. Rows and columns are whole numbers, and are not checked."""
+    return _gathered(builder, ir.FloatType(), address, row, width, column)
+
+
+@operation(types.UniTuple(LANES_TYPE, 2), _ADDRESS, LANES_TYPE, types.int64, LANES_TYPE)
+def gather_pair(builder: Any, address: Any, row: Any, width: Any, column: Any) -> Any:
+    """The same, and the next column's, which comes in the same load."""
+    pairs = _gathered(builder, ir.IntType(64), address, row, width, column)
+    both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * LANES))
+    return cgutils.pack_array(builder, [shuffle(builder, both, both, range(side, 2 * LANES, 2)) for side in (0, 1)])
+
+
+@inlined
+def exp(value: Any) -> Any:
+    """To a few millionths, and never under 2⁻⁶⁰: subnormal numbers are slow."""
+    twos = clip(value * math.log2(math.e), -60, 60)
+    whole = floor(twos + 0.5)
+    x = (twos - whole) * math.log(2)
+    return power_of_two(whole) * (1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120))))))
+
+
+@inlined
+def load_row(table: Any, row: int, first: int) -> Any:
+    """From a contiguous table of singles."""
+    return load_singles(np.int64(table.ctypes.data) + 4 * (row * table.shape[1] + first))
+
+
+@inlined
+def store_row(table: Any, row: int, first: int, value: Any) -> None:
+    store_singles(np.int64(table.ctypes.data) + 4 * (row * table.shape[1] + first), value)

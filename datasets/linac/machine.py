@@ -15,10 +15,11 @@ class Machine:
 
     A voxel at distance r from the source and radiological depth d gets, per unit of fluence,
 
-        (sad/r)² Σₖ βₖ/(βₖ − m) · (exp(−m·d) − exp(−βₖ·d)) · ((Φ · aperture) ∗ penumbra ∗ Kₖ)(u, v)
+        (sad/r)² Σₖ Dₖ(d) · ((Φ · aperture) ∗ penumbra ∗ Kₖ)(u, v)
+        Dₖ(d) = βₖ/(βₖ − m) · (exp(−m·d) − exp(−βₖ·d)) + sₖ · exp(−d/λₖ)
 
     where (u, v) is the voxel's projection onto the isocentre plane, Φ is the open beam's fluence there, and the
-    penumbra is a Gaussian.
+    penumbra is a Gaussian. The last term is Bixel's, for the electrons that come from the linac's head and the air.
     """
 
     name: str
@@ -33,12 +34,22 @@ class Machine:
     softening: float = 0.0  # at ρ mm from the axis, up to the last of those radii, d counts 1 + softening·ρ times
     energy_mv: float | None = None  # these two are labels, for RT Plans
     unflattened: bool = False
+    skin: tuple[float, ...] = ()  # sₖ, or none
+    skin_mm: tuple[float, ...] = ()  # λₖ
 
     @cached_property
     def key(self) -> str:
-        numbers = [self.sad_mm, self.attenuation, self.betas, self.penumbra_mm]
+        numbers = [self.sad_mm, self.attenuation, self.betas, self.penumbra_mm, *self.skin, *self.skin_mm]
         more = () if self.off_axis is None else (self.off_axis, self.softening)
         return digest(numbers, self.ssds_mm, self.radii_mm, self.kernels, *more)
+
+    def depth_curves(self, depths_mm: Floats) -> Floats:
+        """Dₖ, as 3 × depths."""
+        betas, m = np.array(self.betas)[:, None], self.attenuation
+        curves: Floats = betas / (betas - m) * (np.exp(-m * depths_mm) - np.exp(-betas * depths_mm))
+        for curve, surface, range_mm in zip(curves, self.skin, self.skin_mm, strict=False):
+            curve += surface * np.exp(-depths_mm / range_mm)
+        return curves
 
     def fluence_at(self, radii_mm: Floats) -> Floats:
         """Φ, at distances from the axis in the isocentre plane."""

@@ -34,6 +34,8 @@ class Parameters:
     off_axis_mm: tuple[float, ...] = ()
     off_axis_fluence: tuple[float, ...] = ()
     softening: float = 0.0
+    skin: tuple[float, ...] = ()
+    skin_mm: tuple[float, ...] = ()
 
     def machine(self, name: str) -> Machine:
         radii = _STEP_MM * np.arange(round(REACH_MM / _STEP_MM) + 1.0)
@@ -60,6 +62,8 @@ class Parameters:
             self.softening,
             self.energy_mv,
             self.unflattened,
+            self.skin,
+            self.skin_mm,
         )
 
     def text(self, comment: str = "") -> str:
@@ -108,6 +112,8 @@ class _MachineFile(Document):
     off_axis_mm: Annotated[tuple[Annotated[NonNegative, Field(le=600)], ...], Field(max_length=1000)] = ()
     off_axis_fluence: tuple[Annotated[NonNegative, Field(le=3)], ...] = ()
     softening: Annotated[Number, Field(ge=-0.001, le=0.002)] = 0.0
+    skin: tuple[Annotated[NonNegative, Field(le=10)], ...] = ()
+    skin_mm: tuple[Annotated[Number, Field(ge=0.5, le=50)], ...] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -137,6 +143,8 @@ class _MachineFile(Document):
             fault = "off_axis_fluence must have a number for each of off_axis_mm"
         elif self.softening and not radii:
             fault = "softening needs off_axis_mm"
+        elif (len(self.skin), len(self.skin_mm)) not in ((0, 0), (3, 3)):
+            fault = "skin and skin_mm must be three numbers each"
         else:
             return self
         raise ValueError(f"cannot be used: {fault}. Make the file again")

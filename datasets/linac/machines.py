@@ -35,13 +35,15 @@ class _Fit:
     penumbra_mm: float
     ranges_mm: tuple[float, float, float]
     weights: tuple[tuple[float, float, float], ...]
+    skin: tuple[float, float, float]
+    skin_mm: tuple[float, float, float]
 
     def machine(self, name: str) -> Machine:
         radii = np.linspace(0.0, 200.0, 401)
         ranges = np.array(self.ranges_mm)[:, None]
         kernels = np.array(self.weights) @ (np.exp(-radii / ranges) / (2 * math.pi * ranges**2))
         physics = 1000.0, self.attenuation, self.betas, self.penumbra_mm, np.array([1000.0]), radii, kernels[None]
-        machine = Machine(name, *physics, energy_mv=self.energy_mv)
+        machine = Machine(name, *physics, energy_mv=self.energy_mv, skin=self.skin, skin_mm=self.skin_mm)
         return replace(machine, kernels=machine.kernels / _reference_dose(machine))
 
 
@@ -49,31 +51,37 @@ _FITS: dict[str, _Fit | Parameters] = {
     "6MV": _Fit(
         energy_mv=6.0,
         attenuation=0.005605,
-        betas=(0.301, 0.016, 0.00247),
+        betas=(0.2725, 0.016, 0.00247),
+        skin=(0.295, 0.0, 0.406),
+        skin_mm=(1.75, 4.0, 4.39),
         penumbra_mm=6.05,
         ranges_mm=(0.5, 10.5, 47.2),
         weights=((1.0, 0.0673, 0.120), (0.0, 0.201, 0.0), (0.250, 0.0, 1.04)),
     ),
     "15MV": _Fit(
         energy_mv=15.0,
-        attenuation=0.003477,
-        betas=(0.9413, 0.1048, 0.0025),
+        attenuation=0.003462,
+        betas=(0.1206, 0.0373, 0.002818),
+        skin=(0.075, 0.0, 0.868),
+        skin_mm=(0.5, 7.0, 16.48),
         penumbra_mm=6.366,
         ranges_mm=(0.5, 8.553, 45.26),
-        weights=((1.0, 1.961, 0.8859), (6.737, 0.0, 0.0), (0.635, 1.892, 5.203)),
+        weights=((1.0, 0.0, 0.051), (0.004, 0.326, 0.002), (0.125, 0.0, 0.777)),
     ),
     UNFLATTENED: Parameters(
         energy_mv=6.0,
         unflattened=True,
         sad_mm=1000.0,
         attenuation=0.005828,
-        betas=(0.3459, 0.01343, 0.002156),
+        betas=(0.2895, 0.01343, 0.002156),
+        skin=(0.457, 0.309, 0.307),
+        skin_mm=(1.93, 3.1, 3.81),
         penumbra_mm=5.571,
         widths_mm=(0.0, 1.1, 2.25, 4.5, 9.0, 18.0, 36.0, 72.0),
         weights=(
-            (0.832, 0.03572, 0.02357, 0.09172, 0.01093, 0.01573, 0.009083, 0.064),
-            (0.004067, 0.004067, 0.006016, 0.01207, 0.02495, 0.1755, 0.005426, 0.003599),
-            (0.02279, 0.009704, 0.009716, 0.00975, 0.0129, 0.01913, 0.01865, 0.9071),
+            (0.8337, 0.03579, 0.02362, 0.0919, 0.01095, 0.01576, 0.009101, 0.06413),
+            (0.004075, 0.004075, 0.006028, 0.01209, 0.025, 0.1759, 0.005437, 0.003606),
+            (0.02284, 0.009723, 0.009735, 0.00977, 0.01293, 0.01917, 0.01869, 0.9089),
         ),
         off_axis_mm=(0, 10, 20, 30, 45, 60, 75, 90, 105, 120, 140, 160, 180, 200, 220, 240),
         off_axis_fluence=(
@@ -199,8 +207,7 @@ def _reference_dose(machine: Machine, where: Output = USUAL_OUTPUT) -> float:
     spread = (np.interp(radii, machine.radii_mm, kernel, right=0) * machine.fluence_at(radii) for kernel in kernels)
     sums = np.array([fluence @ plane @ fluence for plane in spread])
     depths = np.arange(0.0, 60.0, 0.1) if where.depth_mm is None else np.array([where.depth_mm])
-    betas, m = np.array(machine.betas), machine.attenuation
-    doses = betas / (betas - m) * (np.exp(-m * depths[:, None]) - np.exp(-betas * depths[:, None])) @ sums
+    doses = sums @ machine.depth_curves(depths)
     if where.setup == "ssd":
         doses *= (machine.sad_mm / (machine.sad_mm + depths)) ** 2
     return float(doses.max()) * LATTICE_MM**2

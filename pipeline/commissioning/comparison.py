@@ -9,9 +9,8 @@ from bixel.datasets.anatomy.grid import Floats, Grid, Image
 from bixel.datasets.linac.geometry import beam_axes
 from bixel.datasets.linac.machine import Machine
 from bixel.pipeline.commissioning.scans import Outputs, Scan, Sides, field_name
-from bixel.workers.engine.factored import Factored, traced
-from bixel.workers.engine.planes import EXACT
 from bixel.workers.engine.rays import View
+from bixel.workers.engine.true_dose import Direction
 
 PERCENT, DISTANCE_MM = 2.0, 2.0  # a point passes if it is within either
 _STEP_MM = 0.25
@@ -27,10 +26,9 @@ def water_dose(machine: Machine, field_mm: Sides, ssd_mm: float, points_mm: Floa
     grid = Grid.of((1, layers, 1), (_TANK_MM, _LAYER_MM, _TANK_MM), (0, _LAYER_MM / 2, 0))
     tank = Image(grid, np.ones(grid.shape, dtype=np.float32))
     view = View(beam_axes(0, 0, "HFS"), np.array([0, machine.sad_mm - ssd_mm, 0]), machine.sad_mm)
-    seen = view.project(np.ascontiguousarray(points_mm[:, [0, 2, 1]], dtype=np.float32))
     u, v = (np.array([-side / 2, side / 2]) for side in field_mm)
-    beam = Factored.of(machine, seen, traced(tank, machine, view, seen, (u, v), EXACT), (u, v), EXACT)
-    return beam.dose(np.ones((1, 1))).astype(np.float64)
+    beam = Direction(tank, machine, view, (u, v), transport=False)
+    return beam.dose(np.ones((1, 1)), points_mm[:, [0, 2, 1]].astype(np.float32)).astype(np.float64)
 
 
 @dataclass(frozen=True)

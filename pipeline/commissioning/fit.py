@@ -22,7 +22,6 @@ from bixel.pipeline.commissioning.scans import Outputs, Scan, Sides, edge_of
 from bixel.workers.engine.off_axis import PART_MM
 
 WIDTHS_MM = (0.0, 1.1, 2.25, 4.5, 9.0, 18.0, 36.0, 72.0)
-SKIN_MM = 4.0  # the model has no dose at the surface, so nearer points are left out
 LEAST_REACH_MM = 60.0  # of profiles within their fields, for a flattened beam's Φ to be told from its scatter
 
 _USUAL_WEIGHTS = (
@@ -30,11 +29,18 @@ _USUAL_WEIGHTS = (
     (0.01, 0.01, 0.015, 0.03, 0.06, 0.08, 0.04, 0.02),
     (0.1, 0.03, 0.03, 0.03, 0.05, 0.12, 0.3, 0.6),
 )
-# Attenuation, three betas, the penumbra, and then the weights.
-_USUAL = np.log([0.005, 0.25, 0.018, 0.003, 5.0, *np.ravel(_USUAL_WEIGHTS)])
-_SPREAD = np.array([0.5, 1.0, 0.7, 0.7, 0.5, *[1.5] * np.size(_USUAL_WEIGHTS)])
-_LOW = np.log([1e-3, 0.03, 1e-3, 1e-4, 2.0, *[1e-6] * np.size(_USUAL_WEIGHTS)])
-_HIGH = np.log([0.02, 3.0, 0.5, 0.05, 20.0, *[100.0] * np.size(_USUAL_WEIGHTS)])
+# Each unknown's usual value, the spread of its logarithm, and its bounds.
+_UNKNOWNS = (
+    (0.005, 0.5, 1e-3, 0.02),  # attenuation
+    *((0.25, 1.0, 0.03, 3.0), (0.018, 0.7, 1e-3, 0.5), (0.003, 0.7, 1e-4, 0.05)),  # betas
+    (5.0, 0.5, 2.0, 20.0),  # penumbra
+    *((surface, 1.0, 1e-4, 10.0) for surface in (0.3, 0.2, 0.4)),  # skin
+    *((range_mm, 0.7, 0.5, 50.0) for range_mm in (2.0, 3.0, 5.0)),
+    *((weight, 1.5, 1e-6, 100.0) for weight in np.ravel(_USUAL_WEIGHTS)),
+)
+_USUAL, _LOW, _HIGH = np.log(_UNKNOWNS).T[[0, 2, 3]]
+_SPREAD = np.array(_UNKNOWNS)[:, 1]
+_PARTS = (1, 4, 5, 8, 11)  # where each kind begins
 _SOFTENING = 3e-4  # per mm: its spread about 0
 _LADDER_MM = np.geomspace(0.8, 75, 15)
 _NODES_MM = np.array([0, 10, 20, 30, *range(45, 121, 15), *range(140, 361, 20)], dtype=np.float64)
@@ -93,15 +99,14 @@ def _binned(places: Floats, doses: Floats, walls: Floats) -> tuple[Floats, Float
     return np.bincount(bins, places) / np.bincount(bins), np.bincount(bins, doses) / np.bincount(bins)
 
 
-def _of_depth_dose(scan: Scan, unit: float | None, build_up_mm: float) -> _Points:
-    walls = np.concatenate([np.arange(4, 30, 2), np.arange(30, 60, 5), np.arange(60, 1000, 10)], dtype=np.float64)
-    deep = scan.places_mm >= SKIN_MM
+def _of_depth_dose(scan: Scan, unit: float | None) -> _Points:
+    walls = np.concatenate(
+        [np.arange(0.5, 4), np.arange(4, 30, 2), np.arange(30, 60, 5), np.arange(60, 1000, 10)], dtype=np.float64
+    )
+    deep = scan.places_mm >= 0
     depths, doses = _binned(scan.places_mm[deep], scan.doses[deep] / (unit or scan.doses.max()), walls)
     # The build-up is measured less well.
-    tolerances = 0.003 * doses + 0.001 + 0.3 * (doses.max() - doses) * (depths < depths[doses.argmax()])
-    # Wide fields hold electrons from the head, which the model lacks. They must not pull up the maximum of narrower
-    # ones, where the MU are calibrated.
-    tolerances += max(math.sqrt(math.prod(scan.field_mm)) - 100, 0) / 600 * np.exp(-2.5 * depths / build_up_mm)
+    tolerances = 0.003 * doses + 0.001 + 0.1 * (doses.max() - doses) * (depths < depths[doses.argmax()])
     return _Points([scan.field_mm], scan.ssd_mm, scan.points(depths), doses, tolerances)
 
 
@@ -171,12 +176,14 @@ class _Model:
 
     def doses(self, x: Floats) -> Floats:
         values, softening, fluence = np.exp(x[: len(_USUAL)]), x[len(_USUAL)] * _SOFTENING, x[len(_USUAL) + 1 :]
-        m, betas, penumbra, weights = values[0], values[1:4, None], values[4], values[5:].reshape(3, -1)
+        m, betas, penumbra, skin, skin_mm, weights = np.split(values[:, None], _PARTS)
         if not (self._last and np.array_equal(self._last[0], fluence)):
             self._last = fluence.copy(), self._table @ np.exp(np.append(0, fluence))
-        lateral = weights @ self._between(np.log(np.hypot(penumbra / _FWHM, WIDTHS_MM))) @ self._last[1]
+        lateral = (
+            weights.reshape(3, -1) @ self._between(np.log(np.hypot(penumbra[0] / _FWHM, WIDTHS_MM))) @ self._last[1]
+        )
         d = self._depths * (1 + softening * self._off_axis)
-        curves = betas * d * np.exp(-m * d) * special.exprel((m - betas) * d)
+        curves = betas * d * np.exp(-m * d) * special.exprel((m - betas) * d) + skin * np.exp(-d / skin_mm)
         return np.asarray(self._inverse_square * (curves * lateral).sum(axis=0))
 
 
@@ -192,8 +199,7 @@ def fit(
     """The weights are yet to be calibrated. With `absolute`, the depth doses share one scale."""
     deep = [scan for scan in scans if scan.is_depth_dose]
     unit = max(scan.doses.max() for scan in deep) if absolute else None
-    build_up_mm = max(SKIN_MM, *(scan.peak_mm for scan in deep))
-    depth_doses = [_of_depth_dose(scan, unit, build_up_mm) for scan in deep]
+    depth_doses = [_of_depth_dose(scan, unit) for scan in deep]
     profiles = [_of_profile(scan, sad_mm, survey.rim_mm) for scan in scans if not scan.is_depth_dose]
     curves = [*depth_doses, *profiles, *(_of_outputs(own, sad_mm) for own in outputs)]
     counts, numbers = [len(curve.doses) for curve in curves], np.arange(len(curves))
@@ -224,7 +230,7 @@ def fit(
     bounds = np.concatenate([_LOW, -free]), np.concatenate([_HIGH, free])
     x = optimize.least_squares(residuals, start, bounds=bounds, ftol=1e-4, max_nfev=150).x
     values, fluence = np.exp(x[: len(_USUAL)]), np.exp(np.append(0, x[len(_USUAL) + 1 :])) @ shapes
-    attenuation, *betas, penumbra = rounded(values[:5])
+    (attenuation,), betas, (penumbra,), skin, skin_mm, weights = map(rounded, np.split(values, _PARTS))
     first, second, third = (beta if beta != attenuation else 1.0001 * beta for beta in betas)
     return Parameters(
         unflattened=unflattened,
@@ -233,10 +239,12 @@ def fit(
         betas=(first, second, third),
         penumbra_mm=penumbra,
         widths_mm=WIDTHS_MM,
-        weights=tuple(map(rounded, values[5:].reshape(3, -1))),
+        weights=tuple(map(rounded, np.reshape(weights, (3, -1)))),
         off_axis_mm=rounded(radii) if len(radii) > 1 else (),
         off_axis_fluence=rounded(fluence) if len(radii) > 1 else (),
         softening=round(float(x[len(_USUAL)]) * _SOFTENING, 6) if survey.has_depths else 0.0,
+        skin=skin,
+        skin_mm=skin_mm,
     )
 
 

@@ -19,7 +19,6 @@ from bixel.workers.tasks.beams import anatomy_of
 from bixel.workers.tasks.forward import dosed_voxels, forward, map_of
 from bixel.workers.threads import in_threads, one_blas_thread
 
-MOST_KEPT = 15  # directions whose tracing a worker keeps
 Plans = Sequence[Sequence[FluenceMap]]  # each has a map from each of the same directions
 
 
@@ -39,10 +38,9 @@ def by_rows(case: Case, dose: Floats) -> Floats:
     return rows
 
 
-def row_doses(case: Case, plans: Plans, pool: Pool | None, like: Refinement | None = None) -> Floats:
-    """Plans × matrix rows. `like` is the refinement of the assessments to come, whose tracing it can then share."""
-    shared = like if pool and len(plans[0]) <= MOST_KEPT * len(pool.workers()) else None
-    doses = _calculated(case, plans, pool, bool(shared), shared.points_mm if shared else None)[:, : len(case.order)]
+def row_doses(case: Case, plans: Plans, pool: Pool | None) -> Floats:
+    """Plans × matrix rows."""
+    doses = _calculated(case, plans, pool, False, None)
     return np.pad(doses.astype(np.float64), ((0, 0), (0, padded(len(case.order)) - len(case.order))))
 
 
@@ -70,11 +68,6 @@ def _calculated(case: Case, plans: Plans, pool: Pool | None, everywhere: bool, m
             first, *others = in_threads(lambda p: forward(case.path, case.id, p, everywhere, more_mm), pieces, threads)
         return np.maximum(sum(others, start=first), 0)
     more = None if more_mm is None else pool.share("fine-points", more_mm)
-    homes = [worker.address for worker in pool.workers() for _ in range(worker.threads)]
-    keep = everywhere and len(alike) <= MOST_KEPT * len(pool.workers())
-    futures = [
-        pool.submit("forward", forward, case.path, case.id, piece, everywhere, more, keep, on=homes[n % len(homes)])
-        for n, piece in enumerate(pieces)
-    ]
+    futures = [pool.submit("forward", forward, case.path, case.id, piece, everywhere, more) for piece in pieces]
     total: Singles = pool.result(summed(pool, futures))
     return np.maximum(total, 0)  # where the pencil beam gives almost nothing, the correction can outweigh it

@@ -1,8 +1,10 @@
 """From control points to fluence, through jaws and leaves that move evenly with the meterset."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import partial
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -11,62 +13,92 @@ from bixel.datasets.linac.fluence_map import FluenceMap, covered
 from bixel.datasets.linac.machines import checked_machine
 from bixel.datasets.linac.treatment import TreatmentBeam
 from bixel.pipeline.delivery.segments import MU_PER_FLUENCE
+from bixel.pipeline.delivery.turning import common_edges, turned
 from bixel.solvers.leaves.edges import Cells
 from bixel.workers.engine.fields import wedge_gradient, wedged
 
-STEP_DEGREES = 2.1  # an arc is calculated from directions at most this far apart
-COARSE_DEGREES = 4.1  # or this, where only a solver or a simulation reads the dose
-SECTOR_DEGREES = 10.0  # and its directions share a correction for density over this much
+STEP_DEGREES = 2.0  # arcs are calculated from one direction in each such step of the gantry
+COARSE_DEGREES = 4.0  # or this, where only a solver or a simulation reads the dose
+SECTOR_DEGREES = 10.0  # and the directions share a correction for density over this much
 CELL_MM, ARC_CELL_MM = 1.25, 2.5
 ROW_MM = 10.0  # at most; a quarter of it under a wedge
 JAW_ROW_MM, MOST_STOPS = 2.5, 12
 MOST_MOMENTS = 160  # between two control points
 
 
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """A beam's fluence from each gantry angle at which it stands, or from each step of its arc."""
+
+    beam: TreatmentBeam
+    turns: bool
+    angles: Floats  # each map's mean
+    weights: Floats  # each map's share of the meterset, as a fluence
+    maps: Floats
+    edges: tuple[Floats, Floats]
+
+    @classmethod
+    def of(cls, beam: TreatmentBeam, step_degrees: float = STEP_DEGREES) -> Self | None:
+        """None if it gives no fluence."""
+        if not len(lit := np.flatnonzero(np.diff(beam.monitor_units) > 0)):
+            return None
+        cell = ARC_CELL_MM if (turns := bool(np.diff(beam.gantry)[lit].any())) else CELL_MM
+        before, share, weights = _moments(beam, lit, cell, step_degrees)
+
+        def at_moments(values: Floats) -> Floats:
+            steps = values[before + 1] - values[before]
+            return np.asarray(values[before] + share.reshape(-1, *[1] * (values.ndim - 1)) * steps)
+
+        angles, jaws, left, right = map(at_moments, (beam.gantry, beam.jaws_mm, beam.left_mm, beam.right_mm))
+        groups = np.unique(angles // step_degrees if turns else angles, return_inverse=True)[1]
+        maps, u, v = _maps(beam, jaws, left, right, weights, groups, cell)
+        totals = np.bincount(groups, weights)
+        return (
+            cls(beam, turns, np.bincount(groups, weights * angles) / totals, totals, maps, (u, v))
+            if maps.size
+            else None
+        )
+
+    def each(self) -> Iterator[FluenceMap]:
+        beam = self.beam
+        assert beam.machine and beam.machine_key and beam.isocentre_mm
+        place = beam.couch, beam.collimator, beam.isocentre_mm, beam.machine, beam.machine_key
+        for angle, fluence in zip(self.angles.tolist(), self.maps, strict=True):
+            yield FluenceMap(angle, *place, fluence, *self.edges, boluses=beam.boluses)
+
+    def merged(self, degrees: float) -> Self:
+        """With one map for each step of so many degrees that has fluence."""
+        angles = self.angles % 360
+        groups = np.unique(angles // degrees, return_inverse=True)[1]
+        maps, totals = np.zeros((groups.max() + 1, *self.maps.shape[1:])), np.bincount(groups, self.weights)
+        for group, fluence in zip(groups, self.maps, strict=True):
+            maps[group] += fluence
+        return replace(self, angles=np.bincount(groups, self.weights * angles) / totals, weights=totals, maps=maps)
+
+
 def maps_through(treatments: Sequence[TreatmentBeam], step_degrees: float = STEP_DEGREES) -> list[FluenceMap]:
-    return [
-        fluence_map
-        for one in treatments
-        if one.monitor_units[-1] > one.monitor_units[0]
-        for fluence_map in _fluence_maps(one, step_degrees)
-    ]
+    found: list[FluenceMap] = []
+    orbits: dict[tuple[object, ...], list[Drawn]] = defaultdict(list)
+    for beam in treatments:
+        if (drawn := Drawn.of(beam, step_degrees)) and drawn.turns:
+            orbits[beam.couch, beam.isocentre_mm, beam.machine_key, beam.boluses].append(drawn)
+        elif drawn:
+            found += drawn.each()
+    for arcs in orbits.values():
+        steps = _as_one(arcs).merged(step_degrees)
+        found += (replace(own, transport=False) for own in steps.each())
+        found += (replace(own, pencil=False) for own in steps.merged(SECTOR_DEGREES).each())
+    return found
 
 
-def _fluence_maps(treatment: TreatmentBeam, step_degrees: float) -> Iterator[FluenceMap]:
-    assert treatment.machine and treatment.machine_key and treatment.isocentre_mm
-    gantry, lit = treatment.gantry, np.flatnonzero(np.diff(treatment.monitor_units) > 0)
-    cell = ARC_CELL_MM if (turns := bool(np.diff(gantry)[lit].any())) else CELL_MM
-    before, share, weights = _moments(treatment, lit, cell, step_degrees)
-
-    def at_moments(values: Floats) -> Floats:
-        steps = values[before + 1] - values[before]
-        return np.asarray(values[before] + share.reshape(-1, *[1] * (values.ndim - 1)) * steps)
-
-    angles, jaws = at_moments(gantry), at_moments(treatment.jaws_mm)
-    if turns:
-        count = math.ceil(np.ptp(gantry) / step_degrees - 1e-9)
-        groups = np.minimum(((angles - gantry.min()) / np.ptp(gantry) * count).astype(np.int64), count - 1)
-    else:
-        groups = np.unique(angles, return_inverse=True)[1]
-    left, right = at_moments(treatment.left_mm), at_moments(treatment.right_mm)
-    maps, u, v = _maps(treatment, jaws, left, right, weights, groups, cell)
-    if not maps.size:
-        return
-    totals = np.bincount(groups, weights)
-    used = np.flatnonzero(totals)
-    directions = np.bincount(groups, weights * angles)[used] / totals[used]
-    place = treatment.couch, treatment.collimator, treatment.isocentre_mm, treatment.machine, treatment.machine_key
-    fluence_map = partial(FluenceMap, u_edges_mm=u, v_edges_mm=v, boluses=treatment.boluses)
-    fluence_maps = [
-        fluence_map(angle, *place, maps[n], transport=not turns)
-        for n, angle in zip(used, directions.tolist(), strict=True)
-    ]
-    yield from fluence_maps
-    if turns:  # by angle, so that no sector spans a stretch in which the beam is off
-        sectors = used * math.ceil(np.ptp(gantry) / SECTOR_DEGREES) // count
-        for own in (sectors == sector for sector in np.unique(sectors)):
-            angle = float(np.average(directions[own], weights=totals[used[own]]))
-            yield fluence_map(angle, *place, maps[used[own]].sum(axis=0), pencil=False)
+def _as_one(arcs: list[Drawn]) -> Drawn:
+    """Arcs on one orbit share their directions, and so the tracing. Their fluences are turned to collimator 0."""
+    if len(arcs) == 1:
+        return arcs[0]
+    edges = common_edges([(arc.edges, arc.beam.collimator) for arc in arcs], ARC_CELL_MM)
+    parts = [(arc.angles, arc.weights, turned(arc.maps, arc.edges, arc.beam.collimator, edges)) for arc in arcs]
+    angles, weights, maps = map(np.concatenate, zip(*parts, strict=True))
+    return Drawn(replace(arcs[0].beam, collimator=0.0), True, angles, weights, maps, edges)
 
 
 def _moments(

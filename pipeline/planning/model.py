@@ -113,9 +113,7 @@ class RunModel:
                 if self.bounds and fluence_maps:
                     seen = Evaluation(case, doses_of(case, [fluence_maps], run.pool, study.refinement)[0])
                 else:
-                    rows = (
-                        row_doses(case, [fluence_maps], run.pool, study.refinement)[0] if fluence_maps else 0 * modelled
-                    )
+                    rows = row_doses(case, [fluence_maps], run.pool)[0] if fluence_maps else 0 * modelled
                     seen = Evaluation(case, Dose(case.spread(rows)))
                 dose = by_rows(case, seen.dose.values)
                 dose = motion.calculated(fluence_maps, dose, modelled) if motion else dose

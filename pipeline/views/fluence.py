@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
 from bixel.datasets.linac.treatment import TreatmentBeam
-from bixel.pipeline.delivery.fluence import maps_through
+from bixel.pipeline.delivery.fluence import Drawn
 from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.report.fluence import TOP_PERCENTILE, pitch_of
 from bixel.pipeline.result import Result
@@ -99,10 +99,8 @@ def _map_of(result: Result, place: int) -> _Map:
 def _through_leaves(treatment: TreatmentBeam, title: str) -> _Map:
     if np.ptp(treatment.gantry):
         title = f"sum over the arc from {treatment.gantry[0] % 360:g}° to {treatment.gantry[-1] % 360:g}°"
-    if not (fluence_maps := [fluence_map for fluence_map in maps_through([treatment]) if fluence_map.pencil]):
+    if not (drawn := Drawn.of(treatment)):
         return _Map(title, np.empty(0), np.empty((0, 4, 2)))
-    nodes = np.stack(np.meshgrid(fluence_maps[0].u_edges_mm, fluence_maps[0].v_edges_mm), axis=-1)
+    nodes = np.stack(np.meshgrid(*drawn.edges), axis=-1)
     cells = np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]], axis=2)
-    return _Map(
-        title, np.sum([fluence_map.fluence for fluence_map in fluence_maps], axis=0).ravel(), cells.reshape(-1, 4, 2)
-    )
+    return _Map(title, drawn.maps.sum(axis=0).ravel(), cells.reshape(-1, 4, 2))

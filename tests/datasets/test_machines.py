@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 import depth_doses as published
 import numpy as np
@@ -24,9 +25,11 @@ def doses(machine, side, depths, distance=None, offset=0.0):
     )
     radii = np.hypot(LATTICE[:, None], LATTICE)
     total, m = 0, machine.attenuation
-    for beta, kernel in zip(machine.betas, machine.kernels[-1], strict=True):
+    for beta, skin, mm, kernel in zip(machine.betas, machine.skin, machine.skin_mm, machine.kernels[-1], strict=True):
         lateral = 0.25 * across @ np.interp(radii, machine.radii_mm, kernel, right=0) @ along
-        total += lateral * beta / (beta - m) * (np.exp(-m * depths) - np.exp(-beta * depths))
+        total += lateral * (
+            beta / (beta - m) * (np.exp(-m * depths) - np.exp(-beta * depths)) + skin * np.exp(-depths / mm)
+        )
     return total * (machine.sad_mm / (distance or published.SSD_MM + depths)) ** 2
 
 
@@ -34,8 +37,7 @@ def doses(machine, side, depths, distance=None, offset=0.0):
 def test_depth_doses_match_the_published_ones(side):
     curve = doses(load_machine("6MV"), side, DEPTHS)
     errors = np.interp(published.DEPTHS_MM, DEPTHS, 100 * curve / curve.max()) - published.PERCENT_DEPTH_DOSE[side]
-    assert abs(errors[0]) < 2.5  # the model has no contaminant electrons, which wide fields add in the build-up
-    assert abs(errors[1:]).max() < 1.1
+    assert abs(errors).max() < 1.1
     assert published.DMAX_MM[0] <= DEPTHS[curve.argmax()] <= published.DMAX_MM[1] + 0.5
 
 
@@ -57,8 +59,18 @@ def test_the_profile_matches_the_published_one():
     assert at_20 - at_80 == pytest.approx(published.PENUMBRA_80_20_MM, abs=0.3)
 
 
-@pytest.mark.parametrize(("side", "from_mm"), [(30, 15), (100, 10), (300, 50)])
-def test_15_mv_depth_doses_match_beyond_the_contaminant_electrons(side, from_mm):
+@pytest.mark.parametrize(
+    ("name", "table"),
+    [("6MV", published.SKIN_PERCENT), ("15MV", published.SKIN_PERCENT_15MV), ("6MV-FFF", published.SKIN_PERCENT_FFF)],
+)
+def test_the_skin_gets_the_published_dose(name, table):
+    for side, percent in table.items():
+        curve = doses(load_machine(name), side, DEPTHS)
+        assert np.interp(published.SKIN_DEPTHS_MM, DEPTHS, 100 * curve / curve.max()) == pytest.approx(percent, abs=4.5)
+
+
+@pytest.mark.parametrize(("side", "from_mm"), [(30, 10), (100, 10), (300, 15)])
+def test_15_mv_depth_doses_match_the_published_ones(side, from_mm):
     depths, percent = np.array(published.DEPTHS_MM), np.array(published.PERCENT_DEPTH_DOSE_15MV[side])
     curve, anchor = doses(load_machine("15MV"), side, depths), depths == published.OUTPUT_DEPTH_MM
     errors = curve * percent[anchor] / curve[anchor] - percent
@@ -119,10 +131,11 @@ def write_machine(path, scale=1.0, version=2, mode="photons", **changes):
 
 @pytest.mark.parametrize(("scale", "version"), [(1, 2), (0.25, 1), (0.25, None)])
 def test_either_unit_reads_back(tmp_path, scale, version):
-    assert load_machine(write_machine(tmp_path / "m.mat", scale, version)).key == load_machine("6MV").key
+    skinless = replace(load_machine("6MV"), skin=(), skin_mm=())
+    assert load_machine(write_machine(tmp_path / "m.mat", scale, version)).key == skinless.key
 
 
-@pytest.mark.parametrize(("scale", "version", "output"), [(1, None, "4 Gy"), (0.25, 2, "0.25 Gy")])
+@pytest.mark.parametrize(("scale", "version", "output"), [(1, None, "3.98 Gy"), (0.25, 2, "0.249 Gy")])
 def test_a_mislabelled_unit_is_warned_of(tmp_path, scale, version, output):
     with pytest.warns(InputWarning, match=output):
         load_machine(write_machine(tmp_path / "m.mat", scale, version))

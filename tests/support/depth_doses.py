@@ -18,9 +18,10 @@ PERCENT_DEPTH_DOSE = {
     300: (99.7, 99.8, 98.4, 94.9, 87.8, 71.0, 56.4, 44.5, 27.5),
 }
 
-# The 100 mm field's depth dose reads 100.0 over these depths. Nearer the surface, by depth in mm:
+# The 100 mm field's depth dose reads 100.0 over these depths.
 DMAX_MM = (13, 15)
-BUILD_UP_PERCENT = {0: 53.6, 2: 66.2, 5: 88.0}
+SKIN_DEPTHS_MM = (0, 2, 5)
+SKIN_PERCENT = {30: (47.8, 62.1, 85.4), 100: (53.6, 66.2, 88.0), 300: (68.5, 78.5, 93.6)}
 
 OUTPUT_DEPTH_MM = 50
 OUTPUT_FACTORS = {30: 0.880, 40: 0.906, 50: 0.928, 70: 0.963, 100: 1.000, 150: 1.039, 200: 1.067, 300: 1.104}
@@ -38,6 +39,7 @@ PERCENT_DEPTH_DOSE_15MV = {
     100: (85.0, 94.2, 98.4, 99.8, 94.1, 76.7, 62.0, 49.9, 32.6),
     300: (94.8, 99.0, 100.0, 98.3, 91.8, 76.6, 63.5, 52.4, 35.6),
 }
+SKIN_PERCENT_15MV = {30: (25.3, 35.7, 59.5), 100: (34.4, 44.8, 66.1), 300: (57.1, 66.5, 82.2)}
 OUTPUT_FACTORS_15MV = {30: 0.877, 40: 0.915, 50: 0.939, 70: 0.970, 100: 1.000, 150: 1.030, 200: 1.050, 300: 1.075}
 # Across the 60 mm field, 30 mm deep.
 PROFILE_PERCENT_15MV = {
@@ -56,6 +58,7 @@ PROFILE_PERCENT_15MV = {
 # Unflattened 6 MV: a few points of the same data's 6FFF folder, with the same set-up.
 FFF_DEPTHS_MM = (35, 50, 100, 150, 200)
 PERCENT_DEPTH_DOSE_FFF = {30: (89.1, 80.4, 57.0, 40.6, 29.2), 100: (91.5, 84.6, 63.5, 47.0, 34.7)}
+SKIN_PERCENT_FFF = {30: (57.1, 67.7, 88.9)}
 OUTPUT_FACTORS_FFF = {30: 0.896, 50: 0.940, 100: 1.000, 200: 1.049, 400: 1.080}
 # Along the diagonal of the 400 mm field, by depth, at x = y = 50, 100 and 150 mm.
 DIAGONAL_PERCENT_FFF = {15: (85.0, 66.8, 52.5), 300: (91.1, 75.6, 60.5)}

@@ -69,8 +69,7 @@ def field(water, side, isocentre_depth=0.0, beamlet=10.0, cutoff=None):
 def test_depth_doses_match_the_published_ones(water, side):
     curve = field(water, side, beamlet=side / 10)[:, 0]
     errors = 100 * curve[list(published.DEPTHS_MM)] / curve.max() - published.PERCENT_DEPTH_DOSE[side]
-    assert abs(errors[0]) < 2.5  # the model has no contaminant electrons
-    assert abs(errors[1:]).max() < 1.1
+    assert abs(errors).max() < 1.1
     assert published.DMAX_MM[0] <= curve.argmax() <= published.DMAX_MM[1]
 
 
@@ -127,11 +126,12 @@ def direct(case, beam, positions, voxels):
     axis, blur = np.arange(-140, 141) * 0.5, machine.penumbra_mm / (2 * np.sqrt(np.log(2)))
     edge = (special.erf((width / 2 - axis) / blur) + special.erf((width / 2 + axis) / blur)) / 2
     offsets, total, m = seen[:, None] - positions, 0, machine.attenuation
-    for beta, radial in zip(machine.betas, machine.kernels[0], strict=True):
+    for beta, skin, mm, radial in zip(machine.betas, machine.skin, machine.skin_mm, machine.kernels[0], strict=True):
         kernel = np.interp(np.hypot(axis[:, None], axis), machine.radii_mm, radial)
         spread = 0.25 * signal.fftconvolve(np.outer(edge, edge), kernel, mode="same")
         lateral = ndimage.map_coordinates(spread, offsets.transpose(2, 0, 1) / 0.5 + 140)
-        total += lateral * (beta / (beta - m) * (np.exp(-m * depths) - np.exp(-beta * depths)))[:, None]
+        curve = beta / (beta - m) * (np.exp(-m * depths) - np.exp(-beta * depths)) + skin * np.exp(-depths / mm)
+        total += lateral * curve[:, None]
     return total * (1000 / distances) ** 2 * (np.linalg.norm(offsets, axis=2) <= beam.optics.cutoff_mm), depths
 
 

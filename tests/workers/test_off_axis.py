@@ -14,10 +14,10 @@ from bixel.datasets.linac.machine_file import Parameters
 from bixel.datasets.linac.machines import built_in_for, is_unflattened, load_machine
 from bixel.datasets.store.case import write_case
 from bixel.pipeline.calculate import calculate
-from bixel.workers.engine.factored import Factored, traced
+from bixel.workers.engine.factored import Factored
 from bixel.workers.engine.planes import EXACT, STEERING
 from bixel.workers.engine.rays import View
-from bixel.workers.engine.transport import Transport
+from bixel.workers.engine.true_dose import Direction
 from bixel.workers.tasks.beams import BeamSpec, Optics, compute_beam
 
 TANK = Image(Grid.of((1, 100, 1), (2000, 4, 2000), (0, 2, 0)), np.ones((1, 100, 1), dtype=np.float32))
@@ -39,7 +39,7 @@ FLUENCE = np.random.default_rng(0).uniform(0.5, 1.5, (3, 5))
 
 def factored(machine, points, edges, precision=EXACT):
     seen = VIEW.project(np.array(points, dtype=np.float32))
-    return Factored.of(machine, seen, traced(TANK, machine, VIEW, seen, edges, precision), edges, precision)
+    return Factored.traced(TANK, machine, VIEW, seen, edges, precision)
 
 
 def open_field(side, points):
@@ -87,13 +87,11 @@ def test_the_gradient_is_the_adjoint():
 def test_the_superposition_sees_the_same_fluence():
     density, cone = TANK.density.copy(), CONE.machine("cone")
     density[:, 10:30] = 0.25
-    seen = VIEW.project(np.array([(x, 80, -32) for x in range(50, 130, 5)], dtype=np.float32))
-    found = Transport(Image(TANK.grid, density), cone, VIEW, (U, V), seen).correction(FLUENCE)
+    image, points = Image(TANK.grid, density), np.array([(x, 80, -32) for x in range(50, 130, 5)], dtype=np.float32)
+    found = Direction(image, cone, VIEW, (U, V), None).dose(FLUENCE, points)
     us, vs = np.arange(U[0], U[-1] + 1), np.arange(V[0], V[-1] + 1)
     cells = np.kron(FLUENCE, np.ones((10, 10))) * (1.2 - 0.8 / 150 * np.hypot(us[1:] - 0.5, vs[1:, None] - 0.5))
-    expected = Transport(Image(TANK.grid, density), replace(cone, off_axis=None), VIEW, (us, vs), seen).correction(
-        cells
-    )
+    expected = Direction(image, replace(cone, off_axis=None), VIEW, (us, vs), None).dose(cells, points)
     assert abs(expected).max() > 0.02
     assert found == pytest.approx(expected, abs=0.001)
 

@@ -11,7 +11,7 @@ from bixel.datasets.importers import read_source
 from bixel.datasets.linac.geometry import beam_axes
 from bixel.datasets.linac.machines import load_machine
 from bixel.workers.engine import cones, rays
-from bixel.workers.engine.transport import Transport
+from bixel.workers.engine.true_dose import Direction
 
 GRID = Grid.of((40, 40, 40), (4, 4, 4), (-78, -78, -78))
 POINTS = GRID.points_mm(np.arange(GRID.size)).astype(np.float32)
@@ -23,7 +23,7 @@ EDGES = np.linspace(-20, 20, 5)
 def correction(density, fluence, u=EDGES, v=EDGES, points=POINTS, gantry=30, machine="6MV", isocentre=(0, 0, 0)):
     view = rays.View(beam_axes(gantry, 10), np.array(isocentre, dtype=np.float64), 1000.0)
     image = Image(GRID, density.astype(np.float32))
-    return Transport(image, load_machine(machine), view, (u, v), view.project(points)).correction(fluence)
+    return Direction(image, load_machine(machine), view, (u, v), None).dose(fluence, points)
 
 
 def test_it_is_linear():
@@ -100,6 +100,8 @@ def test_slabs_agree_with_monte_carlo(data, benchmark_module, name, side, setup)
     assert abs(behind) < 0.025 < plain
     if name == "lung":
         assert abs(within) < (0.05 if side <= 30 else 0.025)
+    elif setup == monte_carlo.ALIGNED:  # coarse voxels blur the gap's walls
+        assert abs(within) < 0.1
     for depth in (100, 160) if name == "lung" else (70,):
         theirs, _, ours = monte_carlo.widening(folder, name, side, depth, setup)
         assert ours == pytest.approx(theirs, abs=1.5)

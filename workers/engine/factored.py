@@ -16,12 +16,13 @@ from bixel.datasets.linac.machine import Machine
 from bixel.datasets.store.arrays import aligned_empty
 from bixel.solvers.compiled import kernel
 from bixel.workers import lanes
-from bixel.workers.engine import pencil, rays
+from bixel.workers.engine import pencil
+from bixel.workers.engine.fans import Edges, Fans
 from bixel.workers.engine.planes import RIM_MM, Planes, Precision
+from bixel.workers.engine.rays import View
 
 Records = NDArray[np.uint16]  # points × 6
 Runs = NDArray[np.int32]  # (first point, count) of each stretch of points that has records
-FAR_APART = 3.0
 RECORD_BYTES = 12
 _PIXEL_BYTES = 16
 
@@ -41,7 +42,7 @@ class Factored:
         machine: Machine,
         seen: Singles,
         depths: tuple[Singles, float],
-        edges_mm: tuple[Floats, Floats],
+        edges_mm: Edges,
         precision: Precision,
     ) -> Self:
         """From the points' radiological depths with the source-to-surface distance, and the cells' edges (u, v)."""
@@ -55,6 +56,13 @@ class Factored:
         reached = np.count_nonzero(depths[0] >= 0)
         return whole if reached > 0.9 * len(seen) else whole.only(np.arange(len(seen)), len(seen))
 
+    @classmethod
+    def traced(
+        cls, image: Image, machine: Machine, view: View, seen: Singles, edges_mm: Edges, precision: Precision
+    ) -> Self:
+        fans = Fans.of(image, view, edges_mm, RIM_MM, min(precision.reach_mm, machine.radii_mm[-1]))
+        return cls.of(machine, seen, fans.depths(seen), edges_mm, precision)
+
     @property
     def nbytes(self) -> int:
         return self.records.nbytes + self.runs.nbytes
@@ -65,7 +73,10 @@ class Factored:
         return replace(self, records=records, runs=runs, points=points)
 
     def add_dose(self, fluence: Floats, dose: Singles) -> None:
-        _gather(self.records, self.runs, self.planes.of((self.scale * fluence).astype(np.float32)), dose)
+        planes = np.zeros((self.planes.v.pixels, self.planes.u.pixels, 4), dtype=np.float32)
+        for k, plane in enumerate(self.planes.of((self.scale * fluence).astype(np.float32))):
+            planes[:, :, k] = plane  # a pixel holds the three side by side, and a spare 0
+        _gather(self.records, self.runs, planes, dose)
 
     def dose(self, fluence: Floats) -> Singles:
         self.add_dose(fluence, dose := np.zeros(self.points, dtype=np.float32))
@@ -73,33 +84,13 @@ class Factored:
 
     def gradient(self, y: Singles, squared: bool = False) -> Floats:
         """The adjoint of `add_dose`, as a map."""
-        pixels = self.planes.shape[:2]
+        pixels = self.planes.shape
         corners, planes = aligned_empty((*pixels, 16), np.float32), np.empty((3, *pixels), dtype=np.float32)
         corners.fill(0)
         _scatter(self.records, self.runs, y, squared, corners, planes)
         if squared:
             return self.scale**2 * self.planes.squared_adjoint(planes).astype(np.float64)
         return self.scale * self.planes.adjoint(planes).astype(np.float64)
-
-
-def traced(
-    image: Image,
-    machine: Machine,
-    view: rays.View,
-    seen: Singles,
-    edges_mm: tuple[Floats, Floats],
-    precision: Precision,
-) -> tuple[Singles, float]:
-    """The depths of the points that the kernels reach. Beside the field, where all is scatter, rays are fewer."""
-
-    def window(reach_mm: float) -> Floats:
-        return np.array([(edges[0] - reach_mm, edges[-1] + reach_mm) for edges in edges_mm])
-
-    near, ssd = rays.depths(image, view, seen, window(RIM_MM))
-    if (beyond := np.flatnonzero(near < 0)).size:
-        far = window(min(precision.reach_mm, machine.radii_mm[-1]))
-        near[beyond] = rays.depths(image, view, seen[beyond], far, FAR_APART)[0]
-    return near, ssd
 
 
 @kernel
@@ -173,7 +164,7 @@ def _gather(records: Records, runs: Runs, planes: Singles, dose: Singles) -> Non
     for run in range(len(runs)):
         for n in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 0] + runs[run, 1])):
             at = first + _PIXEL_BYTES * lanes.load_index(record)
-            dose[n] += lanes.total(lanes.multiply(_corner_weights(record, False), lanes.load_halves(at, at + below)))
+            dose[n] += lanes.total(_corner_weights(record, False) * lanes.load_halves(at, at + below))
             record += RECORD_BYTES
 
 
@@ -187,7 +178,7 @@ def _scatter(records: Records, runs: Runs, y: Singles, squared: bool, corners: S
             if y[n] != 0:
                 at = first + 4 * _PIXEL_BYTES * lanes.load_index(record)
                 weights = _corner_weights(record, squared)
-                lanes.store_singles(at, lanes.multiply_add(weights, lanes.splat(y[n]), lanes.load_singles(at)))
+                lanes.store_singles(at, lanes.load_singles(at) + weights * y[n])
             record += RECORD_BYTES
     for j in range(planes.shape[1]):
         for i in range(planes.shape[2]):

@@ -14,6 +14,7 @@ from bixel.solvers.compiled import kernel
 from bixel.workers import lanes
 from bixel.workers.engine import pencil, rays
 from bixel.workers.engine.beamlets import lattice_of
+from bixel.workers.engine.fans import Fans
 from bixel.workers.engine.off_axis import shaded
 
 _LARGEST = 65535
@@ -36,8 +37,8 @@ def dose_matrix(
     steps = (positions_mm - corner) / beamlet_mm
     if np.abs(steps - np.rint(steps)).max() > 1e-3 or np.count_nonzero(numbers >= 0) < len(positions_mm):
         raise ValueError(f"Beamlets must stand on distinct points of one lattice of {beamlet_mm:g} mm.")
-    window = np.stack([corner - cutoff_mm, positions_mm.max(axis=0) + cutoff_mm], axis=1)
-    depths, ssd_mm = rays.depths(image, view, seen, window)
+    field = np.stack([corner, positions_mm.max(axis=0)], axis=1)
+    depths, ssd_mm = Fans.of(image, view, (field[0], field[1]), cutoff_mm, 0).depths(seen)
     weights = pencil.depth_weights(machine, seen, depths)
     table = pencil.phase_table(machine, pencil.nearest_ssd(machine, ssd_mm), beamlet_mm, cutoff_mm)
     peaks = np.abs(table).max(axis=(0, 1, 3, 4))

@@ -12,6 +12,7 @@ from bixel.solvers.compiled import kernel
 
 LATTICE_MM = 0.5  # matRad's kernels put most of their weight at r = 0, which is right on this lattice only
 PHASE_MM = 0.25
+CURVE_MM, DEEPEST_MM = 0.25, 2000.0
 
 
 def nearest_ssd(machine: Machine, ssd_mm: float) -> int:
@@ -55,20 +56,19 @@ def phase_table(machine: Machine, ssd: int, beamlet_mm: float, cutoff_mm: float)
     return np.ascontiguousarray(values.reshape(3, phases, width, phases, width).transpose(1, 3, 0, 2, 4))
 
 
+@lru_cache(maxsize=32)
+def curves(machine: Machine) -> Singles:
+    """The three depth curves, tabulated: their exponentials would cost more than the ray tracing."""
+    return machine.depth_curves(np.arange(0, DEEPEST_MM, CURVE_MM)).astype(np.float32)
+
+
 def depth_weights(machine: Machine, seen: Singles, depths: Singles) -> Singles:
     """Each point's three depth curves, times the inverse square of its distance. Zero where the depth is negative."""
     if machine.softening and machine.off_axis is not None:
         radii = np.minimum(np.sqrt(seen[:, 0] ** 2 + seen[:, 1] ** 2), np.float32(machine.off_axis[0, -1]))
         depths = depths * (1 + np.float32(machine.softening) * radii)
-    # The curves are tabulated: four exponentials a voxel would cost more than the ray tracing.
-    d = _CURVE_MM * np.arange(int(depths.max(initial=0) / _CURVE_MM) + 2)[:, None]
-    betas, m = np.array(machine.betas), machine.attenuation
-    curves = betas / (betas - m) * (np.exp(-m * d) - np.exp(-betas * d))
-    _weigh(curves.astype(np.float32), seen, depths, machine.sad_mm, weights := np.zeros((len(seen), 3), np.float32))
+    _weigh(curves(machine), seen, depths, machine.sad_mm, weights := np.zeros((len(seen), 3), np.float32))
     return weights
-
-
-_CURVE_MM = 0.1
 
 
 @kernel
@@ -78,8 +78,7 @@ def _weigh(curves: Singles, seen: Singles, depths: Singles, sad: float, weights:
             continue
         u, v, t = seen[n, 0] / sad, seen[n, 1] / sad, seen[n, 2] / sad
         inverse_square = 1 / (t * t * (1 + u * u + v * v))
-        place = depths[n] / _CURVE_MM
-        whole = min(int(place), len(curves) - 2)
-        i, share = np.uint64(whole), place - whole
+        place = min(depths[n] / CURVE_MM, curves.shape[1] - 1.01)
+        i, share = np.uint64(int(place)), place - int(place)
         for k in range(3):
-            weights[n, k] = inverse_square * (curves[i, k] + share * (curves[i + np.uint64(1), k] - curves[i, k]))
+            weights[n, k] = inverse_square * (curves[k, i] + share * (curves[k, i + np.uint64(1)] - curves[k, i]))

@@ -86,7 +86,7 @@ def _axis(machine: Machine, ssd: int, edges: tuple[float, ...], precision: Preci
 
 
 class Planes:
-    """The convolution for one lattice of cells. A pixel holds the three planes side by side, and a spare 0."""
+    """The convolution for one lattice of cells."""
 
     def __init__(self, machine: Machine, ssd: int, u_edges: Floats, v_edges: Floats, precision: Precision) -> None:
         self._shading = Shading.of(machine, (u_edges, v_edges))
@@ -96,17 +96,22 @@ class Planes:
             _axis(machine, ssd, tuple((edges - edges[0]).round(4).tolist()), precision) for edges in (u_edges, v_edges)
         )
         self.corner_mm = np.array([u_edges[0] + self.u.first_mm, v_edges[0] + self.v.first_mm])
-        self.pixel_mm, self.shape = precision.pixel_mm, (self.v.pixels, self.u.pixels, 4)
+        self.pixel_mm, self.shape = precision.pixel_mm, (self.v.pixels, self.u.pixels)
+
+    @property
+    def window(self) -> Singles:
+        """What the pixels cover, as [[u low, u high], [v low, v high]]."""
+        spans = self.pixel_mm * (np.array([len(self.u.places), len(self.v.places)]) - 1)
+        return np.column_stack([self.corner_mm, self.corner_mm + spans]).astype(np.float32)
 
     def of(self, fluence: Singles) -> Singles:
-        planes = np.zeros(self.shape, dtype=np.float32)
+        planes = np.empty((3, *self.shape), dtype=np.float32)
         fluence = self._shading.over(fluence) if self._shading else fluence
         for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True)):
-            planes[:, :, k] = down @ (fluence @ across).reshape(-1, self.u.pixels)
+            np.matmul(down, (fluence @ across).reshape(-1, self.u.pixels), out=planes[k])
         return planes
 
     def adjoint(self, planes: Singles) -> Singles:
-        """It takes the planes one after another, and not side by side."""
         parts = [
             (down.T @ planes[k]).reshape(-1, across.shape[1]) @ across.T
             for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True))

@@ -31,7 +31,7 @@ def _block(data: int, width: int, k: int) -> Any:
 @inlined
 def _term(indices: int, data: int, width: int, k: int, fluence: int, sum_so_far: Any) -> Any:
     weight = lanes.load_splat(fluence + 4 * lanes.load_index(indices + 4 * k))
-    return lanes.multiply_add(_block(data, width, k), weight, sum_so_far)
+    return sum_so_far + _block(data, width, k) * weight
 
 
 @inlined
@@ -49,7 +49,7 @@ def _row_dose(indices: int, data: int, width: int, k: int, stop: int, fluence: i
     while k < stop:
         a = _term(indices, data, width, k, fluence, a)
         k += 1
-    return lanes.add(lanes.add(a, b), lanes.add(c, d))
+    return (a + b) + (c + d)
 
 
 @inlined
@@ -60,8 +60,8 @@ def _spread(indices: int, data: int, width: int, begin: int, stop: int, weights:
         place = sums + _SINGLE_BLOCK * lanes.load_index(indices + 4 * k)
         values = _block(data, width, k)
         if squared:
-            values = lanes.multiply(values, values)
-        lanes.store_singles(place, lanes.multiply_add(values, weights, lanes.load_singles(place)))
+            values *= values
+        lanes.store_singles(place, lanes.load_singles(place) + values * weights)
 
 
 @inlined
@@ -144,16 +144,16 @@ def add_value_and_gradient(
                 k, stop = lanes.load_index(indptr + 4 * row), lanes.load_index(indptr + 4 * row + 4)
                 if k < stop:
                     part, place = _row_dose(indices, data, width, k, stop, fluence), doses + _SINGLE_BLOCK * row
-                    lanes.store_singles(place, lanes.multiply_add(part, scale, lanes.load_singles(place)))
+                    lanes.store_singles(place, lanes.load_singles(place) + part * scale)
         for row in range(begin, end):
             dose = lanes.load_singles(doses + _SINGLE_BLOCK * row)
             slopes = loss = lanes.splat(0.0)
             for layer in range(len(signs)):
                 at = np.int64(layers.ctypes.data) + 2 * _SINGLE_BLOCK * (row * len(signs) + layer)
                 sign = lanes.splat(signs[layer])
-                excess = lanes.positive_part(lanes.multiply_add(sign, dose, lanes.load_singles(at)))
-                pull = lanes.multiply(excess, lanes.load_singles(at + _SINGLE_BLOCK))
-                loss, slopes = lanes.multiply_add(pull, excess, loss), lanes.multiply_add(pull, sign, slopes)
+                excess = lanes.greatest(0, sign * dose + lanes.load_singles(at))
+                pull = excess * lanes.load_singles(at + _SINGLE_BLOCK)
+                loss, slopes = loss + pull * excess, slopes + pull * sign
             value += lanes.total(loss)
             lanes.store_singles(doses + _SINGLE_BLOCK * row, slopes)
             pulled[row - begin] = lanes.any_above(slopes, 0.0)
@@ -213,7 +213,7 @@ def repack(
                 used += fresh
                 values = lanes.permute(_block(data, width, k), np.int64(choices.ctypes.data))
                 place = sums + _SINGLE_BLOCK * slot
-                lanes.store_singles(place, lanes.multiply_add(values, mask, lanes.load_singles(place)))
+                lanes.store_singles(place, lanes.load_singles(place) + values * mask)
         for slot in range(1, used):
             values = lanes.load_singles(sums + _SINGLE_BLOCK * slot)
             lanes.store_singles(sums + _SINGLE_BLOCK * slot, lanes.splat(0.0))

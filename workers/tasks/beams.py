@@ -17,7 +17,7 @@ from bixel.datasets.store.beam import Beam, find_beam, read_positions, write_bea
 from bixel.datasets.store.blocks import Blocks
 from bixel.datasets.store.case import Case
 from bixel.workers.engine.beamlets import covering, edges_of, lattice_of
-from bixel.workers.engine.factored import Factored, traced
+from bixel.workers.engine.factored import Factored
 from bixel.workers.engine.influence import dose_matrix
 from bixel.workers.engine.planes import STEERING
 from bixel.workers.engine.rays import View, cropped
@@ -25,7 +25,7 @@ from bixel.workers.kept import Kept
 from bixel.workers.matrices.factored_matrix import FactoredBeam
 from bixel.workers.resident import Piece, check_visible, read_piece, resources
 
-ENGINE_VERSION = 1  # raise it with any change to the dose, so that stored beams are not taken for new ones
+ENGINE_VERSION = 2  # raise it with any change to the dose, so that stored beams are not taken for new ones
 PASSING_BYTES = 1e9
 
 Computed = tuple[Beam, Piece, Floats]  # with its beamlets' positions
@@ -167,8 +167,7 @@ def _computed(anatomy: Anatomy, spec: BeamSpec, key: str, positions_mm: Floats |
     if spec.factored:
         numbers, corner = lattice_of(positions_mm, optics.beamlet_mm)
         edges = edges_of(numbers, corner, optics.beamlet_mm)
-        depths = traced(anatomy.image, machine, view, seen, edges, STEERING)
-        factored = Factored.of(machine, seen, depths, edges, STEERING)
+        factored = Factored.traced(anatomy.image, machine, view, seen, edges, STEERING)
         piece, scale, planes = (
             FactoredBeam.of(factored, numbers),
             factored.scale,

@@ -18,6 +18,7 @@ from bixel.solvers.conformal.field_search import Name
 from bixel.solvers.conformal.wop import Voxels, Weights, wop
 from bixel.solvers.leaves import openings as leaves
 from bixel.workers.engine import rays
+from bixel.workers.engine.fans import depths_along_own_rays
 from bixel.workers.engine.fields import SEARCH_CELL_MM, field_map, steering_dose
 from bixel.workers.tasks.beams import ENGINE_VERSION, Anatomy, anatomy_of
 from bixel.workers.tasks.forward import forward, map_of
@@ -128,7 +129,7 @@ def direction_doses(setup: Setup, names: Sequence[Name], aim: Aim | None) -> Dir
         return Direction(None, {})
     view = _view(anatomy, aim.field)
     seen = view.project(setup.points)
-    depths = rays.depths_along_own_rays(anatomy.image, view, seen)
+    depths = depths_along_own_rays(anatomy.image, view, seen)
     known: dict[Field, Singles] = {}
 
     def dose(field: Field) -> Singles:

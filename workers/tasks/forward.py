@@ -1,5 +1,4 @@
-"""The forward task: the dose of some maps by the true dose, which is the pencil beam with whole kernels, corrected
-for density in three dimensions."""
+"""The forward task: the true dose of some fluence maps."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -13,23 +12,15 @@ from bixel.datasets.linac.fluence_map import FluenceMap
 from bixel.datasets.linac.geometry import beam_axes
 from bixel.datasets.linac.machine import Machine
 from bixel.datasets.linac.machines import checked_machine
-from bixel.datasets.store.arrays import digest
 from bixel.datasets.store.beam import Beam
 from bixel.workers.engine.beamlets import edges_of, lattice_of
-from bixel.workers.engine.factored import Factored, traced
 from bixel.workers.engine.fields import field_map
 from bixel.workers.engine.planes import EXACT
 from bixel.workers.engine.rays import View, cropped
-from bixel.workers.engine.transport import Transport
-from bixel.workers.kept import Kept
-from bixel.workers.resident import resources
+from bixel.workers.engine.true_dose import Direction, Sums
 from bixel.workers.tasks.beams import Anatomy, anatomy_of
 
-KEPT_BYTES = 6e8  # of traced beams: a run asks for the dose from the same directions again and again
 ALIKE = 0.02  # of the peak: fluences whose r.m.s. difference is less get one correction for density
-
-Traced = tuple[Factored | None, Transport | None]
-_TRACED = Kept[Traced]()
 
 
 def map_of(beam: Beam, positions_mm: Floats | None, fluence: Floats) -> FluenceMap:
@@ -56,58 +47,39 @@ def dosed_voxels(anatomy: Anatomy) -> tuple[Indices, Singles]:
 
 
 def forward(
-    store: Path,
-    case_id: str,
-    fluence_maps: Sequence[Sequence[FluenceMap]],
-    everywhere: bool,
-    more_mm: Singles | None,
-    keep: bool = False,
+    store: Path, case_id: str, fluence_maps: Sequence[Sequence[FluenceMap]], everywhere: bool, more_mm: Singles | None
 ) -> Singles:
-    """Plans × points. Each item of `shots` holds one map of each plan, all from one direction.
+    """Plans × points. Each item of `fluence_maps` holds one map of each plan, all from one direction.
 
-    The points are the matrix rows, or with `everywhere` all `dosed_voxels`, and then `more_mm`. With `keep`, the rays'
-    tracing stays in memory for the next call.
+    The points are the matrix rows, or with `everywhere` all `dosed_voxels`, and then `more_mm`.
     """
     anatomy = anatomy_of(store, case_id)
     points = dosed_voxels(anatomy)[1] if everywhere else anatomy.points_mm
-    points = points if more_mm is None else np.concatenate([points, more_mm])
-    where = keep and digest(case_id, everywhere, np.empty(0) if more_mm is None else more_mm)
-    return _doses(anatomy, fluence_maps, points, where)
+    return _doses(anatomy, fluence_maps, points if more_mm is None else np.concatenate([points, more_mm]))
 
 
 def point_doses(store: Path, case_id: str, fluence_maps: Sequence[FluenceMap], points_mm: Singles) -> Singles:
     """The dose of all the maps together, at a few points."""
     if not fluence_maps:
         return np.zeros(len(points_mm), dtype=np.float32)
-    doses: Singles = _doses(
-        anatomy_of(store, case_id), [[fluence_map] for fluence_map in fluence_maps], points_mm, False
-    )[0]
+    doses: Singles = _doses(anatomy_of(store, case_id), [[own] for own in fluence_maps], points_mm)[0]
     return np.maximum(doses, 0)
 
 
-def _doses(
-    anatomy: Anatomy, fluence_maps: Sequence[Sequence[FluenceMap]], points: Singles, where: str | bool
-) -> Singles:
-    doses = np.zeros((len(fluence_maps[0]), len(points)), dtype=np.float32)
+def _doses(anatomy: Anatomy, fluence_maps: Sequence[Sequence[FluenceMap]], points: Singles) -> Singles:
+    sums = Sums(points, len(fluence_maps[0]))
     for alike in fluence_maps:
-        last: tuple[FluenceMap, Singles] | None = None
-        for fluence_map, dose in reversed(list(zip(alike, doses, strict=True))):
-            if not fluence_map.fluence.any():
+        last: FluenceMap | None = None  # whose corrections are at hand
+        for plan, own in reversed(list(enumerate(alike))):
+            if not own.fluence.any():
                 continue
-            if not (last and last[0].place == fluence_map.place):
-                (factored, transport), last = _traced(anatomy, fluence_map, points, where), None
-            if transport is None:
-                last = fluence_map, dose[:0]
-            else:
-                if (
-                    not last
-                    or np.mean((fluence_map.fluence - last[0].fluence) ** 2) > (ALIKE * fluence_map.fluence.max()) ** 2
-                ):
-                    last = fluence_map, transport.correction(fluence_map.fluence)
-                dose += last[1]
-            if factored:
-                factored.add_dose(fluence_map.fluence, dose)
-    return doses
+            if not (last and last.place == own.place):
+                direction, last = _direction(anatomy, own), None
+            if not last or np.mean((own.fluence - last.fluence) ** 2) > (ALIKE * own.fluence.max()) ** 2:
+                last, corrections = own, direction.corrections(own.fluence)
+            direction.add_corrections(corrections, sums, plan)
+            direction.add_pencil(own.fluence, sums, plan)
+    return sums.doses
 
 
 def view_of(anatomy: Anatomy, fluence_map: FluenceMap) -> tuple[Machine, View]:
@@ -122,20 +94,6 @@ def _matter(anatomy: Anatomy, boluses: tuple[str, ...] | None) -> Image:
     return anatomy.image if image is None or image is anatomy.case.image else cropped(image)
 
 
-def _traced(anatomy: Anatomy, fluence_map: FluenceMap, points: Singles, where: str | bool) -> Traced:
-    if found := _TRACED.get((where, fluence_map.place)):
-        return found
-    machine, view = view_of(anatomy, fluence_map)
-    seen, edges, image = (
-        view.project(points),
-        (fluence_map.u_edges_mm, fluence_map.v_edges_mm),
-        _matter(anatomy, fluence_map.boluses),
-    )
-    factored = None
-    if fluence_map.pencil:
-        factored = Factored.of(machine, seen, traced(image, machine, view, seen, edges, EXACT), edges, EXACT)
-    transport = Transport(image, machine, view, edges, seen) if fluence_map.transport else None
-    if where:
-        nbytes = (factored.nbytes if factored else 0) + (transport.nbytes if transport else 0)
-        _TRACED.put((where, fluence_map.place), (factored, transport), nbytes, min(KEPT_BYTES, 0.15 * resources()[1]))
-    return factored, transport
+def _direction(anatomy: Anatomy, own: FluenceMap) -> Direction:
+    image, edges = _matter(anatomy, own.boluses), (own.u_edges_mm, own.v_edges_mm)
+    return Direction(image, *view_of(anatomy, own), edges, EXACT if own.pencil else None, transport=own.transport)

@@ -6,7 +6,7 @@ from pathlib import Path
 from bixel.datasets.linac.fluence_map import FluenceMap
 from bixel.datasets.store.arrays import digest
 from bixel.datasets.store.beam import Beam, find_beam, write_beam
-from bixel.workers.engine.factored import Factored, traced
+from bixel.workers.engine.factored import Factored
 from bixel.workers.engine.planes import Precision
 from bixel.workers.tasks.beams import ENGINE_VERSION, anatomy_of
 from bixel.workers.tasks.forward import view_of
@@ -28,9 +28,7 @@ def _leaf_beam(store: Path, case_id: str, fluence_map: FluenceMap, precision: Pr
     anatomy = anatomy_of(store, case_id)
     machine, view = view_of(anatomy, fluence_map)
     seen = view.project(anatomy.points_mm)
-    factored = Factored.of(
-        machine, seen, traced(anatomy.image, machine, view, seen, edges, precision), edges, precision
-    )
+    factored = Factored.traced(anatomy.image, machine, view, seen, edges, precision)
     beam = Beam(
         key,
         fluence_map.gantry,

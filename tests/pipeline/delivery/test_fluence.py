@@ -7,6 +7,8 @@ import pytest
 
 from bixel.datasets.linac.machines import load_machine
 from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.datasets.store.case import Case
+from bixel.pipeline.delivery.calculation import row_doses
 from bixel.pipeline.delivery.fluence import maps_through
 
 EDGES = np.array([-20.0, -10, -5, 0, 2.5, 15])
@@ -64,7 +66,7 @@ def test_an_arc_gives_each_fluence_from_where_the_gantry_then_is():
     maps, angles = counted(one, fluence_maps[0])
     for own in (pencils, sectors):
         assert np.abs(sum(fluence_map.fluence for fluence_map in own) - maps.sum(axis=0)).mean() < 0.003
-    nearest = np.array([fluence_map.gantry for fluence_map in pencils])
+    nearest = np.array([(fluence_map.gantry - 180) % 360 + 180 for fluence_map in pencils])
     assert np.abs(angles[:, None] - nearest).min(axis=1).max() < 1.5
     # Each cell's mean angle says that no fluence was given to the wrong direction.
     lit, ours = maps.sum(axis=0) > 0.2, np.array([fluence_map.fluence for fluence_map in pencils])
@@ -89,3 +91,22 @@ def test_a_wedge_thins_toward_its_orientation_and_lets_its_factor_through_on_the
     along_y, along_x = (maps_through([replace(plain, wedge=(45, way), wedge_factor=0.4)])[0].fluence for way in (0, 90))
     assert (np.diff(along_y, axis=0) > 0).all() and (np.diff(along_x, axis=1) < 0).all()
     assert [np.median(along_y), np.median(along_x)] == pytest.approx([0.4, 0.4], rel=1e-3)
+
+
+@pytest.mark.parametrize("collimators", [(30, 330), (0, 90), (113, 45)])
+def test_arcs_that_share_their_directions_give_the_sum_of_their_own_doses(tmp_path, collimators):
+    density = np.ones((24, 24, 24))
+    density[4:14, 4:11, 6:20] = 0.25
+    case = Case.from_arrays(tmp_path / "case.zarr", density=density, spacing_mm=(3, 3, 3), origin_mm=(-34.5,) * 3)
+    arcs = [
+        treatment(gantry, collimator=collimator, couch=20)
+        for gantry, collimator in zip(([350, 355, 360, 365, 370], [9, 3, 0, -4, -11]), collimators, strict=True)
+    ]
+    plans = [maps_through(own) for own in (arcs, arcs[:1], arcs[1:])]
+    assert len(plans[0]) < 0.7 * (len(plans[1]) + len(plans[2]))
+    together, *apart = (row_doses(case, [[own for own in plan if own.pencil]], None)[0] for plan in plans)
+    assert np.abs(together - sum(apart)).max() < 0.015 * together.max()
+    # The transport's few directions turn with its lattice, so single voxels in lung differ more.
+    together, *apart = (row_doses(case, [plan], None)[0] for plan in plans)
+    assert np.std(together - sum(apart)) < 0.005 * together.max()
+    assert together.sum() == pytest.approx(sum(apart).sum(), rel=0.002)

@@ -150,8 +150,9 @@ def direct_dose(opening, directions, couch, collimator, position, points):
         distance = np.linalg.norm(back, axis=1)
         depth = distance * ((np.sign(back) * HALF_MM - points) / back).min(axis=1)
         at = 2 * np.array([x, y]) * 1000 / (1000 - z) + 240
-        for beta, plane in zip(machine.betas, planes, strict=True):
-            curve = beta / (beta - m) * (np.exp(-m * depth) - np.exp(-beta * depth)) * (1000 / distance) ** 2
+        for beta, skin, mm, plane in zip(machine.betas, machine.skin, machine.skin_mm, planes, strict=True):
+            curve = beta / (beta - m) * (np.exp(-m * depth) - np.exp(-beta * depth)) + skin * np.exp(-depth / mm)
+            curve *= (1000 / distance) ** 2
             dose = dose + units / 100 * curve * ndimage.map_coordinates(plane, at, order=1)
     return dose
 
