@@ -41,7 +41,8 @@ def bixel_command(*arguments, **environment):
     )
     peak = subprocess.run(
         [sys.executable, "-c", measure, sys.executable, "-m", "bixel", *map(str, arguments)],
-        env={**os.environ, **{key: str(value) for key, value in environment.items()}},
+        # With bytecode, as an installed package has it.
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | {key: str(value) for key, value in environment.items()},
         stdout=subprocess.PIPE,
         check=True,
     ).stdout

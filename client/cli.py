@@ -1,5 +1,6 @@
 """The `bixel` command. Each command imports what it needs, so that `--help` answers at once."""
 
+import gc
 import json
 import sys
 import warnings
@@ -270,6 +271,7 @@ def _run(job: "Job", mode: "Mode", *, strict: bool = False) -> None:
     from bixel.pipeline.work.progress import Progress
     from bixel.terminal import print_cohort, print_result
 
+    gc.freeze()
     warnings.simplefilter("ignore", InputWarning)  # a run repeats the case's notes itself
     with progress_shown(True) as listeners:
         result = run_here(job, Progress(listeners), mode)[0].result()
@@ -290,6 +292,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main() -> None:
     from concurrent.futures import CancelledError
 
+    gc.set_threshold(100_000)  # imports make many objects and no garbage
     warnings.showwarning = _show_warning
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
@@ -299,3 +302,5 @@ def main() -> None:
     except (InputError, CancelledError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # or Python would spend half a second on collecting what the exit frees anyway

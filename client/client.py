@@ -90,7 +90,6 @@ class Client:
         if settings.batch:
             _load_jobqueue()
         else:
-            # Its dashboard takes a second to start, which a local client is spared unless it asks.
             self._connect(ClusterTable(dashboard=False))
         # Two jobs a worker keep it busy while one of them is checked or reported.
         self._turns = threading.Semaphore(2 * max(settings.workers, self._cluster.workers if self._cluster else 1))

@@ -28,12 +28,13 @@ class _Outbox:
 _OUTBOXES: WeakKeyDictionary[distributed.Client, _Outbox] = WeakKeyDictionary()
 
 
-def install(client: distributed.Client) -> None:
-    """Add /bixel to the dashboard of the client's scheduler, if it has one. A run goes on without the page."""
+def install(client: distributed.Client, *, own: bool = False) -> None:
+    """Add /bixel to the dashboard of the client's scheduler. Only our `own` scheduler is given a dashboard if it has
+    none. A run goes on without the page."""
     try:
         template = resources.files("bixel.schedulers").joinpath("board.html").read_text(encoding="utf-8")
         cloudpickle.register_pickle_by_value(board_page)  # someone else's scheduler need not have Bixel
-        if client.run_on_scheduler(board_page.attach, template):
+        if client.run_on_scheduler(board_page.attach, template, own):
             _OUTBOXES.setdefault(client, _Outbox())
     except Exception as error:
         logger.warning("The dashboard will have no Bixel page: %r", error)

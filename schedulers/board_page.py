@@ -24,18 +24,16 @@ def keep_recent(runs: dict[str, T], run_id: str, value: T) -> None:
         del runs[next(iter(runs))]
 
 
-def attach(template: str, dask_scheduler: Any) -> bool:
-    """Add the page, once. False if the scheduler has no dashboard."""
+def attach(template: str, may_start: bool, dask_scheduler: Any) -> bool:
+    """Add the page, once. False if the scheduler has no dashboard, and none may be started.
+
+    Bokeh takes half a second to import, so the dashboard and the page are set up at the first visit.
+    """
     if OPERATION in dask_scheduler.handlers:
         return True
-    dashboards = [app for app in dask_scheduler.http_application.applications if hasattr(app, "app_paths")]
-    if not dashboards:
+    routing, runs = dask_scheduler.http_application, dict[str, dict[str, Any]]()
+    if not (may_start or _dashboard_of(dask_scheduler)):
         return False
-    # These import Bokeh, which a scheduler with a dashboard has loaded already.
-    from distributed.dashboard.components.scheduler import env
-    from distributed.dashboard.scheduler import template_variables
-
-    runs: dict[str, dict[str, Any]] = {}
 
     def receive(states: dict[str, str]) -> None:
         now = time.monotonic()
@@ -44,7 +42,28 @@ def attach(template: str, dask_scheduler: Any) -> bool:
             began = runs[run_id]["began"] if run_id in runs else now
             keep_recent(runs, run_id, state | {"id": run_id, "began": began, "heard": now})
 
-    navigation = template_variables(dask_scheduler)  # memoised: this scheduler's alone, and shared by its pages
+    class FirstVisit(web.Application):
+        def find_handler(self, request: Any, **keys: Any) -> Any:
+            routing.applications = [own for own in routing.applications if own is not self]
+            _serve(template, runs, dask_scheduler)
+            return routing.find_handler(request, **keys)
+
+    routing.applications.insert(0, FirstVisit())
+    dask_scheduler.handlers[OPERATION] = receive
+    return True
+
+
+def _dashboard_of(scheduler: Any) -> Any:
+    return next((own for own in scheduler.http_application.applications if hasattr(own, "app_paths")), None)
+
+
+def _serve(template: str, runs: dict[str, dict[str, Any]], scheduler: Any) -> None:
+    from distributed.dashboard.components.scheduler import env
+    from distributed.dashboard.scheduler import connect, template_variables
+
+    if not _dashboard_of(scheduler):
+        connect(scheduler.http_application, scheduler.http_server, scheduler)
+    navigation = template_variables(scheduler)  # memoised: this scheduler's alone, and shared by its pages
     page = env.from_string(template)
 
     class Page(web.RequestHandler):
@@ -57,8 +76,6 @@ def attach(template: str, dask_scheduler: Any) -> bool:
             self.set_header("X-Content-Type-Options", "nosniff")
             self.write({"now": time.monotonic(), "runs": sorted(runs.values(), key=lambda run: -run["began"])})
 
-    prefix = re.escape(dashboards[0].prefix)
-    dask_scheduler.http_application.add_handlers(".*", [(f"{prefix}/bixel", Page), (rf"{prefix}/bixel\.json", Runs)])
+    prefix = re.escape(_dashboard_of(scheduler).prefix)
+    scheduler.http_application.add_handlers(".*", [(f"{prefix}/bixel", Page), (rf"{prefix}/bixel\.json", Runs)])
     navigation["pages"].append("bixel")
-    dask_scheduler.handlers[OPERATION] = receive
-    return True

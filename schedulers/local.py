@@ -1,7 +1,6 @@
 """Workers inside this process. The kernels release the GIL, so threads are enough, and they start at once."""
 
 import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -21,23 +20,20 @@ QUIET = {"distributed.scheduler.work-stealing": False, "distributed.worker.profi
 _UNMANAGED = {f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause", "terminate")}
 _PLAIN = ClusterSettings(dashboard=False)
 
-# Dask knows no other way to bind a worker's HTTP to loopback without also giving it a Bokeh dashboard.
-warnings.filterwarnings("ignore", "Setting `dashboard` is discouraged")
-
 
 def http_options(settings: ClusterSettings) -> dict[str, Any]:
     """A scheduler serves HTTP even with no dashboard, and on every interface unless told otherwise."""
     port = settings.dashboard_port if settings.dashboard else None
-    return {"dashboard": settings.dashboard, "dashboard_address": f"{LOOPBACK}:{port or 0}"}
+    return {"dashboard": False, "dashboard_address": f"{LOOPBACK}:{port or 0}"}
 
 
 def with_dashboard(cluster: Cluster, settings: ClusterSettings) -> Cluster:
-    """Add Bixel's page to the dashboard of a scheduler in this process, if there is to be one."""
+    """Give a scheduler in this process its dashboard, with Bixel's page, if there is to be one."""
     if not settings.dashboard:
         return cluster
     from bixel.schedulers.board import install
 
-    install(cluster.client)
+    install(cluster.client, own=True)
     port = cluster.client.scheduler_info()["services"]["dashboard"]
     return replace(cluster, dashboard=f"http://{LOOPBACK}:{port}/status", tunnel=tunnel(port))
 
@@ -45,16 +41,14 @@ def with_dashboard(cluster: Cluster, settings: ClusterSettings) -> Cluster:
 @contextmanager
 def local_cluster(settings: ClusterSettings = _PLAIN) -> Iterator[Cluster]:
     """By default the workers share the machine's cores. `memory` only bounds the beams that they keep."""
+    scheduler = {"protocol": "inproc", "port": 0, **http_options(settings)}
+    # A LocalCluster binds a worker's HTTP to loopback only along with a dashboard of its own, which is slow to start.
+    worker = {"protocol": "inproc", "dashboard_address": f"{LOOPBACK}:0", "memory_limit": settings.memory or 0}
+    worker["nthreads"] = settings.cores or max(1, CPU_COUNT // settings.workers)
     with dask.config.set(QUIET | _UNMANAGED):
-        cluster = distributed.LocalCluster(
-            n_workers=settings.workers,
-            threads_per_worker=settings.cores or max(1, CPU_COUNT // settings.workers),
-            processes=False,
-            memory_limit=settings.memory or 0,
-            dashboard_address=None,
-            scheduler_kwargs=http_options(settings),
-            worker_dashboard_address=f"{LOOPBACK}:0",
-            dashboard=False,
+        cluster = distributed.SpecCluster(
+            {number: {"cls": distributed.Worker, "options": worker} for number in range(settings.workers)},
+            {"cls": distributed.Scheduler, "options": scheduler},
             silence_logs=logging.ERROR,
         )
     with cluster, distributed.Client(cluster, set_as_default=False) as client:

@@ -27,7 +27,6 @@ _HALF = ir.VectorType(ir.FloatType(), LANES // 2)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
-_LONGS = ir.VectorType(ir.IntType(64), LANES)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -199,6 +198,11 @@ def total(builder: Any, value: Any) -> Any:
     return _call(builder, name, ir.FloatType(), ir.FloatType()(0), value, fastmath=("reassoc",))
 
 
+@operation(types.float32, LANES_TYPE)
+def largest(builder: Any, value: Any) -> Any:
+    return _call(builder, f"llvm.vector.reduce.fmax.v{LANES}f32", ir.FloatType(), value, fastmath=("nnan",))
+
+
 @operation(types.boolean, LANES_TYPE, types.float32)
 def any_above(builder: Any, value: Any, bound: Any) -> Any:
     """Whether some lane's magnitude exceeds the bound."""
@@ -248,14 +252,21 @@ def power_of_two(builder: Any, whole: Any) -> Any:
 
 
 def _gathered(builder: Any, kind: Any, address: Any, row: Any, width: Any, column: Any) -> Any:
-    """A value of that kind from each lane's place in a table of singles."""
+    """A value of that kind from each lane's place in a table of singles.
+
+    The places go through memory. That is quicker than taking them from a register, and than most CPUs' own gathers.
+    """
     across = builder.mul(builder.fptosi(row, _INTEGERS), _splat(builder, builder.trunc(width, ir.IntType(32))))
-    places = builder.sext(builder.add(across, builder.fptosi(column, _INTEGERS)), _LONGS)
-    addresses = builder.add(_splat(builder, address), builder.shl(places, ir.Constant(_LONGS, [2] * LANES)))
-    pointers, values = builder.inttoptr(addresses, ir.VectorType(kind.as_pointer(), LANES)), ir.VectorType(kind, LANES)
-    every, name = ir.Constant(ir.VectorType(ir.IntType(1), LANES), [1] * LANES), f"v{LANES}{kind.intrinsic_name}"
-    arguments = pointers, ir.IntType(32)(4), every, ir.Constant(values, None)
-    return _call(builder, f"llvm.masked.gather.{name}.v{LANES}p0", values, *arguments)
+    builder.store(
+        builder.add(across, builder.fptosi(column, _INTEGERS)), places := cgutils.alloca_once(builder, _INTEGERS)
+    )
+    first, values = builder.ptrtoint(places, address.type), ir.Constant(ir.VectorType(kind, LANES), None)
+    for lane in range(LANES):
+        at = builder.inttoptr(builder.add(first, first.type(4 * lane)), ir.IntType(32).as_pointer())
+        place = builder.zext(builder.load_atomic(at, "monotonic", 4), address.type)  # so that LLVM keeps the load
+        value = load(builder, builder.add(address, builder.shl(place, place.type(2))), kind)
+        values = builder.insert_element(values, value, ir.IntType(32)(lane))
+    return values
 
 
 @operation(LANES_TYPE, _ADDRESS, LANES_TYPE, types.int64, LANES_TYPE)
@@ -267,7 +278,7 @@ def gather(builder: Any, address: Any, row: Any, width: Any, column: Any) -> Any
 @operation(types.UniTuple(LANES_TYPE, 2), _ADDRESS, LANES_TYPE, types.int64, LANES_TYPE)
 def gather_pair(builder: Any, address: Any, row: Any, width: Any, column: Any) -> Any:
     """The same, and the next column's, which comes in the same load."""
-    pairs = _gathered(builder, ir.IntType(64), address, row, width, column)
+    pairs = _gathered(builder, ir.DoubleType(), address, row, width, column)
     both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * LANES))
     return cgutils.pack_array(builder, [shuffle(builder, both, both, range(side, 2 * LANES, 2)) for side in (0, 1)])
 

@@ -33,6 +33,8 @@ def parted(path: Path, text: str, delimiters: str) -> Delimited:
 
 
 def _likeliest(text: str, delimiters: str) -> str:
+    if not any(delimiter in text for delimiter in delimiters):
+        return delimiters[0]
     from clevercsv.consistency import ConsistencyDetector
     from clevercsv.dialect import SimpleDialect
 

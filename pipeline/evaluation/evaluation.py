@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from bixel.datasets.anatomy.dose import Dose
 from bixel.datasets.anatomy.grid import Floats, Grid, Singles, tissue
@@ -23,6 +24,7 @@ from bixel.pipeline.evaluation.dvh import (
 )
 from bixel.pipeline.evaluation.goals import checked_goal, value_of
 from bixel.pipeline.evaluation.indices import index_of
+from bixel.workers.threads import in_threads
 
 if TYPE_CHECKING:
     import pyarrow
@@ -41,6 +43,8 @@ class Evaluation:
         self.fractions: int | None = fractions or case.defaults.get("delivery", {}).get("fractions")
         self.prescription = dict(prescription or case.defaults.get("prescription", {}))
         self._doses: dict[tuple[str, ...], tuple[Floats, Floats]] = {}
+        self._on_surfaces: dict[tuple[str, ...], Floats] = {}
+        self._extremes: dict[tuple[object, ...], float] = {}
 
     def __repr__(self) -> str:
         return f"Evaluation({self.case!r})"
@@ -78,6 +82,12 @@ class Evaluation:
                 self._doses[key] = self.at(samples.points_mm), samples.weights
         return self._doses[key]
 
+    def on_surface(self, name: str, exclude: Sequence[str] = ()) -> Floats:
+        """The doses at `case.surface`."""
+        if (key := (name, *exclude)) not in self._on_surfaces:
+            self._on_surfaces[key] = self.at(self.case.surface(name, exclude))
+        return self._on_surfaces[key]
+
     def dose_at(self, name: str, percent: float, exclude: Sequence[str] = ()) -> float:
         """The highest dose that at least so much of the structure receives. At 0 and 100%, its surface counts."""
         gy, weights = self.doses(name, exclude)
@@ -85,7 +95,9 @@ class Evaluation:
             return dose_at_volume(gy, percent)
         sign, beyond = (1, percent) if percent < 50 else (-1, 100 - percent)
         if not beyond:
-            return self._extreme(name, exclude, sign)
+            if (key := (name, sign, *exclude)) not in self._extremes:
+                self._extremes[key] = self._extreme(name, exclude, sign)
+            return self._extremes[key]
         if (count := beyond / 100 * len(gy)) < TAIL and weights[0] > FINE_CC:
             tail, tail_weights = self._tail(name, exclude, sign, _ranked(gy, sign, 2 * count + 10))
             return _ranked(tail, sign, count * weights[0] / tail_weights[0])
@@ -104,7 +116,7 @@ class Evaluation:
         gy, weights = self.doses(name, exclude)
         if self.dose.source and weights[0] > FINE_CC:  # its nodes are not the case's
             gy = self._tail(name, exclude, sign, _ranked(gy, sign, TAIL))[0]
-        worst = float((sign * np.concatenate([gy, self.at(self.case.surface(name, exclude))])).max())
+        worst = float((sign * np.concatenate([gy, self.on_surface(name, exclude)])).max())
         shape = self.case.shape_of(name, exclude)
         nodes = self.nodes_beyond(shape.grid, sign, sign * worst)
         return sign * float((sign * self.at(nodes[holds(shape, nodes)])).max(initial=worst))
@@ -164,7 +176,7 @@ class Evaluation:
 
     def highest(self) -> float:
         """The highest dose in any structure."""
-        return max((self.dose_at(name, 0) for name in self._names()), default=0.0)
+        return max(in_threads(lambda name: self.dose_at(name, 0), list(self._names()), CPU_COUNT), default=0.0)
 
     def isodose_volume(self, dose_gy: float, *, whole_voxels: bool) -> float:
         """How much of the patient receives so much or more, in the unit of the weights of `doses`."""
@@ -198,13 +210,14 @@ class Evaluation:
         return [checked_goal(goal, self.value(goal)) for goal in goals]
 
     def statistics(self) -> dict[str, Statistics]:
-        table = {}
-        for name in self._names():
+        def of(name: str) -> Statistics:
             d98, d95, median, d5, d2 = doses_at_volumes(self.doses(name)[0], [98, 95, 50, 5, 2])
             low, high = self.dose_at(name, 100), self.dose_at(name, 0)
             size = len(self.case.structures[name]), self.case.volume_cc(name) if self.case.grid else None
-            table[name] = Statistics(*size, low, d98, d95, median, d5, d2, high, self.mean(name))
-        return table
+            return Statistics(*size, low, d98, d95, median, d5, d2, high, self.mean(name))
+
+        names = list(self._names())
+        return dict(zip(names, in_threads(of, names, CPU_COUNT), strict=True))
 
     def _names(self) -> Iterator[str]:
         return (name for name, voxels in self.case.structures.items() if len(voxels))

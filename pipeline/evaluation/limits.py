@@ -38,7 +38,7 @@ def excess_by_row(evaluation: Evaluation, named: NamedLimit, *, finely: bool = T
             shape.grid, limit.sign, named.dose + limit.sign * min(miss, 0) - limit.sign * NEAR * named.dose
         )
         nodes = nodes[holds(shape, nodes)]
-        doses = np.concatenate([doses, evaluation.at(case.surface(name, exclude)), evaluation.at(nodes)])
+        doses = np.concatenate([doses, evaluation.on_surface(name, exclude), evaluation.at(nodes)])
         excess[len(limit.rows) :] = -np.inf  # a point is a sample, and the samples have the finer dose
         np.maximum.at(excess, np.concatenate([nearest, tree.query(nodes)[1]]), limit.sign * (doses - named.dose))
     return np.asarray(excess + (miss - excess.max()))  # a small volume may differ from its worst point

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from bixel.datasets.anatomy.dose import Dose
 from bixel.datasets.anatomy.grid import Floats
@@ -25,6 +26,7 @@ from bixel.solvers.optimise.problem import Problem
 from bixel.solvers.optimise.search import Judgement, Search, Trial
 from bixel.solvers.optimise.tuning import Tuning
 from bixel.solvers.state import Settings, State
+from bixel.workers.threads import in_threads
 
 # A paper's own solver, which keeps limits exactly. Told by how much its last plan truly passes each, it gives the next.
 Program = Callable[[Sequence[Floats]], Floats]
@@ -118,7 +120,7 @@ class RunModel:
                 dose = by_rows(case, seen.dose.values)
                 dose = motion.calculated(fluence_maps, dose, modelled) if motion else dose
         with run.stage("judge"):
-            limits = tuple(bound.as_judged(seen) for bound in self.bounds)
+            limits = tuple(in_threads(lambda bound: bound.as_judged(seen), self.bounds, CPU_COUNT))
         return Judgement(dose, limits, seen if self.truly and self.bounds else None)
 
     def offer(self, search: Search) -> None:

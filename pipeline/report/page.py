@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from dask.system import CPU_COUNT
+
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.report import sections
 from bixel.pipeline.report.courses import courses
@@ -19,7 +21,7 @@ from bixel.pipeline.report.slices.veil import veils_of
 from bixel.pipeline.report.slices.viewer import dose_planes
 from bixel.pipeline.report.styles import Shown, runs_of
 from bixel.pipeline.result import Result
-from bixel.workers.threads import one_blas_thread
+from bixel.workers.threads import in_threads, one_blas_thread
 
 SCRIPTS = ("switches.js", "dvh.js", "volumes.js", "viewer.js")  # joined into one module, each using those before it
 
@@ -60,7 +62,7 @@ def render_page(results: Sequence[Result], reference: Result | None = None, *, w
         veils = veils_of([run.result for run in runs])
         runs = [replace(run, veil=veil) for run, veil in zip(runs, veils, strict=True)]
     with one_blas_thread():  # for products of one slice, threads cost more than they save
-        parts = [section(runs if section in OF_DOSE else runs[: len(results)]) for section in SECTIONS]
+        parts = in_threads(lambda own: own(runs if own in OF_DOSE else runs[: len(results)]), SECTIONS, CPU_COUNT)
     cases = ", ".join(dict.fromkeys(result.case.name for result in results))
     script = "\n".join((Path(__file__).parent / "static" / name).read_text(encoding="utf-8") for name in SCRIPTS)
     # The script is the same in every report, and the page lets no other run.

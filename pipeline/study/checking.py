@@ -114,7 +114,7 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
     if delivery._real_mlc and delivery.sequence:
         candidates = along_leaves(candidates)
     if beams.full_kernels and not method.needs_matrices(job):
-        candidates = factored_if_better(case, candidates)
+        candidates = factored_if_better(case, candidates, brief=derive != "none")
     size = check_size(case, candidates, 1 + sum(bool(s.shift_mm) for s in robust.scenarios) if robust else 1)
     study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
     if study.full_kernels and aims.terms and not any(isinstance(term, Limit) for term in aims.terms):

@@ -23,9 +23,14 @@ SAMPLED_BEAMS, SAMPLED_BLOCKS = 12, 250
 BLOCK_BYTES = 2 * LANES + 4
 
 
-def factored_if_better(case: Case, candidates: list[Candidate]) -> list[Candidate]:
-    """Factored beams in place of matrices, where they are faster or the matrices would not fit."""
+def factored_if_better(case: Case, candidates: list[Candidate], *, brief: bool) -> list[Candidate]:
+    """Factored beams in place of matrices, where they are faster or the matrices would not fit.
+
+    A `brief` solve, of a few hundred iterations, does not repay the time that matrices take to compute.
+    """
     specs, own = [c for c in candidates if isinstance(c, BeamSpec)], RECORD_BYTES * len(case.order)
+    if brief and specs:
+        return [replace(spec, factored=True) for spec in specs]
     if not specs or _at_most(specs[0], len(case.order)) <= max(own, PLANES_BYTES):
         return candidates
     matrix = float(np.mean([_sampled(case, spec) for spec in specs[:: -(-len(specs) // 3)]]))

@@ -78,8 +78,12 @@ class LeafDescent:
     def _levelled(self, matrix: Operator, objective: Objective, x: Vector) -> Vector:
         """With all weights multiplied by the factor that serves best."""
         z = matrix.dose(self.fluence(x))
-        factors = np.append(objective.dose_level / (z.max() or 1.0) * np.geomspace(0.5, 4, 60), 1.0)
-        return self.scaled(x, factors[np.argmin([objective.of_dose(factor * z)[0] for factor in factors])])
+
+        def best(factors: Vector) -> float:
+            return float(min(factors, key=lambda factor: objective.of_dose(factor * z)[0]))
+
+        rough = best(np.append(objective.dose_level / (z.max() or 1.0) * np.geomspace(0.5, 4, 8), 1.0))
+        return self.scaled(x, best(rough * np.geomspace(0.87, 1 / 0.87, 9)))
 
     def _scales(self, matrix: Operator, objective: Objective, x: Vector, z: Vector, margin: float) -> Vector:
         near = objective.near(z, 2 * margin)

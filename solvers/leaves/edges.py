@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bixel.solvers.compiled import inlined, kernel
 from bixel.solvers.terms import Rows, Vector
 
 
@@ -16,22 +17,54 @@ class Cells:
     count: int
     rows: int
 
-    def _places(self, rows: Rows, u: Vector) -> tuple[Rows, Vector]:
-        along = np.clip((u - self.first_mm) / self.size_mm, 0, self.count)
-        cells = np.minimum(along.astype(np.int64), self.count - 1)
-        return rows * (self.count + 1) + cells, along - cells
-
     def drawn(self, rows: Rows, u: Vector, heights: Vector) -> Vector:
         """Rows × cells. The three arrays broadcast to the shape of `u`."""
-        places, past = self._places(rows, u)
-        length, late = self.rows * (self.count + 1), heights * past
-        steps = np.bincount(places.ravel(), (heights - late).ravel(), length)
-        steps[1:] += np.bincount(places.ravel(), late.ravel(), length)[:-1]
-        return np.asarray(np.cumsum(steps.reshape(self.rows, -1), axis=1)[:, :-1], dtype=np.float64)
+        rows, heights = (np.broadcast_to(own, u.shape).flatten() for own in (rows, heights))
+        _draw(rows, self._along(u), heights, maps := np.zeros((self.rows, self.count)))
+        return maps
 
     def slopes(self, gradient: Vector, rows: Rows, u: Vector) -> tuple[Vector, Vector]:
         """From a gradient in the cells: that in each edge's height, and in its u for a height of 1."""
-        places, past = self._places(rows, u)
-        padded = np.pad(gradient, ((0, 0), (0, 1)))
-        beyond, here = np.cumsum(padded[:, ::-1], axis=1)[:, ::-1].ravel()[places], padded.ravel()[places]
-        return beyond - past * here, -here / self.size_mm
+        of_height, of_place = _slopes(np.broadcast_to(rows, u.shape).flatten(), self._along(u), gradient)
+        return of_height.reshape(u.shape), of_place.reshape(u.shape) / self.size_mm
+
+    def _along(self, u: Vector) -> Vector:
+        return np.ravel((u - self.first_mm) / self.size_mm)
+
+
+@inlined
+def _cell(along: float, count: int) -> tuple[int, float]:
+    """The cell that an edge lies in, and how far past its start."""
+    along = min(along, count) if along > 0 else 0.0
+    cell = min(int(along), count - 1)
+    return cell, along - cell
+
+
+@kernel
+def _draw(rows: Rows, along: Vector, heights: Vector, maps: Vector) -> None:
+    count = maps.shape[1]
+    for n in range(len(rows)):
+        cell, past = _cell(along[n], count)
+        maps[rows[n], cell] += heights[n] * (1 - past)
+        if cell + 1 < count:
+            maps[rows[n], cell + 1] += heights[n] * past
+    for row in maps:
+        total = 0.0
+        for cell in range(count):
+            total += row[cell]
+            row[cell] = total
+
+
+@kernel
+def _slopes(rows: Rows, along: Vector, gradient: Vector) -> tuple[Vector, Vector]:
+    count, beyond = gradient.shape[1], np.empty_like(gradient)
+    for row in range(len(gradient)):
+        total = 0.0
+        for cell in range(count - 1, -1, -1):
+            total += gradient[row, cell]
+            beyond[row, cell] = total
+    of_height, of_place = np.empty(len(rows)), np.empty(len(rows))
+    for n in range(len(rows)):
+        cell, past = _cell(along[n], count)
+        of_height[n], of_place[n] = beyond[rows[n], cell] - past * gradient[rows[n], cell], -gradient[rows[n], cell]
+    return of_height, of_place

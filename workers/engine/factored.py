@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from bixel.datasets.anatomy.grid import Floats, Image, Indices, Singles
 from bixel.datasets.linac.machine import Machine
-from bixel.datasets.store.arrays import aligned_empty
 from bixel.solvers.compiled import kernel
 from bixel.workers import lanes
 from bixel.workers.engine import pencil
@@ -73,10 +72,8 @@ class Factored:
         return replace(self, records=records, runs=runs, points=points)
 
     def add_dose(self, fluence: Floats, dose: Singles) -> None:
-        planes = np.zeros((self.planes.v.pixels, self.planes.u.pixels, 4), dtype=np.float32)
-        for k, plane in enumerate(self.planes.of((self.scale * fluence).astype(np.float32))):
-            planes[:, :, k] = plane  # a pixel holds the three side by side, and a spare 0
-        _gather(self.records, self.runs, planes, dose)
+        planes = self.planes.of((self.scale * fluence).astype(np.float32))
+        _gather(self.records, self.runs, planes, np.empty((*self.planes.shape, 4), dtype=np.float32), dose)
 
     def dose(self, fluence: Floats) -> Singles:
         self.add_dose(fluence, dose := np.zeros(self.points, dtype=np.float32))
@@ -84,10 +81,7 @@ class Factored:
 
     def gradient(self, y: Singles, squared: bool = False) -> Floats:
         """The adjoint of `add_dose`, as a map."""
-        pixels = self.planes.shape
-        corners, planes = aligned_empty((*pixels, 16), np.float32), np.empty((3, *pixels), dtype=np.float32)
-        corners.fill(0)
-        _scatter(self.records, self.runs, y, squared, corners, planes)
+        _scatter(self.records, self.runs, y, squared, planes := np.empty((3, *self.planes.shape), dtype=np.float32))
         if squared:
             return self.scale**2 * self.planes.squared_adjoint(planes).astype(np.float64)
         return self.scale * self.planes.adjoint(planes).astype(np.float64)
@@ -159,8 +153,13 @@ def _keep(words: Any, runs: Runs, places: Indices, kept: Any, new_runs: Runs) ->
 
 
 @kernel
-def _gather(records: Records, runs: Runs, planes: Singles, dose: Singles) -> None:
-    record, first, below = np.int64(records.ctypes.data), np.int64(planes.ctypes.data), _PIXEL_BYTES * planes.shape[1]
+def _gather(records: Records, runs: Runs, planes: Singles, pixels: Singles, dose: Singles) -> None:
+    """`pixels` is room for the three planes side by side, and a spare 0."""
+    for j in range(len(pixels)):
+        for i in range(np.uint64(pixels.shape[1])):
+            pixels[j, i, 0], pixels[j, i, 1] = planes[0, j, i], planes[1, j, i]
+            pixels[j, i, 2], pixels[j, i, 3] = planes[2, j, i], 0
+    record, first, below = np.int64(records.ctypes.data), np.int64(pixels.ctypes.data), _PIXEL_BYTES * pixels.shape[1]
     for run in range(len(runs)):
         for n in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 0] + runs[run, 1])):
             at = first + _PIXEL_BYTES * lanes.load_index(record)
@@ -169,9 +168,10 @@ def _gather(records: Records, runs: Runs, planes: Singles, dose: Singles) -> Non
 
 
 @kernel
-def _scatter(records: Records, runs: Runs, y: Singles, squared: bool, corners: Singles, planes: Singles) -> None:
-    """`corners` is zeros: for each pixel, what its points give to the four around them. Added straight to the planes,
+def _scatter(records: Records, runs: Runs, y: Singles, squared: bool, planes: Singles) -> None:
+    """`corners` holds, for each pixel, what its points give to the four around them. Added straight to the planes,
     each point's sums would have to wait for those of its neighbour, which they overlap."""
+    corners = np.zeros((*planes.shape[1:], 16), dtype=np.float32)
     record, first = np.int64(records.ctypes.data), np.int64(corners.ctypes.data)
     for run in range(len(runs)):
         for n in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 0] + runs[run, 1])):

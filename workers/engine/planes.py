@@ -7,15 +7,16 @@ differences of E at the cells' edges. Those may lie anywhere, and the adjoint is
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
 
-from bixel.datasets.anatomy.grid import Floats, Singles
+from bixel.datasets.anatomy.grid import Floats, Indices, Singles
 from bixel.datasets.linac.machine import Machine
 from bixel.workers.engine.off_axis import Shading
 from bixel.workers.engine.pencil import LATTICE_MM
+from bixel.workers.engine.products import sandwiches, widened
 
 STEP_MM = 0.25  # of E's tables
 RIM_MM = 10.0  # beyond the field, pixels stay small for this far, and then grow
@@ -61,8 +62,19 @@ class Axis:
     first_mm: float
     places: Singles  # the pixel coordinate at each multiple of the smallest pixel
     pixels: int
-    across: list[Singles]  # for each component: cells × (products · pixels)
-    down: list[Singles]  # pixels × (cells · products), times λ
+    components: Indices  # of each product
+    spreading: Singles  # products × cells × pixels, times the root of |λ|
+    signed: Singles  # the same, times λ's sign
+
+    @cached_property
+    def rights(self) -> tuple[Singles, Singles]:
+        """As u: for the convolution, and for its adjoint."""
+        return widened(self.spreading), widened(self.spreading.transpose(0, 2, 1))
+
+    @cached_property
+    def lefts(self) -> tuple[Singles, Singles]:
+        """As v."""
+        return np.ascontiguousarray(self.signed.transpose(0, 2, 1)), self.signed
 
 
 @lru_cache(maxsize=256)
@@ -73,16 +85,19 @@ def _axis(machine: Machine, ssd: int, edges: tuple[float, ...], precision: Preci
     outward = rim + outward[: np.searchsorted(outward, min(machine.radii_mm[-1], precision.reach_mm) / pixel) + 1]
     steps = np.concatenate([-outward[::-1], np.arange(-rim, inner + rim + 1), inner + outward])
     offsets = pixel * steps[:, None] - np.array(edges)
-    at, sign, across, down = np.abs(offsets) / STEP_MM, np.sign(offsets), [], []
-    for values, tables in _products(machine, ssd, precision.tolerance):
-        cells = -np.diff([sign * np.interp(at, np.arange(len(table)), table) for table in tables], axis=2)
-        # Linear interpolation blurs. This takes its mean error out beforehand.
-        cells[:, len(outward) : -len(outward)] -= np.diff(cells, 2, axis=1)[:, len(outward) - 1 : 1 - len(outward)] / 12
-        cells[np.abs(cells) < 1e-12] = 0  # their products would be subnormal, and slow
-        across.append(np.ascontiguousarray(cells.transpose(2, 0, 1), np.float32).reshape(len(edges) - 1, -1))
-        down.append(np.ascontiguousarray(cells.transpose(1, 2, 0) * values, np.float32).reshape(len(steps), -1))
+    at, sign, products = np.abs(offsets) / STEP_MM, np.sign(offsets), _products(machine, ssd, precision.tolerance)
+    values, tables = map(np.concatenate, zip(*products, strict=True))
+    cells = -np.diff([sign * np.interp(at, np.arange(len(table)), table) for table in tables], axis=2)
+    # Linear interpolation blurs. This takes its mean error out beforehand.
+    cells[:, len(outward) : -len(outward)] -= np.diff(cells, 2, axis=1)[:, len(outward) - 1 : 1 - len(outward)] / 12
+    cells = cells.transpose(0, 2, 1) * np.sqrt(np.abs(values))[:, None, None]
+    cells[np.abs(cells) < 1e-12] = 0  # their products would be subnormal, and slow
+    spreading, signed = (
+        np.ascontiguousarray(own, np.float32) for own in (cells, cells * np.sign(values)[:, None, None])
+    )
     places = np.interp(np.arange(steps[0], steps[-1] + 1), steps, np.arange(len(steps))).astype(np.float32)
-    return Axis(pixel * float(steps[0]), places, len(steps), across, down)
+    components = np.repeat(np.arange(3), [len(own) for own, _ in products])
+    return Axis(pixel * float(steps[0]), places, len(steps), components, spreading, signed)
 
 
 class Planes:
@@ -105,29 +120,27 @@ class Planes:
         return np.column_stack([self.corner_mm, self.corner_mm + spans]).astype(np.float32)
 
     def of(self, fluence: Singles) -> Singles:
-        planes = np.empty((3, *self.shape), dtype=np.float32)
-        fluence = self._shading.over(fluence) if self._shading else fluence
-        for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True)):
-            np.matmul(down, (fluence @ across).reshape(-1, self.u.pixels), out=planes[k])
+        """Their rows go on with zeros, to whole vectors."""
+        fluence, components = self._shading.over(fluence) if self._shading else fluence, self.u.components
+        lefts, rights = self.v.lefts[0], self.u.rights[0]
+        planes = np.zeros((3, self.v.pixels, rights.shape[2]), dtype=np.float32)
+        sandwiches(lefts, np.ascontiguousarray(fluence)[None], 0 * components, rights, planes, components)
         return planes
 
     def adjoint(self, planes: Singles) -> Singles:
-        parts = [
-            (down.T @ planes[k]).reshape(-1, across.shape[1]) @ across.T
-            for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True))
-        ]
-        return self._by_cells(parts[0] + parts[1] + parts[2])
+        lefts, rights, components = self.v.lefts[1], self.u.rights[1], self.u.components
+        parts = np.zeros((1, lefts.shape[1], rights.shape[2]), dtype=np.float32)
+        sandwiches(lefts, planes, components, rights, parts, 0 * components)
+        return self._by_cells(parts[0, :, : self.u.spreading.shape[1]])
 
     def squared_adjoint(self, planes: Singles) -> Singles:
         """Nearly the adjoint with each entry squared, from planes that hold Σ wₖ²·y: for scaling a solver's steps."""
         roots = []
-        for k, (across, down) in enumerate(zip(self.u.across, self.v.down, strict=True)):
-            products = across.shape[1] // self.u.pixels
-            one_u, one_v = across.reshape(len(across), products, -1), down.reshape(self.v.pixels, -1, products)
+        for k, plane in enumerate(planes):
+            one_u, one_v = self.u.spreading[self.u.components == k], self.v.signed[self.v.components == k]
             # A beamlet's profile is about the product of its two central cuts, over its peak.
-            u, v = one_u[0, :, np.abs(one_u[0, 0]).argmax()], one_v[np.abs(one_v[:, 0, 0]).argmax(), 0]
-            along_u, along_v = np.tensordot(v, one_u, (0, 1)), one_v @ u
-            squares = (along_v**2).T @ planes[k] @ (along_u**2).T
+            u, v = (own[:, 0, np.abs(own[0, 0]).argmax()] for own in (one_u, one_v))
+            squares = np.tensordot(u, one_v, 1) ** 2 @ plane @ (np.tensordot(v, one_u, 1) ** 2).T
             roots.append(np.sqrt(np.maximum(squares, 0)) / (abs(float(u @ v)) + 1e-30))
         return np.square(self._by_cells(roots[0] + roots[1] + roots[2]))
 

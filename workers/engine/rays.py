@@ -85,7 +85,15 @@ def march(image: Image, view: View, rays: Singles, planes: int) -> Singles:
     parts = max(1, math.ceil(gap * (np.array([u / view.sad_mm, v / view.sad_mm, 1]) @ np.abs(axes)).max()))
     frame = np.vstack([axes[:2] / view.sad_mm, axes[2], source]).astype(np.float32)
     assert image.density.flags.c_contiguous and image.density.dtype == np.float32 and not rays.shape[1] % LANES
-    _march(image.density, frame, view.sad_mm, rays, parts, depths := aligned_empty((planes, rays.shape[1]), np.float32))
+    _march(
+        image.density,
+        image.boxes,
+        frame,
+        view.sad_mm,
+        rays,
+        parts,
+        depths := aligned_empty((planes, rays.shape[1]), np.float32),
+    )
     return depths
 
 
@@ -104,8 +112,31 @@ def _density(density: Singles, i: Any, j: Any, k: Any) -> Any:
     return lanes.if_less(outside, 0.5, lanes.gather(density.ctypes.data, c * ny + b, nx, a), 0)
 
 
+@inlined
+def _between_walls(low: float, high: float, start: Any, step: Any, entry: Any, leave: Any) -> tuple[Any, Any]:
+    """Narrow the steps from `entry` to `leave` to those in which one coordinate lies between two walls."""
+    per_step = 1 / lanes.if_less(lanes.magnitude(step), 1e-9, 1e-9, step)
+    a, b = (low - 0.01 - start) * per_step, (high + 0.01 - start) * per_step
+    return lanes.greatest(entry, lanes.least(a, b)), lanes.least(leave, lanes.greatest(a, b))
+
+
+@inlined
+def _steps_in(boxes: Singles, start: Any, step: Any, most: int) -> tuple[int, int]:
+    """The last step before any of the rays has met a box, and the first after all have left them."""
+    first, last = lanes.splat(most), lanes.splat(0)
+    for box in boxes:
+        entry, leave = lanes.splat(0), lanes.splat(most)
+        for axis in range(3):
+            entry, leave = _between_walls(box[0, axis], box[1, axis], start[axis], step[axis], entry, leave)
+        first = lanes.if_less(leave, entry, first, lanes.least(first, entry))
+        last = lanes.if_less(leave, entry, last, lanes.greatest(last, leave))
+    return int(-lanes.largest(0 - first)), int(lanes.largest(last)) + 1
+
+
 @kernel
-def _march(density: Singles, frame: Singles, sad: float, rays: Singles, parts: int, depths: Singles) -> None:
+def _march(
+    density: Singles, boxes: Singles, frame: Singles, sad: float, rays: Singles, parts: int, depths: Singles
+) -> None:
     """A step is shorter than a voxel. It is shared between the voxels at its two ends, at the wall that it crosses.
 
     That is exact, but where a step crosses walls of several axes: it then leaves out the corner between them.
@@ -119,11 +150,15 @@ def _march(density: Singles, frame: Singles, sad: float, rays: Singles, parts: i
         x0, y0, z0 = frame[3, 0] + t * dx, frame[3, 1] + t * dy, frame[3, 2] + t * dz
         dx, dy, dz = dx * step, dy * step, dz * step
         per_x, per_y, per_z = dx / (dx * dx + 1e-12), dy / (dy * dy + 1e-12), dz / (dz * dz + 1e-12)
-        i, j, k = lanes.floor(x0), lanes.floor(y0), lanes.floor(z0)
+        entry, leave = _steps_in(boxes, (x0, y0, z0), (dx, dy, dz), parts * (len(depths) - 1))
+        start, stop = entry // parts + 1, min(leave // parts + 2, len(depths))
+        taken = (start - 1) * parts
+        i, j, k = lanes.floor(x0 + taken * dx), lanes.floor(y0 + taken * dy), lanes.floor(z0 + taken * dz)
         here, total = _density(density, i, j, k), lanes.splat(0)
         length = step * lanes.root(1 + (u * u + v * v) / (sad * sad))
-        lanes.store_row(depths, 0, first, total)
-        for plane in range(1, len(depths)):
+        for plane in range(start):
+            lanes.store_row(depths, plane, first, total)
+        for plane in range(start, stop):
             for taken in range((plane - 1) * parts + 1, plane * parts + 1):
                 x, y, z = x0 + taken * dx, y0 + taken * dy, z0 + taken * dz
                 a, b, c = lanes.floor(x), lanes.floor(y), lanes.floor(z)
@@ -133,4 +168,6 @@ def _march(density: Singles, frame: Singles, sad: float, rays: Singles, parts: i
                 there = _density(density, a, b, c)
                 total += here + lanes.clip(past / lanes.greatest(in_x + in_y + in_z, 1), 0, 1) * (there - here)
                 i, j, k, here = a, b, c, there
+            lanes.store_row(depths, plane, first, total * length)
+        for plane in range(max(start, stop), len(depths)):
             lanes.store_row(depths, plane, first, total * length)
