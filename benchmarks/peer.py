@@ -45,7 +45,7 @@ def timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
 def make_plan(gantry: list[float], couch: list[float], grid_mm: float, beamlet_mm: float) -> Any:
     from pyRadPlan import PhotonPlan
 
-    plan = PhotonPlan(machine="Generic")
+    plan = PhotonPlan(machine="Generic", num_of_fractions=1)  # its objectives are per fraction
     plan.prop_stf = {"gantry_angles": gantry, "couch_angles": couch, "bixel_width": beamlet_mm}
     plan.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", grid_mm)}}
     plan.prop_opt = {"solver": "scipy"}
@@ -146,7 +146,11 @@ def main() -> None:
         dij = peer.calc_dose_influence(ct, cst, stf, plan)
     if not arguments.no_solve:
         with timed(seconds, "solve"):
-            arrays["fluence"] = peer.fluence_optimization(ct, cst, stf, dij, plan, opt_info=outcome)
+            arrays["fluence"] = peer.fluence_optimization(ct, cst, stf, dij, plan, opt_info=outcome).fluence
+        # That call ends by resampling its doses to the CT, which is no part of the solve.
+        with timed(seconds, "result"):
+            dij.compute_result_ct_grid(arrays["fluence"])
+        seconds["solve"] -= seconds["result"]
     cpu_seconds, memory = time.process_time() - cpu_start, peak_rss_mb()
 
     rows, terms = problem_of(ct, cst, dij)

@@ -25,7 +25,7 @@ from bixel.schedulers.local import local_cluster
 from bixel.workers.pool import Pool
 from bixel.workers.tasks.beams import compute_beam
 
-PEER = ["pyradplan==0.5.0", "pydantic<2.13", "numpydantic<2", "ipyopt", "numba"]
+PEER = ["pyradplan==0.10.2", "ipyopt", "numba"]
 BEAM_SETS = {
     "9 coplanar": (list(range(0, 360, 40)), [0] * 9),
     "7 non-coplanar": ([0, 50, 100, 150, 220, 280, 325], [0, 30, -20, -60, 45, 15, 90]),

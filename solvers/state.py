@@ -95,23 +95,17 @@ class Pace:
         return self.seconds >= self.pause or self.halt()
 
 
-def uniform_start(matrix: Operator, objective: Objective) -> Vector:
-    """The same fluence in every beamlet, at the level that gives the underdosed structures their dose on average."""
-    z = objective.gain * matrix.dose(np.ones(matrix.beamlets))
-    wanted = [term for term in objective.terms if term.penalty.under]
-    reached = sum(term.penalty.under * z[term.rows].mean() for term in wanted)
-    level = sum(term.penalty.under * term.penalty.dose for term in wanted) / reached if reached > 0 else 0.0
-    return np.full(matrix.beamlets, level)
-
-
 def levelled_start(matrix: Operator, objective: Objective) -> Vector:
-    """The uniform start, with each beamlet then scaled a few times by how far its target voxels are from their dose."""
-    x, wanted = uniform_start(matrix, objective), np.zeros(matrix.rows)
+    """An even fluence, with each beamlet then scaled a few times by how far its target voxels are from their dose."""
+    wanted = np.zeros(matrix.rows)
     for term in objective.terms:
         if term.penalty.under:
             wanted[term.rows] = np.maximum(wanted[term.rows], term.penalty.dose)
-    aim = matrix.gradient(wanted)
+    if restricted := matrix.restricted(wanted > 0, np.ones(matrix.beamlets, dtype=bool), 2 * LEVELLING_STEPS):
+        matrix, rows = restricted
+        wanted = wanted[rows] * (rows >= 0)
+    x, aim = np.ones(matrix.beamlets), matrix.gradient(wanted)
     for _ in range(LEVELLING_STEPS):
-        reached = matrix.gradient((wanted > 0) * objective.corrected(matrix.dose(x)))
+        reached = matrix.gradient((wanted > 0) * objective.gain * matrix.dose(x))
         x = x * np.divide(aim, reached, out=np.zeros_like(aim), where=reached > 0)
     return x

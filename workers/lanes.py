@@ -293,11 +293,11 @@ def exp(value: Any) -> Any:
 
 
 @inlined
-def load_row(table: Any, row: int, first: int) -> Any:
+def load_row(table: Any, row: Any, first: int) -> Any:
     """From a contiguous table of singles."""
     return load_singles(np.int64(table.ctypes.data) + 4 * (row * table.shape[1] + first))
 
 
 @inlined
-def store_row(table: Any, row: int, first: int, value: Any) -> None:
+def store_row(table: Any, row: Any, first: int, value: Any) -> None:
     store_singles(np.int64(table.ctypes.data) + 4 * (row * table.shape[1] + first), value)

@@ -78,7 +78,7 @@ class Image:
         """A dozen that hold all the matter, one above another, as (low, high) × (x, y, z) in voxels."""
         found, thickness = [], -(-len(self.density) // 12)
         for first in range(0, len(self.density), thickness):
-            if (matter := self.density[first : first + thickness].any(axis=0)).any():
+            if (matter := np.asarray(self.density[first : first + thickness].any(axis=0))).any():
                 x, y = (np.flatnonzero(matter.any(axis=axis)) for axis in (0, 1))
                 found.append([(x[0], y[0], first), (x[-1] + 1, y[-1] + 1, first + thickness)])
         return np.array(found, dtype=np.float32).reshape(-1, 2, 3)

@@ -52,7 +52,7 @@ class Drawn:
         angles, jaws, left, right = map(at_moments, (beam.gantry, beam.jaws_mm, beam.left_mm, beam.right_mm))
         groups = np.unique(angles // step_degrees if turns else angles, return_inverse=True)[1]
         maps, u, v = _maps(beam, jaws, left, right, weights, groups, cell)
-        totals = np.bincount(groups, weights)
+        totals = np.bincount(groups, weights).astype(np.float64)
         return (
             cls(beam, turns, np.bincount(groups, weights * angles) / totals, totals, maps, (u, v))
             if maps.size
@@ -70,7 +70,10 @@ class Drawn:
         """With one map for each step of so many degrees that has fluence."""
         angles = self.angles % 360
         groups = np.unique(angles // degrees, return_inverse=True)[1]
-        maps, totals = np.zeros((groups.max() + 1, *self.maps.shape[1:])), np.bincount(groups, self.weights)
+        maps, totals = (
+            np.zeros((groups.max() + 1, *self.maps.shape[1:])),
+            np.bincount(groups, self.weights).astype(np.float64),
+        )
         for group, fluence in zip(groups, self.maps, strict=True):
             maps[group] += fluence
         return replace(self, angles=np.bincount(groups, self.weights * angles) / totals, weights=totals, maps=maps)

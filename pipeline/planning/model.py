@@ -57,6 +57,7 @@ class RunModel:
         )
         self.problem, self.rounded = problem, self.controls.rounded
         self._search: Search | None = None
+        self._dosed: tuple[Floats, Floats, Floats] | None = None  # the last variables, and their `doses`
 
     def descend(self, objective: Objective, state: State, settings: Settings) -> State:
         if self.program and state.x is not None:
@@ -92,8 +93,10 @@ class RunModel:
         return Aims((), (), (1.0,), {}).on(self.solving.beams).smoothness[0]
 
     def doses(self, x: Floats) -> tuple[Floats, Floats]:
-        own, delivered = self.solving.placed.dose(self.controls.fluence(x)), self.controls.delivered(x)
-        return own, own if delivered is None else self.solving.placed.dose(delivered)
+        if not self._dosed or self._dosed[0] is not x:
+            own, delivered = self.solving.placed.dose(self.controls.fluence(x)), self.controls.delivered(x)
+            self._dosed = x, own, own if delivered is None else self.solving.placed.dose(delivered)
+        return self._dosed[1:]
 
     def value(self, objective: Objective, x: Floats, z: Floats) -> float:
         motion = self.solving.motion

@@ -18,6 +18,7 @@ from bixel.pipeline.runs.fingerprint import CASE_KEYS, differences, files_of, fi
 from bixel.pipeline.study.study import OPEN_KEYS, Study
 
 _UNFINISHED = (None, "cancelled", "time_limit")
+_CHANGED_DEFAULTS = (("beams", "margin_mm"),)  # since runs had no fingerprint
 # Before runs had a verdict, their job files spelt out other defaults for these.
 _EARLY_DEFAULTS = (*OPEN_KEYS, ("beams", "full_kernels"), ("delivery", "sequence"), ("search", "polish"))
 
@@ -66,7 +67,7 @@ def _changes_by_folder(folder: Path, study: Study, *, early: bool) -> list[str]:
         table, _, key = name.partition(" ")
         if not isinstance(getattr(study.job, table, None), Table) or study.was_set(table, key):
             return False
-        return name not in before or (early and (table, key) in _EARLY_DEFAULTS)
+        return name not in before or (table, key) in (*_CHANGED_DEFAULTS, *_EARLY_DEFAULTS * early)
 
     wanted = tomllib.loads(study.job_text)
     for table in (*wanted.get("goal", ()), *wanted.get("limit", ())):

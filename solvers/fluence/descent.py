@@ -25,8 +25,8 @@ from bixel.solvers.state import Pace, Settings, State, levelled_start
 from bixel.solvers.team import Team
 from bixel.solvers.terms import Vector
 
-SHORTEST_ROUND, LONGEST_ROUND = 8, 150
-GROWTH = 0.5  # a round is this share of the iterations so far, since steps shrink as they go
+SHORTEST_ROUND, LONGEST_ROUND = 12, 150
+GROWTH = 1.0  # a round is this share of the iterations so far, since steps shrink as they go
 MARGIN = 0.02  # of the dose level: voxels this near to a penalty are in the working set
 OPENING = 0.3  # a closed beamlet is in it while its scaled gradient is under this many times the open ones' r.m.s.
 HOPE = 3.0  # a rival is out of reach when it lies this many times further than the solve is expected to get
@@ -99,7 +99,7 @@ def _recent_gain(course: _Course) -> float:
     At the rate 1/k², the slowest that is usual here, that is about what is still to be had.
     """
     now, value = course.trail[-1]
-    span = max(2 * SHORTEST_ROUND, (now - course.stage_began) // 4)
+    span = max(16, (now - course.stage_began) // 4)
     earlier = [old for iteration, old in course.trail if iteration <= now - span]
     return earlier[-1] - value if earlier else np.inf
 
@@ -145,7 +145,7 @@ def _round(
         x, new_z, new_value = _best_on_segment(objective, start, z, end.x, new_z, new_value)
         if new_value < start.value:
             course.x = x
-            return (new_z if x is end.x else matrix.dose(x)), new_value, True
+            return new_z, new_value, True
         course.memory.count = 0
     return z, start.value, False
 

@@ -19,7 +19,7 @@ class Cells:
 
     def drawn(self, rows: Rows, u: Vector, heights: Vector) -> Vector:
         """Rows × cells. The three arrays broadcast to the shape of `u`."""
-        rows, heights = (np.broadcast_to(own, u.shape).flatten() for own in (rows, heights))
+        rows, heights = np.broadcast_to(rows, u.shape).flatten(), np.broadcast_to(heights, u.shape).flatten()
         _draw(rows, self._along(u), heights, maps := np.zeros((self.rows, self.count)))
         return maps
 

@@ -13,7 +13,7 @@ from plans import STRUCTURES, VOXELS, contents, matrices, tiny_case
 from scipy import sparse
 
 import bixel
-from bixel.datasets.store import case as case_module
+from bixel.datasets.store import writing
 from bixel.datasets.store.sources import cache_folder, open_case
 
 
@@ -106,7 +106,7 @@ def test_a_store_is_replaced_only_when_asked_and_only_whole(store, monkeypatch):
     with pytest.raises(bixel.InputError, match="exists already"):
         tiny_case(store, seed=1)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(case_module, "write_beam", lambda *_: 1 / 0)
+        patch.setattr(writing, "write_beam", lambda *_: 1 / 0)
         tiny_case(store, seed=1, overwrite=True)
     assert contents(store.parent) == before
     assert (tiny_case(store, seed=1, overwrite=True).matrix(0) != matrices(1)[0]).nnz == 0

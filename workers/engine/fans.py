@@ -55,13 +55,13 @@ def between(values: Singles, box: Singles, u: Any, v: Any, t: Any) -> Any:
 
 
 @inlined
-def linear(address: int, row: Any, width: int, column: Any, along: Any) -> Any:
+def linear(address: Any, row: Any, width: int, column: Any, along: Any) -> Any:
     left, right = lanes.gather_pair(address, row, width, column)
     return left + along * (right - left)
 
 
 @inlined
-def bilinear(address: int, row: Any, width: int, column: Any, along: Any, down: Any) -> Any:
+def bilinear(address: Any, row: Any, width: int, column: Any, along: Any, down: Any) -> Any:
     above = linear(address, row, width, column, along)
     return above + down * (linear(address + 4 * width, row, width, column, along) - above)
 

@@ -139,7 +139,7 @@ class Transport:
         ]
 
     def corrections(self, fluence: Floats) -> list[Lattice]:
-        """Doses to add to the pencil beam's, less the inverse square. They are linear in the fluence, and 0 in water."""
+        """Doses to add to the pencil beam's, less the inverse square. They are linear, and 0 in water."""
         fluence = self._shading.over(fluence) if self._shading else fluence
         peak, quality = float(np.abs(fluence).max(initial=0)), self._quality
         return [

@@ -139,7 +139,7 @@ def test_fmo_says_that_limits_conflict_and_plans_within_the_repaired_ones(client
     ],
 )
 def test_the_method_finds_the_least_change(client, changes, accuracy):
-    limits = [*CONFLICT, {"structure": "Body", "mean_max": 15}]
+    limits = [*CONFLICT, {"structure": "Body", "mean_max": 11}]
     result = client.submit(BASE | {"method": "repair", "limit": limits} | changes).result()
     assert result.objective == pytest.approx(
         cones.least_excess(*stacked(result, limits)[:3], None, 1e-9)[1], rel=accuracy
@@ -155,7 +155,9 @@ def test_a_limit_that_may_not_be_relaxed_holds(client):
     result = client.submit(BASE | {"method": "repair", "limit": limits}).result()
     assert [line["met"] for line in result.summary["limits"]] == [False, False, True]
     assert result.summary["repair"]["conflict"] == ["Target", "Organ"]
-    assert result.objective == pytest.approx(cones.least_excess(*stacked(result, limits))[1], rel=2e-3)
+    matrix, right, weights, fixed = stacked(result, limits)
+    right += fixed * result.summary["limits"][2]["violation"]  # under the 0.01 Gy by which a limit counts as met
+    assert result.objective == pytest.approx(cones.least_excess(matrix, right, weights, fixed)[1], rel=2e-3)
     result = client.submit(BASE | {"method": "repair", "limit": [one | {"relax": False} for one in limits]}).result()
     assert any("among themselves" in text for text in result.summary["warnings"])
 

@@ -110,8 +110,8 @@ def test_only_a_job_that_asks_for_it_is_steered_and_gets_room_for_its_shifts():
 
     jobs = JOB, steered(JOB, optimise="worst"), steered(JOB, optimise="worst") | {"beams": {"margin_mm": 3}}
     assert [(own.optimise, own.job.beams.margin_mm) for own in map(study, jobs)] == [
-        (None, 5),
-        ("worst", 12),
+        (None, 10),
+        ("worst", 17),
         ("worst", 3),
     ]
     assert study(JOB).job.robust.probabilities == pytest.approx([1 / 3] * 3)
