@@ -36,4 +36,3 @@ def test_another_systems_ten_square_fields_are_followed_after_one_factor(data, t
     ]
     ratios = np.divide(ours, [float(own.BeamDose) for own in plan.FractionGroupSequence[0].ReferencedBeamSequence])
     assert len(ratios) == 10 and np.abs(ratios / ratios.mean() - 1).max() < 0.02
-    print(ratios / ratios.mean())
