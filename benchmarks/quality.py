@@ -1,6 +1,6 @@
 """How good plans from a prescription are, beside those of commit 81e1824. Prints docs/benchmarks.md's tables.
 
-python -m benchmarks.quality                       all techniques, on the 16 OpenKBP patients and the phantoms
+python -m benchmarks.quality                       all techniques on the 16 OpenKBP patients and the phantoms; other sites
 python -m benchmarks.quality arcs pt_202 prostate  some techniques, on some cases
 
 The planner's constants were chosen on the patients in TUNED. Both commits' plans are measured by today's code.
@@ -16,6 +16,7 @@ import numpy as np
 
 import bixel
 from benchmarks.common import DATA, print_hardware, print_table, whole_run
+from benchmarks.sites import SITES, goals
 from bixel.datasets.phantoms.head_neck import PRESCRIBED
 
 # After OpenKBP-Opt. Each target has D99% >= 95% too.
@@ -29,10 +30,6 @@ CRITERIA = {
     "Larynx": "Dmean <= 45 Gy",
 }
 TUNED = ("pt_202", "pt_203", "pt_204", "pt_206", "pt_207", "pt_208", "pt_209", "pt_210")
-
-
-def goals(*pairs):
-    return [{"structure": structure, "require": require} for structure, require in pairs]
 
 
 PHANTOMS = {
@@ -56,6 +53,7 @@ TECHNIQUES = {
     "millennium": {},
     "arcs": {"method": "vmat"},
 }
+OWN = "its own"  # each of the other sites has one technique
 
 
 def patient_job(folder):
@@ -87,15 +85,18 @@ def main(words):
         with tarfile.open(DATA / "openkbp" / "cohort.tar.xz") as archive:
             archive.extractall(scratch, filter="data")
         patients = {folder.name: patient_job(folder) for folder in sorted(Path(scratch).glob("pt_*"))}
-        jobs = patients | PHANTOMS
+        jobs = patients | PHANTOMS | SITES
         names, techniques = ([key for key in known if key in words] or list(known) for known in (jobs, TECHNIQUES))
         found = {}
-        for technique in techniques:
+        for technique in techniques if set(names) - set(SITES) else ():
             keys, release = TECHNIQUES[technique], technique == "release"
             whole_run(PRESCRIBED | keys | {"grid_mm": 10}, scratch, release=release)  # compiles the kernels
-            for name in names:
+            for name in (name for name in names if name not in SITES):
                 seconds, _, folder = whole_run(jobs[name] | keys, scratch, release=release)
                 found[name, technique] = (*figures(bixel.Result.open(folder)), seconds)
+        for name in (name for name in names if name in SITES):
+            seconds, _, folder = whole_run(SITES[name](Path(scratch)), scratch)
+            found[name, OWN] = (*figures(bixel.Result.open(folder)), seconds)
     groups = {name: [name] for name in names}
     groups["patients tuned on"] = [name for name in names if name in TUNED]
     groups["other patients"] = [name for name in names if name in patients and name not in TUNED]
@@ -103,8 +104,8 @@ def main(words):
     rows = [
         row(label, technique, [found[name, technique] for name in members])
         for label, members in groups.items()
-        for technique in techniques
-        if members
+        for technique in (*techniques, OWN)
+        if members and (members[0], technique) in found
     ]
     print_hardware()
     print_table(["case", "plan", "criteria met", "0.1 cc, %", "point, %", "MU", "passes", "seconds"], rows)

@@ -113,7 +113,7 @@ def info(
 @app.command()
 def init(
     source: Source,
-    method: Annotated[str, typer.Option(help="The planning method.")] = "fmo",
+    method: Annotated[str | None, typer.Option(help="The planning method. Default: one that suits the site.")] = None,
     series: Series = None,
     structure_set: StructureSet = None,
     density_table: DensityTable = None,

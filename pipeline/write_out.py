@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bixel.datasets.errors import InputError
-from bixel.pipeline.aims.prescription import ceiling_of, derived_tables
+from bixel.pipeline.aims.prescription import derived_tables
 from bixel.pipeline.files import JOB
 from bixel.pipeline.job.file import Job, JobLike
 from bixel.pipeline.job.tables import ObjectiveTable
@@ -25,8 +25,9 @@ def objectives(job: JobLike) -> dict[str, Any]:
     study = check_job(asked, read_case(asked))
     if study.method.given or (study.derive == "all" and not study.method.derives(study.job)):
         raise InputError(f'With method = "{asked.method}", this job has no objectives that could be edited.')
-    ceiling_gy = ceiling_of(study.case, study.prescription, study.goals, study.limits)
-    tables = derived_tables(study.case, study.prescription, ceiling_gy) if study.derive == "all" else []
+    tables = (
+        derived_tables(study.case, study.prescription, study.ceiling_gy, study.style) if study.derive == "all" else []
+    )
     tables += [table for table in study.aims.tables if table.type != "smoothness"]
     tables += [ObjectiveTable(type="smoothness", weight=weight) for weight in study.aims.smoothness]
     keys = asked._given({"output", "goals", "derive", "objective", "goal"})

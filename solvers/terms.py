@@ -157,6 +157,17 @@ class VolumeTerm(VoxelTerm):
         return self.penalty.add(z, self.rows[mildest], 1 / self.voxels, softness, y)
 
 
+def generalised_mean(doses: Vector, a: float) -> tuple[float, Vector]:
+    """With its derivative in each dose."""
+    if a == 1:
+        return float(doses.mean()), np.full(len(doses), 1 / len(doses))
+    doses = np.maximum(doses, 1e-9)  # a < 1 has a pole at zero dose
+    reference = doses.max() if a > 0 else doses.min()  # so that no power overflows
+    powers = (doses / reference) ** a
+    mean = float(reference * powers.mean() ** (1 / a))
+    return mean, mean * powers / (doses * powers.sum())
+
+
 @dataclass(frozen=True, eq=False)
 class MeanTerm(Travelling):
     """The penalty of a structure's generalised mean (Σ zᵃ / v)^(1/a): the mean dose for a = 1, else the gEUD."""
@@ -170,15 +181,7 @@ class MeanTerm(Travelling):
         return (self.exponent >= 1 or not self.penalty.over) and (self.exponent <= 1 or not self.penalty.under)
 
     def _mean(self, z: Vector) -> tuple[float, Vector]:
-        """The generalised mean, and its derivative in each voxel's dose."""
-        doses, a = z[self.rows], self.exponent
-        if a == 1:
-            return float(doses.mean()), np.full(len(doses), 1 / len(doses))
-        doses = np.maximum(doses, 1e-9)  # a < 1 has a pole at zero dose
-        reference = doses.max() if a > 0 else doses.min()  # so that no power overflows
-        powers = (doses / reference) ** a
-        mean = float(reference * powers.mean() ** (1 / a))
-        return mean, mean * powers / (doses * powers.sum())
+        return generalised_mean(z[self.rows], self.exponent)
 
     def add(self, z: Vector, softness: float, y: Vector) -> float:
         mean, derivative = self._mean(z)

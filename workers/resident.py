@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from operator import itemgetter
 from pathlib import Path
@@ -17,12 +18,14 @@ import psutil
 from cachetools import LRUCache
 from distributed import get_worker
 from distributed.system import MEMORY_LIMIT
+from numpy.typing import NDArray
 
-from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.datasets.errors import InputError
 from bixel.datasets.linac.machines import checked_machine
 from bixel.datasets.store.beam import Beam, read_blocks, read_positions, read_records
 from bixel.datasets.store.blocks import Blocks
+from bixel.datasets.store.case import Case
 from bixel.solvers.operator import Operator, PlainOperator
 from bixel.workers.engine.beamlets import edges_of, lattice_of
 from bixel.workers.engine.factored import Factored
@@ -119,23 +122,33 @@ def _read(wanted: BeamSet, beam: Beam) -> Piece:
     return read_piece(wanted.store, beam, wanted.rows)
 
 
+def cells_of(store: Path, beam: Beam) -> tuple[tuple[Floats, Floats], NDArray[np.int32]]:
+    """Of a computed beam: the edges of its cells, and each cell's beamlet or −1."""
+    if beam.factored and "edges_mm" in beam.factored:
+        u, v = (np.array(edges) for edges in beam.factored["edges_mm"])
+        return (u, v), np.arange(beam.beamlets, dtype=np.int32).reshape(len(v) - 1, -1)
+    positions = read_positions(store, beam)
+    assert positions is not None and beam.beamlet_mm
+    numbers, corner = lattice_of(positions, beam.beamlet_mm)
+    return edges_of(numbers, corner, beam.beamlet_mm), numbers
+
+
+@lru_cache(maxsize=2)
+def read_owners(store: Path, name: str) -> Indices:
+    return Case(store).voxels_of(name)
+
+
 def read_piece(store: Path, beam: Beam, rows: int) -> Piece:
     if not beam.factored:
         return read_blocks(store, beam, rows)
     assert beam.engine is not None
-    if "edges_mm" in beam.factored:
-        u, v = (np.array(edges) for edges in beam.factored["edges_mm"])
-        numbers = np.arange(beam.beamlets, dtype=np.int32).reshape(len(v) - 1, -1)
-    else:
-        positions = read_positions(store, beam)
-        assert positions is not None and beam.beamlet_mm
-        numbers, corner = lattice_of(positions, beam.beamlet_mm)
-        u, v = edges_of(numbers, corner, beam.beamlet_mm)
+    (u, v), numbers = cells_of(store, beam)
     ssd, *precision = itemgetter("ssd", "pixel_mm", "tolerance", "reach_mm")(beam.factored)
     machine = checked_machine(beam.engine["machine"], beam.engine["machine_key"])
     planes = Planes(machine, ssd, u, v, Precision(*precision))
     records = read_records(store, beam, rows, (planes.v.pixels - 1) * planes.u.pixels - 2)
-    return FactoredBeam.of(Factored(planes, *records, rows, beam.scale, ssd), numbers)
+    owners = read_owners(store, name) if (name := beam.factored.get("owners")) else None
+    return FactoredBeam.of(Factored(planes, *records, rows, beam.scale, ssd), numbers, owners)
 
 
 def side_by_side(pieces: Sequence[Piece], threads: int = 1, spare_bytes: float = np.inf) -> Operator:

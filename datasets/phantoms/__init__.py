@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 from bixel.datasets.anatomy.patient import GridSpacing, Patient
 from bixel.datasets.errors import InputError, suggest
+from bixel.datasets.phantoms.brain import metastases
+from bixel.datasets.phantoms.breast import breast
 from bixel.datasets.phantoms.c_shape import c_shape
 from bixel.datasets.phantoms.cylinder import u_cylinder
 from bixel.datasets.phantoms.head_neck import head_neck
@@ -13,11 +15,13 @@ from bixel.datasets.phantoms.prostate import prostate
 from bixel.datasets.phantoms.tmi import marrow, tmi
 
 _MAKERS: dict[str, tuple[Callable[[GridSpacing], Patient], str]] = {
+    "breast": (breast, "A left breast, with the heart, the lungs and the other breast"),
     "c-shape": (c_shape, "A C-shaped target around a core in a slab of water, after AAPM TG-119"),
     "cylinder": (u_cylinder, "A U-shaped target around a small organ in a cylinder of water, after Koch (2008)"),
     "head-neck": (head_neck, "A left tonsil tumour and both sides of the neck at two dose levels, with bone and air"),
     "lung": (lung, "A tumour of 20 mm in the middle of a lung"),
     "marrow": (marrow, "Total marrow irradiation with a body, and a target that touches lungs, cord and kidneys"),
+    "metastases": (metastases, "Three brain metastases of 6 to 16 mm, for radiosurgery"),
     "nasopharynx": (nasopharynx, "Two slices of a nasopharynx with 51 beams, after Ólafsson and Wright (2006)"),
     "prostate": (prostate, "A prostate between bladder and rectum, after Ketabchi, Moosaei and Xiao (2013)"),
     "tmi": (tmi, "Total marrow irradiation of an adult from pelvis to head; tmi:0.25 is the same, four times coarser"),

@@ -241,10 +241,13 @@ class Case:
         """A name by which any process that opens the store finds this structure, in `voxels_of`."""
         if name not in self.derived and name not in self.renamed:
             return name
-        key = digest(self.structures[name])
+        return self.publish(self.structures[name])
+
+    def publish(self, voxels: Indices) -> str:
+        key = digest(voxels)
         if not (self.path / "derived" / key).is_dir():
             with staged(self.path / "derived" / key) as scratch:
-                write_group(scratch, {}, {"voxels": self.structures[name]})
+                write_group(scratch, {}, {"voxels": voxels})
         return f"{_DERIVED}{key}"
 
     def voxels_of(self, published: str) -> Indices:

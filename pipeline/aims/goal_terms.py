@@ -10,6 +10,7 @@ from bixel.pipeline.aims.objectives import structure_rows
 from bixel.solvers.limits.limit import Limit
 
 SMALL_PERCENT, SMALL_CC = 1.0, 0.5  # a goal on less than either is an extreme
+HOTTEST_PERCENT = 5.0
 
 
 def wants_more(goal: Goal) -> bool:
@@ -28,9 +29,22 @@ def excused_percent(goal: Goal) -> float:
 
 
 def is_extreme(goal: Goal) -> bool:
+    if not goal.requirement.is_plain:
+        return False
     percent = excused_percent(goal)
     small = percent < SMALL_PERCENT or percent * (goal.volume_cc or math.inf) / 100 < SMALL_CC
     return small and goal.requirement.metric != "mean"
+
+
+def hottest_gy(goal: Goal) -> float | None:
+    """The dose that a goal names for a structure's hottest part, if it speaks of that."""
+    asked = goal.requirement
+    if asked.metric == "RTOG HI":
+        return asked.bound * goal.to_gy(asked.at)
+    if asked.metric not in ("D", "V"):
+        return None
+    dose, percent = dvh_point(goal)
+    return dose if percent <= HOTTEST_PERCENT or (is_extreme(goal) and not wants_more(goal)) else None
 
 
 def goal_limit(case: Case, goal: Goal, exclude: tuple[str, ...] = (), *, finely: bool) -> Limit:

@@ -69,9 +69,25 @@ class Requirement:
         return self.metric not in ("D", "V", "mean")
 
     @property
-    def steers(self) -> bool:
-        """Whether it is a bound on physical dose, which a solver can pursue."""
+    def is_plain(self) -> bool:
+        """Whether it is a bound on physical dose as it stands."""
         return not (self.is_index or (self.metric == "mean" and self.alpha_beta))
+
+    @property
+    def steers(self) -> bool:
+        """All do but those that ask for a worse plan."""
+        return self.metric not in ("Paddick CI", "GI", "HI") or (">" in self.comparison) == (
+            self.metric == "Paddick CI"
+        )
+
+    @property
+    def is_of_coverage(self) -> bool:
+        is_maximum = self.metric == "D" and self.at_unit == "%" and not self.at
+        return self.is_plain and ">" in self.comparison and not is_maximum
+
+    @property
+    def is_of_gradient(self) -> bool:
+        return self.metric == "GI" or (self.metric == "CI" and self.at_unit == "%" and self.at <= 50)
 
     @property
     def name(self) -> str:
@@ -104,6 +120,13 @@ class Goal:
     priority: int | None = None
     weight: float = 1.0
     fractions: int | None = None  # for EQD2
+
+    @property
+    def exponent(self) -> float:
+        """Of the generalised mean dose that rises and falls most like a mean in EQD2."""
+        ratio = self.requirement.alpha_beta
+        daily = self.to_gy(self.requirement.bound) / (self.fractions or 1)
+        return 1 + daily / (daily + ratio) if ratio else 1.0
 
     def to_gy(self, dose: float) -> float:
         """A dose in the requirement's unit, as a physical dose in Gy."""
@@ -286,7 +309,7 @@ def doubts_of(goals: Sequence[Goal], fractions_given: bool, *, optimises: bool) 
         return "; ".join(f"{goal.structure} {goal.requirement.text}" for goal in chosen)
 
     if optimises and (measured := listed(goal for goal in goals if not goal.requirement.steers)):
-        yield f"These goals are checked in the verdict, but do not steer the plan: {measured}."
+        yield f"These goals ask for a worse plan, so they are checked but do not steer: {measured}."
     if not fractions_given and (counts := [goal.fractions for goal in goals if goal.requirement.alpha_beta]):
         yield f"The job gives no number of fractions, so EQD2 is that of {counts[0]}. Set it under [delivery]."
     plain = [goal for goal in goals if goal.requirement.metric == "CI" and "rtog" not in goal.requirement.text.lower()]

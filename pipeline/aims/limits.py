@@ -72,7 +72,7 @@ def bind_limits(
                 bound.append(NamedLimit(name, kind, Limit(rows, sign, dose, mean, table.weight), table.relax, exclude))
         if table.require is not None:
             goal = prescribed_goal(case, name, table.require, doses, fractions)
-            if not goal.requirement.steers:
+            if not goal.requirement.is_plain:
                 raise InputError(f"{table.require!r} on {name!r} can be checked, but not held. Make it a [[goal]].")
             if exclude and goal.volume_cc:
                 whole = case.by_voxels(name)

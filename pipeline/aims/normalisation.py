@@ -25,7 +25,7 @@ def bind_normalisation(
             raise InputError(f"[delivery] normalise: {str(error).replace(text, table.require)}") from None
 
     goal = bound(">=")
-    if not goal.requirement.steers or not dvh_point(goal)[0]:
+    if not goal.requirement.is_plain or not dvh_point(goal)[0]:
         raise InputError(
             f"[delivery] normalise cannot scale a plan to {table.require!r}. Give a D, a V or a physical mean, with a "
             "dose above 0."

@@ -14,19 +14,20 @@ from numpy.typing import NDArray
 from bixel.datasets.errors import InputError
 from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.fall_off import row_mask
-from bixel.pipeline.aims.goal_terms import dvh_point, is_extreme, wants_more
+from bixel.pipeline.aims.goal_terms import hottest_gy, is_extreme, wants_more
 from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.aims.limits import NamedLimit, least_doses
 from bixel.pipeline.aims.objectives import Aims, bind_objectives
+from bixel.pipeline.aims.style import HOMOGENEOUS, Style
 from bixel.pipeline.job.tables import ObjectiveTable
 
-COLD_WEIGHT, HOT_WEIGHT, HOT = 1000.0, 500.0, 1.03
-RING_MM, RING_WEIGHT, TISSUE_WEIGHT = 10.0, 100.0, 200.0
+COLD_WEIGHT, HOT_WEIGHT = 1000.0, 500.0
+RING_MM, TISSUE_WEIGHT = 10.0, 200.0
 ORGAN_WEIGHT, ORGANS_WEIGHT = 0.1, 0.8  # what presses each organ's dose toward 0, and all together at most
 # A few hot voxels hardly move a mean over many, so they get a steep penalty of their own.
 HOTTER, HOTTER_WEIGHT = 0.03, 100_000.0  # it begins so far under the ceiling
-CEILING = 1.1  # no goal may buy a hotter 0.1 cc
-FLOOR_PERCENT, FLOOR = 99, 0.9  # nor a colder target: so much of it keeps this share of its dose
+ABOVE = 1.05  # a target's hottest spot, over a goal on a larger part of it or on its least maximum
+FLOOR_PERCENT, FLOOR = 99, 0.9  # no goal may buy a cold target: so much of it keeps this share of its dose
 MARKER_CC = 0.05  # a structure no larger than this, or than one voxel, is not worth steering beams around
 SMOOTHNESS = 3.0
 CALM = 0.012  # of the heaviest penalty
@@ -43,17 +44,23 @@ def checked_prescription(case: Case, prescription: Mapping[str, float]) -> dict[
     return doses
 
 
-def ceiling_of(case: Case, doses: dict[str, float], goals: Sequence[Goal], limits: Sequence[NamedLimit]) -> float:
-    """In Gy. A job allows more by a maximum on a target or on what holds one, or by a minimum that is a limit. An
-    organ's tolerance says nothing of how hot a target may be."""
+def ceiling_of(
+    case: Case, doses: dict[str, float], goals: Sequence[Goal], limits: Sequence[NamedLimit], style: Style
+) -> float:
+    """In Gy. A job allows more by a goal or a limit on the maximum of a target or of what holds one, or by a minimum
+    that is a limit. An organ's tolerance says nothing of how hot a target may be."""
     in_target = np.any([np.zeros(len(case.order), dtype=bool), *(row_mask(case, name) for name in doses)], axis=0)
-    maxima = [(goal.structure, dvh_point(goal)[0]) for goal in goals if is_extreme(goal) and not wants_more(goal)]
-    maxima += [(n.structure, n.facts["dose"]) for n in limits if n.kind == "max" or (n.goal and is_extreme(n.goal))]
+    maxima = [(n.structure, n.facts["dose"]) for n in limits if n.kind == "max"]
+    for goal in (*goals, *(named.goal for named in limits if named.goal)):
+        is_spot = not wants_more(goal) and (is_extreme(goal) or goal.requirement.is_index)
+        if (gy := hottest_gy(goal)) and (is_spot or goal.structure in doses):
+            maxima.append((goal.structure, gy * (1 if is_spot else ABOVE)))
     allowed = [gy for name, gy in maxima if name in doses or not is_organ(row_mask(case, name), in_target)]
-    return max([CEILING * max([0.0, *doses.values(), *least_doses(limits).values()]), *allowed])
+    least = HOMOGENEOUS.ceiling * max(least_doses(limits).values(), default=0.0)
+    return max([style.ceiling * max(doses.values(), default=0.0), least, *allowed])
 
 
-def derived_tables(case: Case, doses: dict[str, float], ceiling_gy: float) -> list[ObjectiveTable]:
+def derived_tables(case: Case, doses: dict[str, float], ceiling_gy: float, style: Style) -> list[ObjectiveTable]:
     """The objectives on dose, as a user could write them."""
     masks, highest = {name: row_mask(case, name) for name in case.structures}, max(doses.values())
     in_target, tables = np.zeros(len(case.order), dtype=bool), []
@@ -62,11 +69,13 @@ def derived_tables(case: Case, doses: dict[str, float], ceiling_gy: float) -> li
             own: dict[str, Any] = {"structure": name, "exclude": list(doses)[:place]}
             kind: Any = "penalty" if dose == highest else "lower-target"
             tables.append(ObjectiveTable(**own, dose=dose, under=COLD_WEIGHT))
-            tables.append(ObjectiveTable(**own, type=kind, dose=round(HOT * dose, 9), over=HOT_WEIGHT))
+            if style.hot:
+                tables.append(ObjectiveTable(**own, type=kind, dose=round(style.hot * dose, 9), over=HOT_WEIGHT))
         in_target |= masks[name]
+    curve: dict[str, Any] = {"type": "fall-off", "distances_mm": style.fall_off[0], "percents": style.fall_off[1]}
     tables += [
-        ObjectiveTable(type="fall-off", over=RING_WEIGHT, within_mm=RING_MM),
-        ObjectiveTable(type="fall-off", over=TISSUE_WEIGHT, beyond_mm=RING_MM),
+        ObjectiveTable(**curve, over=style.ring_weight, within_mm=RING_MM),
+        ObjectiveTable(**curve, over=TISSUE_WEIGHT, beyond_mm=RING_MM),
         ObjectiveTable(type="ceiling", dose=round(ceiling_gy - HOTTER * highest, 9), over=HOTTER_WEIGHT),
     ]
     organs = [name for name, mask in masks.items() if is_organ(mask, in_target) and name not in case.targets]
@@ -78,8 +87,8 @@ def derived_tables(case: Case, doses: dict[str, float], ceiling_gy: float) -> li
     return tables
 
 
-def derive_aims(case: Case, doses: dict[str, float], ceiling_gy: float, *, smooth: bool) -> Aims:
-    aims = bind_objectives(case, derived_tables(case, doses, ceiling_gy), doses)
+def derive_aims(case: Case, doses: dict[str, float], ceiling_gy: float, style: Style, *, smooth: bool) -> Aims:
+    aims = bind_objectives(case, derived_tables(case, doses, ceiling_gy, style), doses)
     return replace(aims, smoothness=(SMOOTHNESS,) * smooth, doses=doses, tables=())
 
 

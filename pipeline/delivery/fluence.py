@@ -21,6 +21,7 @@ STEP_DEGREES = 2.0  # arcs are calculated from one direction in each such step o
 COARSE_DEGREES = 4.0  # or this, where only a solver or a simulation reads the dose
 SECTOR_DEGREES = 10.0  # and the directions share a correction for density over this much
 CELL_MM, ARC_CELL_MM = 1.25, 2.5
+SMALL_MM2 = 1500.0  # an arc whose openings are on average no larger gets the finer cells
 ROW_MM = 10.0  # at most; a quarter of it under a wedge
 JAW_ROW_MM, MOST_STOPS = 2.5, 12
 MOST_MOMENTS = 160  # between two control points
@@ -42,7 +43,8 @@ class Drawn:
         """None if it gives no fluence."""
         if not len(lit := np.flatnonzero(np.diff(beam.monitor_units) > 0)):
             return None
-        cell = ARC_CELL_MM if (turns := bool(np.diff(beam.gantry)[lit].any())) else CELL_MM
+        turns = bool(np.diff(beam.gantry)[lit].any())
+        cell = ARC_CELL_MM if turns and _opening_mm2(beam) > SMALL_MM2 else CELL_MM
         before, share, weights = _moments(beam, lit, cell, step_degrees)
 
         def at_moments(values: Floats) -> Floats:
@@ -98,10 +100,20 @@ def _as_one(arcs: list[Drawn]) -> Drawn:
     """Arcs on one orbit share their directions, and so the tracing. Their fluences are turned to collimator 0."""
     if len(arcs) == 1:
         return arcs[0]
-    edges = common_edges([(arc.edges, arc.beam.collimator) for arc in arcs], ARC_CELL_MM)
+    edges = common_edges(
+        [(arc.edges, arc.beam.collimator) for arc in arcs], min(np.diff(arc.edges[0][:2])[0] for arc in arcs)
+    )
     parts = [(arc.angles, arc.weights, turned(arc.maps, arc.edges, arc.beam.collimator, edges)) for arc in arcs]
     angles, weights, maps = map(np.concatenate, zip(*parts, strict=True))
     return Drawn(replace(arcs[0].beam, collimator=0.0), True, angles, weights, maps, edges)
+
+
+def _opening_mm2(beam: TreatmentBeam) -> float:
+    x1, x2, y1, y2 = beam.jaws_mm.T
+    if not len(beam.leaf_edges_mm):
+        return float(np.mean((x2 - x1) * (y2 - y1)))
+    gaps = (np.minimum(beam.right_mm, x2[:, None]) - np.maximum(beam.left_mm, x1[:, None])).clip(0)
+    return float((gaps * covered(beam.leaf_edges_mm, y1, y2) @ np.diff(beam.leaf_edges_mm)).mean())
 
 
 def _moments(

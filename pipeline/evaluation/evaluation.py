@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.system import CPU_COUNT
+from numpy.typing import NDArray
 
 from bixel.datasets.anatomy.dose import Dose
 from bixel.datasets.anatomy.grid import Floats, Grid, Singles, tissue
@@ -178,22 +179,25 @@ class Evaluation:
         """The highest dose in any structure."""
         return max(in_threads(lambda name: self.dose_at(name, 0), list(self._names()), CPU_COUNT), default=0.0)
 
-    def isodose_volume(self, dose_gy: float, *, whole_voxels: bool) -> float:
-        """How much of the patient receives so much or more, in the unit of the weights of `doses`."""
+    def isodose_volume(self, dose_gy: float, region: NDArray[np.bool_] | None = None, *, whole_voxels: bool) -> float:
+        """How much of the patient, or of a region, receives so much or more, in the unit of the weights of `doses`."""
         from scipy import ndimage
 
         case, values = self.case, self.dose.values.reshape(self.case.shape)
-        if whole_voxels or case.grid is None:
-            return int(np.count_nonzero(values >= dose_gy)) * (case.voxel_cc or 1.0)
-        patient = case.calculated if case.image else case.calculated | (values > 0)
-        if case.image and case.structures_only:
-            patient = patient | tissue(case.image, case.grid).reshape(case.shape)
+        near = (values >= NEAR * dose_gy) & (True if region is None else region)
+        if whole_voxels or case.grid is None or not near.any():
+            return int(np.count_nonzero(near & (values >= dose_gy))) * (case.voxel_cc or 1.0)
+        box = tuple(slice(max(own.start - 2, 0), own.stop + 2) for own in ndimage.find_objects(near.view(np.uint8))[0])
+        grid, values, patient = case.grid.part(box), values[box], case.calculated[box]
+        if not case.image or case.structures_only:
+            patient = patient | (tissue(case.image, grid).reshape(grid.shape) if case.image else values > 0)
+        patient = patient if region is None else patient & region[box]
         within = patient & ndimage.minimum_filter(values >= dose_gy, 3)
         crossed = np.flatnonzero(patient & ~within & ndimage.maximum_filter(values >= NEAR * dose_gy, 3))
         share = 0.0
         if len(crossed):
-            share = float(np.mean(self.at(samples_of(Shape.of_voxels(case.grid, crossed)).points_mm) >= dose_gy))
-        return (int(np.count_nonzero(within)) + share * len(crossed)) * case.grid.voxel_cc
+            share = float(np.mean(self.at(samples_of(Shape.of_voxels(grid, crossed)).points_mm) >= dose_gy))
+        return (int(np.count_nonzero(within)) + share * len(crossed)) * grid.voxel_cc
 
     def value(self, goal: Goal, exclude: Sequence[str] = ()) -> float:
         """The goal's metric, in the unit of its bound."""

@@ -41,6 +41,8 @@ class Job(Document):
     structure_set: int | str | None = None
     density_table: str | Several[Several[Number]] | None = None
     prescription: Annotated[dict[str, Positive], Field(min_length=1)] | None = None
+    style: Word[Literal["homogeneous", "stereotactic"]] | None = None
+    isodose: Annotated[Number, Field(ge=40, le=95)] | None = None  # the prescription, in % of a target's maximum
     goals: str | None = None  # a protocol sheet
     names: dict[str, Annotated[Several[str], Field(min_length=1)]] | None = None  # what a case may call a structure
     may_lack: Several[str] | None = None  # structures whose goals are passed over where a case has none

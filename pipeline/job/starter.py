@@ -1,9 +1,10 @@
 """The commented job file that `bixel init` prints for a case."""
 
+import math
 import re
 import warnings
 from collections.abc import Container
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,13 @@ from bixel.datasets.store.case import Case
 from bixel.datasets.store.sources import PHANTOM
 from bixel.pipeline.job.file import toml_value
 from bixel.pipeline.job.method import method_named
-from bixel.pipeline.job.tables import COVERAGE, USUAL_GANTRY
+from bixel.pipeline.job.site import site_of
+from bixel.pipeline.job.tables import COVERAGE, FULL_COVERAGE, USUAL_GANTRY
 
 PLACEHOLDER_GY = 60
+BREAST_GY = 50
+# Of stereotactic courses, in Gy: a usual one, the most in a fraction, and the most in all.
+_COURSES = {"skull": (20, 24, 24), "lung": (50, 12, 60)}
 SEARCHED_BEAMS = "# The search chooses the angles. [beams] may set the machine, the beamlets and the margin."
 _HELPER = re.compile(r"^[z_]|eval|opt|ring|crop|dvh|shell|minus")  # in the name of a structure made from a target
 _OBJECTIVES = (
@@ -30,16 +35,18 @@ class Starter:
     targets: list[str]  # those that the aims ask dose for
     beams: str
     more: list[str] = field(default_factory=list)
+    coverage: str = COVERAGE
 
 
-def starter_job(source: str, case: Case, method: str, chosen: dict[str, Any] | None = None) -> str:
-    """`chosen` are the keys that choose among a DICOM source's files."""
+def starter_job(source: str, case: Case, method: str | None, chosen: dict[str, Any] | None = None) -> str:
+    """`chosen` are the keys that choose among a DICOM source's files. With no method, it is one that suits the site."""
+    method = method or ("vmat" if for_site(case) else "fmo")
     own = method_named(method).starter(case)
     # The file may be saved anywhere, so the case is named in full.
     named = source if source.startswith(PHANTOM) else str(Path(source).expanduser().resolve())
     if left_out := _left_out(case, own.targets):
         warnings.warn(left_out, InputWarning, stacklevel=2)
-    coverage = [{"structure": name, "require": COVERAGE} for name in dict.fromkeys(own.targets)]
+    coverage = [{"structure": name, "require": own.coverage} for name in dict.fromkeys(own.targets)]
     parts = [
         "# A Bixel job. Run it with: bixel run THIS_FILE\n# Units are mm, degrees, and Gy over the whole course.",
         f"method = {toml_value(method)}\ncase = {toml_value(named)}{_lines(chosen or {})}\n"
@@ -126,15 +133,32 @@ def _left_out(case: Case, planned: Container[str]) -> str:
     return f"These targets have no dose in this job: {', '.join(map(toml_value, names))}. Add those that need one."
 
 
-def target_doses(case: Case) -> dict[str, float]:
-    return {name: dose or PLACEHOLDER_GY for name, dose in _doses(case).items()}
+def target_doses(case: Case, placeholder: float = PLACEHOLDER_GY) -> dict[str, float]:
+    return {name: dose or placeholder for name, dose in _doses(case).items()}
 
 
-def prescribed(case: Case) -> Starter:
-    known, doses = all(_doses(case).values()), target_doses(case)
-    source = "Check these doses." if known else f"{PLACEHOLDER_GY} Gy is a placeholder: set your own."
+def prescribed(case: Case, placeholder: float = PLACEHOLDER_GY) -> Starter:
+    known, doses = all(_doses(case).values()), target_doses(case, placeholder)
+    source = "Check these doses." if known else f"{placeholder} Gy is a placeholder: set your own."
     text = f"# Objectives are derived from the prescription and the goals. {source}\nprescription = {toml_value(doses)}"
     return Starter([text], list(doses), beams_table(case))
+
+
+def for_site(case: Case) -> Starter | None:
+    """For arcs on a site that is planned in a way of its own, unless the case or its doses speak against that."""
+    if case.imported or case.defaults.get("objective") or not (site := site_of(case, list(_doses(case)))):
+        return None
+    if site == "breast":
+        beams = "[beams]\nflash_mm = 10   # the fields stay open so far beyond the skin"
+        return replace(prescribed(case, BREAST_GY), beams=beams)
+    usual_gy, daily_gy, most_gy = _COURSES[site]
+    own, gy = prescribed(case, usual_gy), max(target_doses(case, usual_gy).values())
+    if gy > most_gy:
+        return None
+    style = f'# Small targets in the {site}.\nstyle = "stereotactic"   # or "homogeneous"\n# isodose = 80   # in %'
+    fractions = case.defaults.get("delivery", {}).get("fractions") or math.ceil(gy / daily_gy)
+    delivery = f'[delivery]\nfractions = {fractions}   # check this\n# mlc = "hd120"'
+    return Starter([*own.aims, style], own.targets, delivery, coverage=FULL_COVERAGE)
 
 
 def limited(case: Case) -> Starter:

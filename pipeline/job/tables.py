@@ -18,6 +18,7 @@ from bixel.pipeline.job.function import OwnFunction
 from bixel.solvers.fluence.projected_gradient import Steps
 
 COVERAGE = "D95% >= 95%"  # the goal of a target that has none for its coverage
+FULL_COVERAGE = "D95% >= 100%"  # and in a stereotactic plan
 # What tissue may get at a distance from a target, in % of that target's dose.
 FALL_OFF_MM, FALL_OFF_PERCENT = (0.0, 4.0, 10.0, 20.0, 35.0), (103.0, 98.0, 82.0, 65.0, 55.0)
 USUAL_ROUNDS, FINE_LEVELS = 6, 120
@@ -63,6 +64,7 @@ class BeamsTable(Table):
     cutoff_mm: Annotated[Positive, Field(le=250)] | None = None
     full_kernels: bool | None = None
     margin_mm: Annotated[NonNegative, Field(le=100)] | None = None
+    flash_mm: Annotated[NonNegative, Field(le=50)] | None = None
     field_mm: Annotated[Several[Annotated[Positive, Field(le=2000)]], Field(min_length=1, max_length=2)] | None = None
     isocentre_mm: Annotated[Several[Place], Field(min_length=3, max_length=3)] | None = None
     targets: Annotated[Several[str], Field(min_length=1)] | None = None
@@ -278,6 +280,7 @@ class DeliveryTable(Table):
     min_mu: Annotated[NonNegative, Field(le=1000)] | None = None
     min_area_cm2: Annotated[NonNegative, Field(le=1600)] | None = None
     max_seconds: Positive | None = None
+    jaw_tracking: bool | None = None  # of arcs
     normalise: NormaliseTable | None = None
 
     @property

@@ -7,13 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from bixel.pipeline.aims.goal_terms import dvh_point, goal_limit, is_extreme, wants_more
+from bixel.pipeline.aims.goal_terms import dvh_point, goal_limit, is_extreme
 from bixel.pipeline.aims.goals import Goal, bind_goal
 from bixel.pipeline.aims.limits import MET_GY, NamedLimit
-from bixel.pipeline.aims.prescription import CEILING, FLOOR, FLOOR_PERCENT, ceiling_of
+from bixel.pipeline.aims.prescription import FLOOR, FLOOR_PERCENT
+from bixel.pipeline.aims.style import HOMOGENEOUS
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import as_judged, ceiling_as_judged
 from bixel.pipeline.job.tables import USUAL_ROUNDS
+from bixel.pipeline.planning.indirect import limits_for
 from bixel.pipeline.study.study import Study
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.optimise.bounds import Bound, Kind
@@ -30,6 +32,11 @@ def bounds_of(study: Study) -> list[JobBound]:
     if not study.steered:
         return limit_bounds(study)
     goals = [replace(_of_goal(study, goal, rank_of(goal, study)), goal=n) for n, goal in enumerate(study.goals)]
+    for n, goal in enumerate(study.indirect, len(study.goals)):
+        name, rank = f"{goal.structure} {goal.requirement.text}", rank_of(goal, study)
+        goals += [
+            JobBound(_bound(study, goal, limit, rank, name), judged, n) for limit, judged in limits_for(study, goal)
+        ]
     return [*limit_bounds(study), _ceiling(study), *goals, *(_floors(study) if study.derive != "none" else ())]
 
 
@@ -50,23 +57,25 @@ def rank_of(goal: Goal, study: Study) -> tuple[float, ...]:
 
 
 def _covers(goal: Goal, study: Study) -> bool:
-    return wants_more(goal) and goal.structure in study.prescription
+    return goal.requirement.is_of_coverage and goal.structure in study.prescription
 
 
 def _of_goal(study: Study, goal: Goal, rank: tuple[float, ...], remark: str = "") -> JobBound:
     limit = goal_limit(study.case, goal, finely=not study.on_matrices)
     named = NamedLimit(goal.structure, "", limit, relax=True, goal=goal)
+    return JobBound(_bound(study, goal, limit, rank, named.text + remark), partial(as_judged, named=named))
+
+
+def _bound(study: Study, goal: Goal, limit: Limit, rank: tuple[float, ...], name: str) -> Bound:
     kind = Kind.PRIORITY if goal.priority else Kind.COVERAGE if _covers(goal, study) else Kind.GOAL
     effort = 4.0 ** (min(study.job.solver.rounds or USUAL_ROUNDS, 2 * USUAL_ROUNDS) - USUAL_ROUNDS)
-    return JobBound(
-        Bound(limit, kind, rank, named.text + remark, goal.weight * effort), partial(as_judged, named=named)
-    )
+    return Bound(limit, kind, rank, name, goal.weight * effort)
 
 
 def _floors(study: Study) -> Iterator[JobBound]:
     """For each target whose coldest part no goal speaks of. It follows the target's own coverage."""
     for name, dose in study.prescription.items():
-        own = [goal for goal in study.goals if goal.structure == name and wants_more(goal)]
+        own = [goal for goal in study.goals if goal.structure == name and _covers(goal, study)]
         if not any(dvh_point(goal)[1] >= FLOOR_PERCENT - 1 for goal in own):
             floor = min([FLOOR * dose, *(FLOOR / 0.95 * dvh_point(goal)[0] for goal in own)])
             goal = bind_goal(study.case, name, f"D{FLOOR_PERCENT}% >= {floor:.6g} Gy", None)
@@ -75,7 +84,7 @@ def _floors(study: Study) -> Iterator[JobBound]:
 
 def ceiling_gy(study: Study) -> float:
     own = (table.dose for table in study.aims.tables if table.type == "ceiling")
-    return max(CEILING * study.level, ceiling_of(study.case, study.prescription, study.goals, study.limits), *own)
+    return max(HOMOGENEOUS.ceiling * study.level, study.ceiling_gy, *own)
 
 
 def _ceiling(study: Study) -> JobBound:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bixel.datasets.anatomy.distance import distance_from
 from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.linac.fluence_map import FluenceMap
 from bixel.datasets.linac.mlc import Mlc
@@ -17,6 +18,7 @@ from bixel.pipeline.planning.bounds import bounds_of
 from bixel.pipeline.planning.controls import Controls
 from bixel.pipeline.planning.model import RunModel
 from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.study.study import Study
 from bixel.pipeline.work.plan import Plan
 from bixel.pipeline.work.run import Run
 from bixel.solvers.leaves.descent import LeafDescent
@@ -28,6 +30,9 @@ from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.leaf_beams import compute_leaf_beams
 
 BEAMS_A_TASK = 6
+CUBE_MM, NEAR_MM, SMALL_CC = 4.0, 12.0, 30.0  # voxels so near a target, or in so small an organ, keep their own dose
+OPEN_MM = 0.5  # a pair whose gap is no more than this over the least one is closed
+JAW_MM = 2.0  # how far behind the leaves' tips the jaws follow
 MEETING_MM = 20.0  # the least stretch in which a pair can close
 
 
@@ -40,6 +45,7 @@ class MountedLeaves:
     pairs: slice  # of the MLC's, which the jaws leave open
     gantry: Floats  # of each control point of an arc; or the one angle of a beam
     keys: dict[str, Any]  # of its `TreatmentBeam`
+    tracking: bool = False  # whether the jaws follow the leaves
 
     @property
     def v_edges_mm(self) -> Floats:
@@ -66,18 +72,40 @@ class MountedLeaves:
         if not track.arc:
             states = np.repeat(np.flatnonzero(weights), 2)
             units = units[states + np.resize([0, 1], len(states))]
-        edges, v = np.array(self.mlc.leaf_edges_mm), self.v_edges_mm
+        edges = np.array(self.mlc.leaf_edges_mm)
         under = (0, 0), (self.pairs.start, len(edges) - 1 - self.pairs.stop)
         treatment = TreatmentBeam(
             monitor_units=units,
             gantry=np.resize(self.gantry, len(units)),
-            jaws_mm=np.tile([*self.mlc.jaws_around(track.first_mm, track.last_mm), v[0], v[-1]], (len(units), 1)),
+            jaws_mm=self._following(left, right, weights) if self.tracking else np.tile(self._jaws, (len(units), 1)),
             leaf_edges_mm=edges,
             left_mm=np.pad(left[states], under, mode="edge"),
             right_mm=np.pad(right[states], under, mode="edge"),
             **self.keys,
         )
         return treatment.through(self.mlc, fractions)
+
+    @property
+    def _jaws(self) -> Floats:
+        return np.array([*self.mlc.jaws_around(self.track.first_mm, self.track.last_mm), *self.v_edges_mm[[0, -1]]])
+
+    def _following(self, left: Floats, right: Floats, weights: Floats) -> Floats:
+        """Jaws around the open pairs. They move no faster than the leaves, so they draw back ahead of them."""
+        mlc, v, states = self.mlc, self.v_edges_mm, np.arange(len(left))
+        lit = np.append(weights, 0) + np.append(0, weights) > 0
+        opened = (right - left > mlc.least_gap_mm + OPEN_MM) & lit[:, None]
+        opened[1:] |= opened[:-1].copy()
+        opened[:-1] |= opened[1:].copy()
+        # How far out each jaw has to be, counted outward.
+        sides = JAW_MM - left, JAW_MM + right, np.broadcast_to(-v[:-1], left.shape), np.broadcast_to(v[1:], left.shape)
+        needed = np.array([side.max(axis=1, where=opened, initial=-np.inf) for side in sides])
+        if not opened.any():
+            return np.tile(self._jaws, (len(left), 1))
+        idle = ~opened.any(axis=1)
+        needed[:, idle] = [np.interp(states[idle], states[~idle], own[~idle]) for own in needed]
+        reach = (needed[:, None] - (self.track.step_mm or 0.0) * np.abs(states[:, None] - states)).max(axis=2)
+        outward, over = np.array([-1, 1, -1, 1]), np.repeat([mlc.x_jaw_overtravel_mm, mlc.y_jaw_overtravel_mm], 2)
+        return np.asarray(outward * np.minimum(np.maximum(reach.T, -over), outward * self._jaws))
 
 
 def track_of(
@@ -97,12 +125,33 @@ def track_of(
     )
 
 
+def _owners(study: Study) -> str | None:
+    """On a fine grid, voxels far from the targets share their dose in small cubes. Corrections restore the detail."""
+    case, table = study.case, study.job.beams
+    assert case.grid and table and table.targets
+    factors = np.maximum(CUBE_MM // np.array(case.grid.spacing_mm), 1).astype(np.int64)[:, None]
+    if factors.prod() == 1:
+        return None
+    voxels = np.concatenate([case.structures[name] for name in table.targets])
+    own = distance_from(voxels, case.grid, NEAR_MM) <= NEAR_MM
+    for name, voxels in case.structures.items():
+        own[voxels] |= case.volume_cc(name) < SMALL_CC
+    far = np.flatnonzero(~own[case.order])
+    cubes, within = np.divmod(np.unravel_index(case.order[far], case.shape), factors)
+    by_centre = np.argsort(np.square(within - (factors - 1) / 2).sum(axis=0), kind="stable")
+    cubes = np.ravel_multi_index(tuple(cubes[:, by_centre]), case.shape)
+    _, first, places = np.unique(cubes, return_index=True, return_inverse=True)
+    owners = np.arange(len(case.order))
+    owners[far[by_centre]] = far[by_centre[first[places]]]
+    return case.publish(owners)
+
+
 def leaf_beams(run: Run, blanks: Sequence[FluenceMap], precision: Precision) -> BeamSet:
-    case, pool = run.study.case, run.pool
+    case, pool, owners = run.study.case, run.pool, _owners(run.study)
     with run.stage("dose"):
         size = min(BEAMS_A_TASK, math.ceil(len(blanks) / 8))
         futures = [
-            pool.submit("dose", compute_leaf_beams, case.path, case.id, blanks[first : first + size], precision)
+            pool.submit("dose", compute_leaf_beams, case.path, case.id, blanks[first : first + size], precision, owners)
             for first in range(0, len(blanks), size)
         ]
         found = {}

@@ -10,15 +10,16 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from bixel.datasets.anatomy.dose import Dose
-from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.delivery.calculation import by_rows, doses_of, row_doses
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.planning.bounds import JobBound
 from bixel.pipeline.planning.controls import Controls
+from bixel.pipeline.planning.flash import flash_pairs
 from bixel.pipeline.planning.solving import Solving
 from bixel.pipeline.work.plan import Plan
-from bixel.solvers.fluence_terms import FluenceTerm
+from bixel.solvers.fluence_terms import FluenceTerm, Smoothness
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.objective import Objective
 from bixel.solvers.optimise.bounds import Kind, Pressure
@@ -52,7 +53,7 @@ class RunModel:
             self.objective,
             tuple(b.bound for b in self.bounds),
             study.level,
-            study.on_matrices and not self.truly,
+            study.on_matrices and not (self.truly or (study.steered and study.indirect)),
             self.tuning,
         )
         self.problem, self.rounded = problem, self.controls.rounded
@@ -81,12 +82,20 @@ class RunModel:
             (bound.limit.sign, min(own.pull, self.tuning.outbid)) for bound, own in pairs if bound.kind != Kind.CEILING
         ]
         terms = list(self.controls.terms(problem, sum(pull for sign, pull in pulls if sign > 0)))
+        if self._flash:
+            # A direction's share of the dose falls with their number, and the pull on it must not.
+            each = self.tuning.flash * problem.scale / problem.level**2 * len(beams) ** 2 / self.solving.beams.beamlets
+            terms.append(Smoothness(*self._flash, each * len(self._flash[0])))
         if self.truly and problem.steered and grid and self.controls.of_beamlets and beams[0].engine:
             blindness = len(beams) * (max(grid.spacing_mm) / self.tuning.blind_mm) ** self.tuning.blind_power
             strained = (own for bound, own in pairs if bound.kind == Kind.CEILING or not own.in_reach)
             pull = self.tuning.least_pull + sum(min(own.pull, self.tuning.outbid) for own in strained)
             terms.append(self._steps.weighted(problem.scale / problem.level**2 * blindness * pull))
         return terms
+
+    @cached_property
+    def _flash(self) -> tuple[Indices, Indices] | None:
+        return flash_pairs(self.solving.run.study, self.solving.beams)
 
     @cached_property
     def _steps(self) -> FluenceTerm:

@@ -140,8 +140,8 @@ def working(
     folder = heartbeat.folder if heartbeat else None
     for note in study.warnings:
         progress.warn(note)
-    if study.size:
-        progress.note(study.size)
+    for note in filter(None, (*study.choices, study.size)):
+        progress.note(note)
     with connect(folder and folder / BATCH, heartbeat.add_worker_job if heartbeat else lambda _: None) as cluster:
         page = LivePage(cluster.client, study) if cluster.dashboard else None
         if page:

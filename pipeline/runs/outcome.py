@@ -66,7 +66,7 @@ def _listed(beam: Beam) -> dict[str, Any]:
 
 
 def _goals(seen: Assessment) -> list[dict[str, Any]]:
-    lines = [dict(line) for line in (*seen.goals, *seen.judged.goals(seen.study.measured))]
+    lines = [dict(line) for line in (*seen.goals, *seen.judged.goals(seen.study.indirect))]
     for place, (goal, line) in enumerate(zip(seen.study.every_goal, lines, strict=True)):
         line |= {"priority": goal.priority} if goal.priority else {}
         if not line["met"] and place in seen.plan.blockers:
@@ -132,6 +132,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         "lacking": lacking(study.job, study.case),
         "fractions": study.job.delivery.fractions,
         "prescription": study.prescription,
+        **({"style": study.style.name, "choices": list(study.choices)} if study.derive != "none" else {}),
         "terms": [{"label": label, "value": value} for label, value in terms.items()],
         "warnings": progress.warnings,
         "beams": [_listed(beam) for beam in beams],

@@ -17,7 +17,7 @@ Candidate = Beam | BeamSpec
 Angles = tuple[float, float, float]  # gantry, couch, couch_z
 
 USUAL_CUTOFF_MM, USUAL_MARGIN_MM = 50.0, 5.0
-MARGIN_VOXELS = 1.25
+MARGIN_VOXELS, NARROW_MM = 1.25, 2.5
 OPTICS_DEFAULTS = {
     "machine": BUILT_IN,
     "beamlet_mm": 5.0,
@@ -29,7 +29,13 @@ _ANGLE_KEYS = {"gantry", "couch", "couch_z", "combine"}
 
 
 def choose_beams(
-    case: Case, table: BeamsTable | None, targets: list[str], *, aimed: bool = True, finely: bool = False
+    case: Case,
+    table: BeamsTable | None,
+    targets: list[str],
+    *,
+    aimed: bool = True,
+    finely: bool = False,
+    narrow: bool = False,
 ) -> tuple[list[Candidate], BeamsTable]:
     """The job's beams, and its [beams] table with every default filled in.
 
@@ -38,6 +44,7 @@ def choose_beams(
 
     `finely` is for plans that are to be right between the voxel centres too. Their usual margin covers the next voxel
     past the target. Were that on the field's edge, the last beamlets would be driven up, unseen between the two.
+    `narrow` is for small targets, whose usual beamlets are half as wide.
     """
     given = table.model_dump(exclude_unset=True, exclude_none=True) if table else {}
     imported = [beam for beam in case.imported if beam.scenario is None]
@@ -59,6 +66,8 @@ def choose_beams(
         offered["gantry"] = USUAL_GANTRY
     if finely and case.grid:
         offered.setdefault("margin_mm", max(USUAL_MARGIN_MM, MARGIN_VOXELS * max(case.grid.spacing_mm)))
+    if narrow:
+        offered.setdefault("beamlet_mm", NARROW_MM)
     if "gantry" in given:
         offered = {key: value for key, value in offered.items() if key not in _ANGLE_KEYS}
     try:
@@ -136,4 +145,5 @@ def _optics(case: Case, table: BeamsTable, targets: list[str]) -> Optics:
         margin_mm=table.margin_mm or 0.0,
         cutoff_mm=table.cutoff_mm,
         field_mm=(table.field_mm[0], table.field_mm[-1]),
+        flash_mm=table.flash_mm or 0.0,
     )

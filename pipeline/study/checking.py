@@ -6,11 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
+from bixel.datasets.anatomy.patient import GridSpacing
 from bixel.datasets.errors import InputError
 from bixel.datasets.importers.dicom import Options
 from bixel.datasets.linac.mlc import USUAL_MLC, load_mlc
 from bixel.datasets.store.case import Case
-from bixel.datasets.store.sources import open_case
+from bixel.datasets.store.sources import is_store, open_case
 from bixel.datasets.tables.toml_tables import Table
 from bixel.pipeline.aims.goals import Goal, doubts_of, parse_requirement, prescribed_goal
 from bixel.pipeline.aims.limits import NamedLimit, bind_limits, least_doses, with_edge
@@ -19,12 +22,20 @@ from bixel.pipeline.aims.normalisation import bind_normalisation
 from bixel.pipeline.aims.objectives import Aims, bind_objectives
 from bixel.pipeline.aims.prescription import ceiling_of, checked_prescription, derive_aims, with_calm
 from bixel.pipeline.aims.protocol import goals_for_case
+from bixel.pipeline.aims.style import (
+    HOMOGENEOUS,
+    ISODOSE_SPREAD,
+    STEREOTACTIC,
+    STYLES,
+    Style,
+    stereotactic_grid_mm,
+    told_style,
+)
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import LimitTable
 from bixel.pipeline.job.method import METHOD_NAMES, OWN_KEYS, Method, method_named
 from bixel.pipeline.job.tables import (
-    COVERAGE,
     FINE_LEVELS,
     USUAL_ROUNDS,
     GoalTable,
@@ -46,8 +57,31 @@ Kind = TypeVar("Kind", bound=Table)
 
 
 def read_case(job: Job, keep: Callable[[Path], None] = lambda _: None) -> Case:
-    source = open_case(job.case, job.grid_mm, Options(job.series, job.structure_set, job.density_table), keep)
-    return as_in_job(source, method_named(job.method).inherits(job, source))
+    """A stereotactic job that leaves the grid open gets a fine one. A store's grid stays as it is."""
+
+    def opened(grid_mm: GridSpacing) -> Case:
+        source = open_case(job.case, grid_mm, Options(job.series, job.structure_set, job.density_table), keep)
+        return as_in_job(source, method_named(job.method).inherits(job, source))
+
+    case, method = opened(job.grid_mm), method_named(job.method)
+    if job.grid_mm or is_store(job.case) or method.given or case.imported or not case.grid:
+        return case
+    own = _within_reach(without(job, lacking(job, case)), method, case)
+    doses = checked_prescription(case, own.prescription or {})
+    if not doses or _style(own, case, doses)[0] is not STEREOTACTIC:
+        return case
+    spacing = np.minimum(case.grid.spacing_mm[::-1], stereotactic_grid_mm(case, list(doses)))
+    return opened(spacing.tolist())
+
+
+def _style(job: Job, case: Case, doses: dict[str, float]) -> tuple[Style, str]:
+    """With the reason, where Bixel chose a stereotactic one."""
+    if job.isodose and job.style == HOMOGENEOUS.name:
+        raise InputError('A prescription to an `isodose` has a hot spot, so it cannot be "homogeneous". Leave one out.')
+    if job.style or job.isodose:
+        return STYLES[job.style or STEREOTACTIC.name], ""
+    goals = _goals(job, case, _goal_tables(job, case, {})[0], doses, [], [])
+    return told_style(case, doses, [*goals[0], *goals[1]], _given_fractions(job, case))
 
 
 def check_job(asked: Job, case: Case) -> Study:
@@ -70,13 +104,15 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
     derive = _derive(job, method, own, bool(wanted))
     derived = derive != "none"
     doses = prescribed or wanted
-    goal_tables, notes = _goal_tables(job, case, prescribed if derived else {})
-    goals, measured = _goals(job, case, goal_tables, doses, notes, unchecked)
+    style, reason = _style(job, case, doses) if derived else (HOMOGENEOUS, "")
+    goal_tables, notes = _goal_tables(job, case, prescribed if derived else {}, style)
+    goals, indirect = _goals(job, case, goal_tables, doses, notes, unchecked)
     has_angles, table = bool(job.beams and job.beams.gantry), job.beams
     if method.makes_directions and table and not has_angles:
         table = table.model_copy(update={"gantry": [0.0]})  # one beam, to carry the optics
     aimed_at = list(wanted | doses if derived else wanted) or list(case.targets)
-    candidates, beams = choose_beams(case, table, aimed_at, finely=derived or bool(job.delivery._real_mlc))
+    finely, narrow = derived or bool(job.delivery._real_mlc), style is STEREOTACTIC
+    candidates, beams = choose_beams(case, table, aimed_at, finely=finely, narrow=narrow)
     if table := room_for_shifts(job, method, beams, () if derived or not own else own.tables):
         candidates, beams = choose_beams(case, table, aimed_at)
     delivery = job.delivery.model_copy(update=_delivery(job, case, doses, derived and not method.has_leaves(job)))
@@ -84,9 +120,8 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
         limits = [with_edge(case, named) for named in limits]
         own = method.aims(job, limits) or own
     if own is None or derive == "all":
-        aims = derive_aims(
-            case, doses, ceiling_of(case, doses, goals, limits), smooth=all(isinstance(c, BeamSpec) for c in candidates)
-        )
+        ceiling_gy = ceiling_of(case, doses, [*goals, *indirect], limits, style)
+        aims = derive_aims(case, doses, ceiling_gy, style, smooth=all(isinstance(c, BeamSpec) for c in candidates))
         aims = aims.plus(own) if own else aims
         if own and not job.derive:
             notes.append("No [[objective]] asks for dose, so they are added to those derived from the prescription.")
@@ -102,11 +137,12 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
         robust = robust.model_copy(update={"fractions": robust.fractions or delivery.fractions})
     filled = {
         "prescription": prescribed or None,
+        "style": style.name if narrow else job.style,
         "objective": list(aims.tables),
         "goal": goal_tables,
         "goals": None,
         "beams": beams if has_angles or not method.makes_directions else beams.model_copy(update={"gantry": None}),
-        "solver": _solver(job, derived, any(goal.priority for goal in goals)),
+        "solver": _solver(job, derived, any(goal.priority for goal in (*goals, *indirect))),
         "robust": robust,
         "delivery": delivery,
         "grid_mm": list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm,
@@ -119,7 +155,11 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
     study = Study(asked, job.model_copy(update=filled), method, case, candidates, aims, limits, goals, doses, size, [])
     if study.full_kernels and aims.terms and not any(isinstance(term, Limit) for term in aims.terms):
         study = replace(study, aims=with_calm(aims, study.coarseness, study.level))
-    study = _tuned(replace(study, limits=by_chance(study), measured=measured, derive=derive), notes)
+    choices = (f'The plan is stereotactic, since {reason}. For an even dose, set style = "homogeneous".',) * bool(
+        reason
+    )
+    study = replace(study, indirect=indirect, derive=derive, style=style, choices=choices)
+    study = _tuned(replace(study, limits=by_chance(study)), notes)
     return replace(study, warnings=notes, unchecked=tuple(unchecked))
 
 
@@ -140,6 +180,7 @@ def _tuned(study: Study, notes: list[str]) -> Study:
     """With the plan to start from, and the goal to normalise to."""
     job, start, goal = study.job, None, None
     unused = ["derive"] * (job.derive not in (None, study.derive))
+    unused += [key for key in ("style", "isodose") if getattr(job, key) and study.derive == "none" and not study.given]
     if job.start_from and study.method.starts(job):
         start = start_of(job.start_from, job.output, study.prescription)
     elif job.start_from:
@@ -162,7 +203,7 @@ def _of_given_plan(asked: Job, job: Job, method: Method, case: Case) -> Study:
     aims = replace(bind_objectives(case, tables, prescribed), smoothness=()) if tables else Aims((), (), (), {})
     doses = prescribed or least_doses(limits) | aims.doses
     goal_tables, more = _goal_tables(job, case, prescribed)
-    goals, measured = _goals(job, case, goal_tables, doses, more, unchecked)
+    goals, indirect = _goals(job, case, goal_tables, doses, more, unchecked)
     if robust := job.robust:
         check_scenarios(case, robust, [])
         robust = robust.model_copy(update={"fractions": robust.fractions or job.delivery.fractions})
@@ -170,7 +211,7 @@ def _of_given_plan(asked: Job, job: Job, method: Method, case: Case) -> Study:
     spacing = list(case.grid.spacing_mm[::-1]) if case.grid else job.grid_mm
     job = job.model_copy(update=filled | {"robust": robust, "grid_mm": spacing})
     study = _tuned(
-        Study(asked, job, method, case, [], aims, limits, goals, doses, None, [], treatments, measured), more
+        Study(asked, job, method, case, [], aims, limits, goals, doses, None, [], treatments, indirect), more
     )
     return replace(study, warnings=[*notes, *more], unchecked=tuple(unchecked))
 
@@ -221,14 +262,14 @@ def _goals(
     notes: list[str],
     unchecked: list[dict[str, str]],
 ) -> tuple[list[Goal], tuple[Goal, ...]]:
-    """Those that can steer, and those that are only measured."""
+    """Those that are a bound on physical dose, and the others."""
     given, goals = _given_fractions(job, case), []
     for table in tables:
         with _listed_if_lenient(table, table.require, unchecked):
             goal = prescribed_goal(case, table.structure, table.require, doses, given or usual_fractions(doses))
             goals.append(replace(goal, priority=table.priority, weight=table.weight or 1.0))
     notes += doubts_of(goals, bool(given), optimises=not method_named(job.method).given)
-    return [g for g in goals if g.requirement.steers], tuple(g for g in goals if not g.requirement.steers)
+    return [g for g in goals if g.requirement.is_plain], tuple(g for g in goals if not g.requirement.is_plain)
 
 
 def _unasked(prescribed: dict[str, float], asked: dict[str, float]) -> list[str]:
@@ -246,7 +287,9 @@ def _offered(case: Case, key: str, kind: type[Kind]) -> list[Kind]:
     return [kind(**table) for table in case.defaults.get(key, [])]
 
 
-def _goal_tables(job: Job, case: Case, prescribed: dict[str, float]) -> tuple[list[GoalTable], list[str]]:
+def _goal_tables(
+    job: Job, case: Case, prescribed: dict[str, float], style: Style = HOMOGENEOUS
+) -> tuple[list[GoalTable], list[str]]:
     """The job's goals and its sheet's, and what is to be said of the sheet. A prescription implies coverage."""
     tables, notes = list(job.goal), list[str]()
     if job.goals is not None:
@@ -255,8 +298,12 @@ def _goal_tables(job: Job, case: Case, prescribed: dict[str, float]) -> tuple[li
     asked = [
         (t.structure, parse_requirement(t.require)) for t in tables if case.has_structure(t.structure) or not t.lenient
     ]
-    covered = {case.structure_name(name) for name, own in asked if own.steers and own.comparison[0] == ">"}
-    tables += [GoalTable(structure=name, require=COVERAGE) for name in prescribed if name not in covered]
+    covered = {case.structure_name(name) for name, own in asked if own.is_of_coverage}
+    tables += [GoalTable(structure=name, require=style.coverage) for name in prescribed if name not in covered]
+    if job.isodose:
+        bounds = f"Dmax <= {1e4 / job.isodose:.4g}%", f"Dmax >= {1e4 / (job.isodose + ISODOSE_SPREAD):.4g}%"
+        implied = (GoalTable(structure=name, require=require) for name in prescribed for require in bounds)
+        tables += [table for table in implied if table not in tables]
     return tables if tables or job._sets_goals else _offered(case, "goal", GoalTable), notes
 
 

@@ -10,11 +10,13 @@ import numpy as np
 from bixel.datasets.store.beam import beam_label
 from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goal_terms import dvh_point
+from bixel.pipeline.aims.style import STEREOTACTIC, stereotactic_grid_mm
 from bixel.pipeline.delivery.calculation import doses_of, maps_of
 from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.job.search_table import Clearance
 from bixel.pipeline.study.beams import USUAL_CUTOFF_MM, Candidate
-from bixel.pipeline.study.directions import Directions, may_collide
+from bixel.pipeline.study.collisions import collides
+from bixel.pipeline.study.directions import Directions
 from bixel.solvers.function_term import FunctionTerm
 from bixel.workers.tasks.beams import BeamSpec
 
@@ -45,8 +47,17 @@ def of_job(study: "Study") -> Iterator[str]:
     )
     yield from _of_fractions(study.prescription, job.delivery.fractions or 1)
     yield from _of_functions(study)
+    yield from _of_grid(study)
     if not study.method.makes_directions:
         yield from _of_beams(study.case, study.candidates)
+
+
+def _of_grid(study: "Study") -> Iterator[str]:
+    case = study.case
+    if study.style is STEREOTACTIC and case.grid and not case.imported and not study.asked.grid_mm:
+        wanted = stereotactic_grid_mm(case, list(study.prescription))
+        if max(case.grid.spacing_mm) > COARSE * wanted:
+            yield f"The case's grid is coarse for so small a target. Import it again with --grid-mm {wanted:g}."
 
 
 def _of_functions(study: "Study") -> Iterator[str]:
@@ -85,10 +96,13 @@ def _of_beams(case: Case, beams: Sequence[Candidate]) -> Iterator[str]:
     """Of the beams that a job lists."""
     angles = Counter((beam.gantry % 360, beam.couch % 360, beam.couch_z) for beam in beams)
     turned = list(dict.fromkeys((beam.gantry, beam.couch) for beam in beams if beam.couch % 360))
-    if colliding := [beam_label(*pair, 0) for pair in turned if may_collide(*pair, Clearance())]:
-        yield f"The gantry may collide with the couch or the patient at {_listed(colliding)}. Check the clearance."
     if not isinstance(first := beams[0], BeamSpec):
         return
+    specs = [beam for beam in beams if isinstance(beam, BeamSpec)]
+    if colliding := [
+        beam_label(b.gantry, b.couch, b.couch_z) for b in specs if collides(case, b.isocentre_mm, [b.gantry], b.couch)
+    ]:
+        yield f"The gantry may collide with the couch or the patient at {_listed(colliding)}. Check the clearance."
     directions = Directions(case, first.optics, Clearance())
     if cut := [beam_label(*pair, 0) for pair in turned if directions.enters_through_an_end(*pair)]:
         yield f"Rays enter through a cut end of the CT at {_listed(cut)}. Tissue beyond it would lower their dose."
@@ -110,7 +124,11 @@ def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
     prescription = study.job.prescription or {}
     for name, wanted in prescription.items():
         mean = seen.judged.mean(name)
-        if not DELIVERED_SHARE[0] * wanted <= mean <= DELIVERED_SHARE[1] * max(prescription.values()):
+        if (
+            not DELIVERED_SHARE[0] * wanted
+            <= mean
+            <= max(DELIVERED_SHARE[1], study.style.ceiling) * max(prescription.values())
+        ):
             yield f"{name!r} is prescribed {wanted:g} Gy, and its mean dose is {mean:.3g} Gy."
     pairs = zip(check_goals(study.goals, study.case, seen.judged.dose.values), seen.goals, strict=True)
     edges = [f"{fine['structure']} {fine['require']}" for coarse, fine in pairs if coarse["met"] > fine["met"]]

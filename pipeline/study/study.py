@@ -9,6 +9,8 @@ from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goals import Goal
 from bixel.pipeline.aims.limits import NamedLimit
 from bixel.pipeline.aims.objectives import Aims
+from bixel.pipeline.aims.prescription import ceiling_of
+from bixel.pipeline.aims.style import HOMOGENEOUS, Style
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import Optimise
 from bixel.pipeline.job.method import Method
@@ -28,12 +30,14 @@ class Study:
     candidates: list[Candidate]
     aims: Aims
     limits: list[NamedLimit]
-    goals: list[Goal]  # those that a solver can pursue
+    goals: list[Goal]  # those that are a bound on physical dose
     prescription: dict[str, float]  # the job's, or the doses that its objectives ask for
     size: str | None  # of a large job, in words
     warnings: list[str]
     given: tuple[TreatmentBeam, ...] = ()  # the plan, where the job names one
-    measured: tuple[Goal, ...] = ()  # goals that are only checked
+    indirect: tuple[Goal, ...] = ()  # the other goals, such as indices
+    style: Style = HOMOGENEOUS
+    choices: tuple[str, ...] = ()  # what Bixel chose for the job, in words
     derive: str = "none"  # the job's key, as it applies
     start: Start | None = None
     normalisation: Goal | None = None
@@ -41,18 +45,22 @@ class Study:
 
     @property
     def every_goal(self) -> list[Goal]:
-        return [*self.goals, *self.measured]
+        return [*self.goals, *self.indirect]
 
     @property
     def steered(self) -> bool:
         """Whether the goals steer the plan. A job's own objectives are solved as written, unless it asks for that."""
-        return not self.given and (self.derive != "none" or any(goal.priority for goal in self.goals))
+        return not self.given and (self.derive != "none" or any(goal.priority for goal in self.every_goal))
 
     @property
     def level(self) -> float:
         """The scale of the job's doses, in Gy."""
         named = [*(term.penalty.dose for term in self.aims.terms), *(limit.dose for limit in self.limits)]
         return max(self.prescription.values(), default=0.0) or max(named, default=0.0) or 1.0
+
+    @property
+    def ceiling_gy(self) -> float:
+        return ceiling_of(self.case, self.prescription, self.every_goal, self.limits, self.style)
 
     @property
     def full_kernels(self) -> bool:

@@ -50,11 +50,11 @@ class LeafDescent:
     def __call__(self, matrix: Operator, objective: Objective, state: State, settings: Settings, pace: Pace) -> State:
         state, level = replace(state, history=list(state.history)), objective.dose_level
         assert state.x is not None
-        objective = replace(objective, smoothness=(), softness=SOFTNESS * level * objective.sharp)
+        objective = replace(objective, softness=SOFTNESS * level * objective.sharp)
         x = state.x if state.iterations else self._levelled(matrix, objective, state.x)
         z, margin, memory = matrix.dose(self.fluence(x)), MARGIN * level, Memory(len(x), MEMORY)
         state.value, reason, root = np.inf, None, None
-        state.note(x, objective.of_dose(z)[0], pace)
+        state.note(x, objective.value(self.fluence(x), z), pace)
         while not reason:
             before = state.value
             count = min(ROUND if state.iterations else FIRST_ROUND, settings.max_iterations - state.iterations)
@@ -62,7 +62,7 @@ class LeafDescent:
                 root, memory.count = self._scales(matrix, objective, x, z, margin), 0
             found = self.possible(self._round(matrix, objective, x, z, root, memory, margin, count, state, pace))
             new_z = matrix.dose(self.fluence(found))
-            if gained := (value := objective.of_dose(new_z)[0]) < before:
+            if gained := (value := objective.value(self.fluence(found), new_z)) < before:
                 x, z = found, new_z
             else:  # voxels outside the working set have spoilt it, or the limits have
                 margin, memory.count = 3 * margin, 0
@@ -88,6 +88,7 @@ class LeafDescent:
     def _scales(self, matrix: Operator, objective: Objective, x: Vector, z: Vector, margin: float) -> Vector:
         near = objective.near(z, 2 * margin)
         diagonal = matrix.gradient(objective.stiffness(z) * (near if near.any() else 1), squared=True)
+        diagonal += sum(term.stiffness(len(diagonal)) for term in objective.smoothness)
         pairs = zip(self.parts(x), self._by_track(diagonal), strict=True)
         return np.asarray(np.concatenate([track.curvature(own, part) for (track, own), part in pairs]) ** -0.5)
 
@@ -105,7 +106,8 @@ class LeafDescent:
         pace: Pace,
     ) -> Vector:
         value, y = objective.of_dose(z)
-        start, every = Point(self.fluence(x), value, matrix.gradient(y)), np.ones(matrix.beamlets, dtype=bool)
+        fluence, gradient, every = self.fluence(x), matrix.gradient(y), np.ones(matrix.beamlets, dtype=bool)
+        start = Point(fluence, value + objective.add_fluence_terms(fluence, gradient), gradient)
         of_fluence = stand_in_for(matrix, objective, margin, every, start, z, y, count) or whole(matrix, objective)
         stiffness = [own for _, own in self.parts(FIRMNESS / root**2)]
 

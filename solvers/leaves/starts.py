@@ -1,4 +1,4 @@
-"""Leaves for a descent to start from. Both are sweeps: from a sweep, any fluence can be reached by small moves."""
+"""Leaves for a descent to start from. From a sweep, small moves reach any fluence; small lesions need none."""
 
 import math
 
@@ -63,4 +63,18 @@ def sweeps_over(track: LeafSequence, low: Vector, high: Vector, phase: float) ->
     )
     parked = (centre * seen).sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
     left, right = np.where(seen, left, parked), np.where(seen, right, parked)
+    return track.possible(track.packed(left, right, np.full(track.weights, min(1.0, track.most_weight))))
+
+
+def around_lesions(track: LeafSequence, low: Vector, high: Vector) -> Vector:
+    """Openings that fit the lesions, whose edges are lesions × control points × pairs, and NaN where a pair misses one.
+
+    A pair that sees several takes the first. One that sees none is closed, and on its way to the next.
+    """
+    first, states = np.isfinite(low).argmax(axis=0)[None], np.arange(track.states)
+    left, right = (np.take_along_axis(side, first, axis=0)[0] for side in (low, high))
+    for pair, seen in enumerate(np.isfinite(left).T):
+        centres = (left[seen, pair] + right[seen, pair]) / 2
+        way = np.interp(states[~seen], states[seen], centres) if seen.any() else track.first_mm
+        left[~seen, pair] = right[~seen, pair] = way
     return track.possible(track.packed(left, right, np.full(track.weights, min(1.0, track.most_weight))))

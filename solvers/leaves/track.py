@@ -42,6 +42,7 @@ class LeafSequence:
     most_weight: float = math.inf
     most_in_all: float = math.inf  # of the weights' sum
     least_area_mm2: float = 0.0
+    lit: Vector | None = None  # for each weight, 1; or 0 where the beam must be off
     rows: Vector | None = None  # where the matrix has rows of its own: each pair's share of each
     cells: Rows | None = None  # and where it has only some cells
 
@@ -82,11 +83,14 @@ class LeafSequence:
         """The left and the right tips, as states × pairs, and the weights."""
         centre, half = x[: -self.weights].reshape(2, self.states, -1)
         centre, half = centre + self.first_mm, half + self.least_gap_mm / 2
-        return centre - half, centre + half, x[-self.weights :] + self.least_weight
+        return centre - half, centre + half, self._where_lit(x[-self.weights :] + self.least_weight)
+
+    def _where_lit(self, weights: Vector) -> Vector:
+        return weights if self.lit is None else weights * self.lit
 
     def _joined(self, left: Vector, right: Vector, weights: Vector) -> Vector:
         """A gradient in the tips and weights, as one in x."""
-        return np.concatenate([(left + right).ravel(), (right - left).ravel(), weights])
+        return np.concatenate([(left + right).ravel(), (right - left).ravel(), self._where_lit(weights)])
 
     @cached_property
     def _moments(self) -> tuple[Vector, Rows]:

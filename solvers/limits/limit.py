@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from bixel.solvers.points import NO_POINTS, Filling, Points
-from bixel.solvers.terms import Penalty, Rows, Travelling, Vector
+from bixel.solvers.terms import Penalty, Rows, Travelling, Vector, generalised_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Limit(Travelling):
     excused: int = 0
     filling: Filling | None = None  # points that count in place of the rows
     price: float = math.inf
+    exponent: float = 1.0  # of a generalised mean
 
     @property
     def convex(self) -> bool:
@@ -52,7 +53,7 @@ class Limit(Travelling):
         if self.filling:
             return self.filling.excess(z, self.sign, self.penalty.dose, -np.inf)[0]
         doses = self.edge.after(z, self.rows)
-        return self.sign * ((doses.mean(keepdims=True) if self.mean else doses) - self.dose)
+        return self.sign * ((np.array(generalised_mean(doses, self.exponent)[:1]) if self.mean else doses) - self.dose)
 
     def excess(self, z: Vector) -> Vector:
         """Of each bound."""
@@ -108,7 +109,9 @@ class Limit(Travelling):
         pulls, surplus = self.capped(excess, self.excused, self.price / (2 * self.weight))
         if not (total := float(pulls.sum())):
             return 0.0
-        slopes = 2 * self.sign * self.weight / (len(self.rows) if self.mean else 1) * pulls
+        slopes = 2 * self.sign * self.weight * pulls
+        if self.mean:
+            slopes = slopes * generalised_mean(z[self.rows], self.exponent)[1]
         if self.filling:
             self.filling.add(slopes, found, y)
         else:

@@ -62,6 +62,8 @@ class Tuning:
     """Of a beam's share of the dose. A step of fluence under this adds next to no monitor units."""
     tie: float = 0.05
     """On a step between two beamlets that one leaf covers. It is about a beamlet's own stiffness."""
+    flash: float = 0.05
+    """On the difference between a beamlet at the skin and the one that it follows. It outweighs either's own pull."""
 
     # Rounds: when to judge, and when to stop.
     steps: int = 20

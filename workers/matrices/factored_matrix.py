@@ -22,11 +22,12 @@ class FactoredBeam:
     factored: Factored
     numbers: NDArray[np.int32]  # each cell's beamlet, or −1
     cells: Indices  # each beamlet's cell
+    owners: Indices | None = None  # for each row, the one whose dose it takes. Only those have records
 
     @classmethod
-    def of(cls, factored: Factored, numbers: NDArray[np.int32]) -> "FactoredBeam":
+    def of(cls, factored: Factored, numbers: NDArray[np.int32], owners: Indices | None = None) -> "FactoredBeam":
         used = np.flatnonzero(numbers >= 0)
-        return cls(factored, numbers, used[np.argsort(numbers.ravel()[used])])
+        return cls(factored, numbers, used[np.argsort(numbers.ravel()[used])], owners)
 
     @property
     def nbytes(self) -> int:
@@ -41,6 +42,8 @@ class FactoredMatrix:
         starts = np.cumsum([0, *(len(beam.cells) for beam in beams)]).tolist()
         self._columns = [slice(*pair) for pair in pairwise(starts)]
         self.rows, self.beamlets = padded(beams[0].factored.points), starts[-1]
+        owners = beams[0].owners
+        self._owners = None if owners is None else np.append(owners, np.arange(len(owners), self.rows))
 
     def dose(self, x: Floats) -> Floats:
         def part(first: int) -> Singles:
@@ -52,11 +55,12 @@ class FactoredMatrix:
 
         count = min(self.threads, len(self.beams))
         total: Floats = np.sum(in_threads(part, range(count), count), axis=0, dtype=np.float64)
-        return total
+        return total if self._owners is None else total[self._owners]
 
     def gradient(self, y: Floats, squared: bool = False) -> Floats:
         if y.shape != (self.rows,):
             raise ValueError(f"The voxel weights have shape {y.shape}, for {self.rows} rows.")
+        y = y if self._owners is None else np.bincount(self._owners, y, self.rows).astype(np.float64, copy=False)
         size = float(max(y.max(), -y.min())) or 1.0  # keeps y in float32's range
         singles = (y / size).astype(np.float32)
 
@@ -75,11 +79,16 @@ class FactoredMatrix:
         self, rows: NDArray[np.bool_], beamlets: NDArray[np.bool_], uses: int
     ) -> tuple["FactoredMatrix", Indices] | None:
         """Fewer rows. Fewer beamlets would save nothing."""
+        if self._owners is not None:
+            rows = rows | (np.bincount(self._owners[rows], minlength=self.rows) > 0)
         chosen = np.flatnonzero(rows)
         share = len(chosen) / self.rows
         if not 0 < share < LARGEST_WORKING_SHARE or share * sum(b.nbytes for b in self.beams) > self.spare_bytes:
             return None
         places = np.where(rows, np.cumsum(rows) - 1, -1)
-        cut = in_threads(lambda b: replace(b, factored=b.factored.only(places, len(chosen))), self.beams, self.threads)
+        owners = None if self._owners is None else places[self._owners[chosen]]
+        cut = in_threads(
+            lambda b: replace(b, factored=b.factored.only(places, len(chosen)), owners=owners), self.beams, self.threads
+        )
         matrix = FactoredMatrix(cut, self.threads)
         return matrix, np.pad(chosen, (0, matrix.rows - len(chosen)), constant_values=-1)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bixel.datasets.anatomy.grid import Floats, Grid, Image, Singles
+from bixel.datasets.anatomy.skin import at_skin
 from bixel.datasets.errors import InputError
 from bixel.datasets.linac.geometry import beam_axes
 from bixel.datasets.linac.machine import Machine
@@ -45,6 +46,7 @@ class Optics:
     cutoff_mm: float
     field_mm: tuple[float, float]
     edge_on_axis: bool = False  # whether two rows of beamlets meet on the axis, as leaf pairs do, or one lies on it
+    flash_mm: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,6 @@ class BeamSpec:
 
     def key(self, case_id: str) -> str:
         optics = {**asdict(self.optics), "machine": None}  # a machine counts by its content, wherever its file lies
-        if not self.optics.edge_on_axis:
-            del optics["edge_on_axis"]
         more = [*["factored", asdict(STEERING)] * self.factored, *[self.collimator] * bool(self.collimator)]
         return digest(ENGINE_VERSION, case_id, self.gantry, self.couch, self.couch_z, optics, *more)
 
@@ -97,7 +97,7 @@ class Anatomy:
     def beamlets(self, view: View, optics: Optics) -> Floats:
         # The margin is measured from voxel centres, so it must at least cover the voxels themselves.
         margin = max(optics.margin_mm, max(self.grid.spacing_mm) / 2)
-        seen = view.project(target_points(self, optics.targets))
+        seen = view.project(target_points(self, optics.targets, optics.flash_mm))
         return covering(seen, optics.beamlet_mm, margin, optics.field_mm, edge_on_axis=optics.edge_on_axis)
 
 
@@ -113,9 +113,16 @@ def anatomy_of(store: Path, case_id: str) -> Anatomy:
 
 
 @lru_cache(maxsize=2)
-def target_points(anatomy: Anatomy, targets: tuple[str, ...]) -> Singles:
+def target_points(anatomy: Anatomy, targets: tuple[str, ...], flash_mm: float = 0.0) -> Singles:
+    """What fields are to cover."""
     case = anatomy.case
-    return anatomy.points_mm[case.rows(np.concatenate([case.voxels_of(name) for name in targets]))]
+    voxels = np.concatenate([case.voxels_of(name) for name in targets])
+    points = anatomy.points_mm[case.rows(voxels)]
+    return (
+        np.concatenate([points, at_skin(voxels, anatomy.grid, anatomy.image, flash_mm).flash_mm])
+        if flash_mm
+        else points
+    )
 
 
 def machine_of(optics: Optics) -> Machine:

@@ -30,4 +30,6 @@ def _shifted_leaf_beam(store: Path, case_id: str, beam: Beam, shift_mm: tuple[fl
     machine = beam.engine["machine"], beam.engine["machine_key"]
     blank = FluenceMap(beam.gantry, beam.couch, beam.collimator, beam.isocentre_mm, *machine, np.empty(0), u, v)
     precision = Precision(beam.factored["pixel_mm"], beam.factored["tolerance"], beam.factored["reach_mm"])
-    return compute_leaf_beams(store, case_id, [blank.shifted(list(shift_mm))], precision)[0]
+    return compute_leaf_beams(store, case_id, [blank.shifted(list(shift_mm))], precision, beam.factored.get("owners"))[
+        0
+    ]

@@ -24,10 +24,13 @@ _IGNORED = {
 def _check(study: Study) -> Study:
     assert isinstance(study.job.search, ConformalTable)
     regions_of(study.case, study.prescription, study.job.search)
-    note = "A conformal plan chooses its fields by the targets' doses in [[objective]] alone. See [search] importance."
-    return replace(
-        study, aims=replace(study.aims, smoothness=()), warnings=study.warnings + [note] * bool(study.asked.objective)
-    )
+    notes = [
+        "A conformal plan chooses its fields by the targets' doses in [[objective]] alone. See [search] importance."
+    ]
+    notes *= bool(study.asked.objective)
+    if indirect := "; ".join(f"{goal.structure} {goal.requirement.text}" for goal in study.indirect):
+        notes.append(f"These goals are checked, but do not steer the choice of conformal fields: {indirect}.")
+    return replace(study, aims=replace(study.aims, smoothness=()), warnings=study.warnings + notes)
 
 
 METHOD = Method(

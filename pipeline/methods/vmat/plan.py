@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from bixel.pipeline.delivery.treatments import stand_ins
-from bixel.pipeline.methods.vmat.arcs import heads_of
+from bixel.pipeline.methods.vmat.arcs import cell_mm, heads_of
 from bixel.pipeline.planning.leaves import leaf_beams, model_of_leaves
 from bixel.pipeline.planning.planner import optimised
 from bixel.pipeline.study.starting import leaves_like, starting_leaves
@@ -12,7 +12,7 @@ from bixel.pipeline.work.run import Run, deadline_in
 from bixel.solvers.state import State
 from bixel.workers.engine.planes import Precision
 
-PRECISION = Precision(3.5, 6e-3, 25.0)  # the gantry's turning blurs more than this does
+PIXEL, TOLERANCE, REACH_MM = 0.875, 6e-3, 25.0  # a pixel is so much of a cell: the gantry's turning blurs more
 
 
 def plan_vmat(run: Run) -> Plan:
@@ -21,7 +21,8 @@ def plan_vmat(run: Run) -> Plan:
         return replace(plan, beams=run.beam_set(beams), x=x)
 
     (heads, x), earlier = heads_of(run.study), run.resumed
-    beams = leaf_beams(run, [fluence_map for head in heads for fluence_map in head.blanks()], PRECISION)
+    precision = Precision(PIXEL * cell_mm(run.study), TOLERANCE, REACH_MM)
+    beams = leaf_beams(run, [fluence_map for head in heads for fluence_map in head.blanks()], precision)
     model = model_of_leaves(run, beams, heads, framed, deadline_in(run.study.job.solver.time_limit))
     points = sum(head.track.states for head in heads)
     run.progress.note(f"Solving for {points:,} control points in {len(heads)} arcs, placement: {model.solving.where}.")

@@ -56,20 +56,31 @@ def test_what_a_metric_lacks_is_named(seen):
     assert bare.metric("PTV", "GI 200 Gy") == np.inf and bare.metric("PTV", "Paddick CI 200 Gy") == 0
 
 
-def test_goals_that_cannot_steer_are_judged_and_change_no_plan(tmp_path):
+def test_indirect_goals_are_judged_last_and_cannot_be_limits(tmp_path):
     job = tiny_job(tiny_case(tmp_path / "c.zarr").path, objective=[], prescription={"PTV": 50})
     job |= {"delivery": {"fractions": 5}, "goal": [{"structure": "Spinal Cord", "require": "D50% < 88 Gy EQD2(3)"}]}
     assert dvh_point(prepare(bixel.Job.load(job)).goals[0]) == pytest.approx((40, 50))  # 5 × 8 Gy
     measured = [{"structure": "PTV", "require": text} for text in ("GI 500 Gy < 4", "CI < 9", "Dmean EQD2(10) > 1 Gy")]
-    plain = bixel.run(job)
     bixel.run(job | {"goal": measured + job["goal"], "output": tmp_path / "run"})
     result = bixel.Result.open(tmp_path / "run")
-    np.testing.assert_allclose(result.dose, plain.dose)
     own, lines = result.dose[5:35], result.summary["verdict"]["goals"][-3:]
     expected = [999, (result.dose >= 50).sum() / 30, np.mean(own * (own / 5 + 10) / 12)]
     assert [line["value"] for line in lines] == pytest.approx(expected)
     assert [line["met"] for line in lines] == [False, True, True]
     assert result.metric("PTV", "mean EQD2(10)") == pytest.approx(expected[2])
-    assert any("do not steer" in text for text in result.summary["warnings"])
+    worse = prepare(bixel.Job.load(job | {"goal": [{"structure": "PTV", "require": "GI >= 3"}]}))
+    assert any("do not steer: PTV GI >= 3" in text for text in worse.warnings)
     with pytest.raises(bixel.InputError, match="not held"):
         prepare(bixel.Job.load(job | {"limit": measured[1:2]}))
+
+
+def test_each_lesion_has_its_own_index(tmp_path):
+    z, y, x = np.indices((50, 50, 110)) - 24.5
+    left, right = np.sqrt(x**2 + y**2 + z**2), np.sqrt((x - 60) ** 2 + y**2 + z**2)
+    masks = {"A": left <= 8, "B": right <= 8, "Both": (left <= 8) | (right <= 8)}
+    keys = {"density": np.ones(x.shape), "spacing_mm": (1, 1, 1), "grid_mm": 1}
+    case = bixel.Case.from_arrays(tmp_path / "c.zarr", masks=masks, **keys)
+    dose = np.maximum(np.maximum(30 - left, 32 - right), 0)  # 20 Gy at 10 mm, and at 12 mm
+    seen = bixel.evaluate(case, dose, prescription={"A": 20, "B": 20})
+    found = [seen.metric(name, "CI 20 Gy") for name in masks]
+    assert found == pytest.approx(np.array([1000, 1728, 1364]) / 512, rel=0.03)

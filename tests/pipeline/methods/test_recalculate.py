@@ -373,9 +373,9 @@ def test_the_clinics_plans_are_read(data, water, name, beams, mlc, fractions):
 @pytest.mark.slow
 def test_the_breast_plan_gives_its_target_about_its_prescription(data, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(root := Path(__file__).parents[3])
-    case = runpy.run_path(str(root / "benchmarks" / "recalculate.py"))["breast_case"](
-        tmp_path / "breast.zarr", coarser=3
-    )
+    outlined = runpy.run_path(str(root / "benchmarks" / "sites.py"))["outlined_case"]
+    drawn = "BODY", ("LUNG_LEFT", "LUNG_RIGHT"), ["PTV_TOT_EVAL"], ["HEART"]
+    case = outlined(tmp_path / "breast.zarr", data / "rt-plans" / "breast-structures.dcm", *drawn, 7.5, every=3)
     result = recalculated(case, data / "rt-plans" / "breast-arcs-plan.dcm")
     assert result.metric("PTV_TOT_EVAL", "D95%") == pytest.approx(50, rel=0.05)
     assert result.metric("PTV_TOT_EVAL", "D5%") < 57 and result.metric("HEART", "Dmean") < 6
