@@ -1,6 +1,6 @@
 """How good plans from a prescription are, beside those of commit 81e1824. Prints docs/benchmarks.md's tables.
 
-python -m benchmarks.quality                       all techniques on the 16 OpenKBP patients and the phantoms; other sites
+python -m benchmarks.quality                       all techniques on 16 OpenKBP patients and phantoms; other sites
 python -m benchmarks.quality arcs pt_202 prostate  some techniques, on some cases
 
 The planner's constants were chosen on the patients in TUNED. Both commits' plans are measured by today's code.

@@ -135,6 +135,7 @@ def breast_and_nodes(scratch):
     theirs = entrants_plan(case := entrants_case(scratch))
     own = goals(
         (ENTRANTS_TARGET, f"D95% >= {theirs.metric(ENTRANTS_TARGET, 'D95%'):.2f} Gy"),
+        (ENTRANTS_TARGET, f"D0.1cc <= {theirs.metric(ENTRANTS_TARGET, 'D0.1cc'):.2f} Gy"),
         ("HEART", f"Dmean <= {theirs.metric('HEART', 'Dmean'):.2f} Gy"),
         ("LUNG_LEFT", f"V20Gy <= {theirs.metric('LUNG_LEFT', 'V20Gy'):.2f}%"),
     )

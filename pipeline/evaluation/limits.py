@@ -72,9 +72,9 @@ def ceiling_as_judged(evaluation: Evaluation, limit: Limit) -> Limit:
 
 
 def _spot(evaluation: Evaluation, most: float) -> float:
-    """The dose of the hottest spot. Near the ceiling, each structure's own figure for it has to keep that too."""
+    """The dose of the hottest spot. Near the ceiling or above, each structure's own figure for it has to keep that too."""
     case, spot = evaluation.case, evaluation.hottest(SPOT_CC)
-    if abs(spot / most - 1) > SPOT_NOISE:
+    if spot < (1 - SPOT_NOISE) * most:
         return spot
     hot = (
         name for name, own in case.structures.items() if evaluation.dose.values.ravel()[own].max(initial=0) > most / 2

@@ -7,7 +7,7 @@ import numpy as np
 from bixel.solvers.leaves.track import LeafSequence
 from bixel.solvers.terms import Vector
 
-WINDOW = 0.45  # of the target's width
+WINDOW, WINDOW_MM = 0.45, 45.0  # of the target's width, and at most: a descent is slow to narrow it
 PACE = 0.65  # of the leaves' speed
 USUAL_ROW = 45  # percentile of the rows' sums of rises: rougher rows are smoothed
 
@@ -53,13 +53,14 @@ def sweeps_over(track: LeafSequence, low: Vector, high: Vector, phase: float) ->
     assert track.step_mm
     seen = np.isfinite(low)
     width = float(np.percentile((high - low)[seen], 75)) if seen.any() else 1.0
-    steps = max(3, math.ceil((1 - WINDOW / 2) * width / (PACE * track.step_mm)))
+    window = min(WINDOW, WINDOW_MM / width)
+    steps = max(3, math.ceil((1 - window / 2) * width / (PACE * track.step_mm)))
     along = np.abs((np.arange(track.states) / steps + phase) % 2 - 1)[:, None]
     low, high = np.where(seen, low, 0), np.where(seen, high, 0)
-    centre = low + (high - low) * (WINDOW / 4 + (1 - WINDOW / 2) * along)
+    centre = low + (high - low) * (window / 4 + (1 - window / 2) * along)
     left, right = (
-        np.maximum(centre - WINDOW / 2 * (high - low), low),
-        np.minimum(centre + WINDOW / 2 * (high - low), high),
+        np.maximum(centre - window / 2 * (high - low), low),
+        np.minimum(centre + window / 2 * (high - low), high),
     )
     parked = (centre * seen).sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
     left, right = np.where(seen, left, parked), np.where(seen, right, parked)

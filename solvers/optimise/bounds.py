@@ -85,6 +85,8 @@ class Pressure:
         stiffness = max(tuning.stiffness, factor * self.stiffness)
         shift = np.minimum(shift * self.stiffness / stiffness, tuning.reach)
         stalled = self.least_miss - miss < max(least_room / 2, tuning.stalled * miss)
+        # What a judgement has only now added, with the room for it, was not there for the descent to pull on.
+        tried = surplus > (1 + tuning.surprise) * max(surprise, 0)
         # A place that pulls should lie between its aim and its bound.
         pull, aside = weight * float(pulls.sum()), np.maximum(excess, -self.room - excess).clip(0)
         off = aside[0] if seen.single else aside @ pulls / (pulls.sum() or 1.0)
@@ -96,7 +98,7 @@ class Pressure:
             least_miss=min(miss, self.least_miss),
             pull=pull,
             unsettled=pull * min(abs(miss - self.miss), 1.0) if surplus else pull * float(off),
-            in_reach=not (surplus and stalled),
+            in_reach=not (tried and stalled),
         )
 
 

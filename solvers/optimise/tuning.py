@@ -62,7 +62,7 @@ class Tuning:
     """Of a beam's share of the dose. A step of fluence under this adds next to no monitor units."""
     tie: float = 0.05
     """On a step between two beamlets that one leaf covers. It is about a beamlet's own stiffness."""
-    flash: float = 0.05
+    flash: float = 0.02
     """On the difference between a beamlet at the skin and the one that it follows. It outweighs either's own pull."""
 
     # Rounds: when to judge, and when to stop.
@@ -101,7 +101,7 @@ class Tuning:
     @classmethod
     def of_leaves(cls) -> "Tuning":
         """Leaves have further to go than a fluence has, and under stiff terms they stay near where they are."""
-        return cls(steps=64, last_steps=24)
+        return cls(steps=96, last_steps=48)
 
     @classmethod
     def of_search(cls) -> "Tuning":
