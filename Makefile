@@ -6,7 +6,7 @@ FILES := $(shell find $(SOURCE) -type f -not -path '*/__pycache__/*' | sort | ck
 INSTALLED := .venv/installed-$(FILES)
 LOWEST := tests/client/test_cli.py tests/client/test_released.py tests/workers/test_graph.py tests/pipeline/delivery/test_export.py tests/pipeline/methods/test_robust.py
 
-.PHONY: install demo test test-slow test-cluster test-lowest lint bench
+.PHONY: install demo test test-slow test-cluster test-lowest test-newest lint bench
 
 install: $(INSTALLED)
 
@@ -38,6 +38,14 @@ test-lowest:
 	build/lowest/bin/pip install --quiet --requirement build/lowest/versions.txt pytest pytest-xdist hypothesis clarabel
 	build/lowest/bin/pip install --quiet --no-deps --force-reinstall .
 	NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/kernels build/lowest/bin/pytest -n 2 -m 'not cluster and not slow' $(LOWEST)
+
+# A short test on the newest Python, which NEWEST names.
+NEWEST ?= python3.14
+test-newest:
+	$(NEWEST) -m venv build/newest
+	build/newest/bin/pip install --quiet . pytest hypothesis
+	build/newest/bin/pip install --quiet --no-deps --force-reinstall .
+	NUMBA_CACHE_DIR=$(CURDIR)/build/newest/kernels build/newest/bin/pytest tests/schedulers/test_keys.py tests/schedulers/test_schedulers.py tests/client/test_released.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -82,6 +82,8 @@ _HOMES = {
 
 
 _hooks.matrix_of_factored = lambda *given: import_module("bixel.workers.tasks.beams").matrix_of_factored(*given)
+_hooks.stored_dose = lambda dose: import_module("bixel.pipeline.doses").stored(dose)
+_hooks.dose_on_case = lambda *given: import_module("bixel.pipeline.doses").dose_on(*given).dose.values
 _hooks.html_of_case = lambda case: import_module("bixel.pipeline.views.html").of_case(case)
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bixel.cache_command import cache
+from bixel.check_command import check
 from bixel.commission_command import commission
 from bixel.datasets.errors import InputError, InputWarning, shortage_reported, suggest
 
@@ -112,20 +113,34 @@ def info(
 
 @app.command()
 def init(
-    source: Source,
+    source: Annotated[str, typer.Argument(help="What `info` takes, or a folder of patients.")],
+    sheet: Annotated[Path, typer.Option(help="For a folder of patients: the sheet to write.")] = Path("study.csv"),
     method: Annotated[str | None, typer.Option(help="The planning method. Default: one that suits the site.")] = None,
     series: Series = None,
     structure_set: StructureSet = None,
     density_table: DensityTable = None,
 ) -> None:
-    """Print a commented job file that runs as it is."""
+    """Print a commented job file that runs as it is. For a folder of patients, also write their sheet."""
     from bixel.datasets.importers.dicom import Options
     from bixel.datasets.store.sources import open_case
     from bixel.pipeline.job.starter import starter_job
+    from bixel.pipeline.job.study_starter import patients_in, starter_study
 
     options = Options(series, structure_set, density_table and str(density_table.expanduser().resolve()))
     chosen = {key: value for key, value in vars(options).items() if value is not None}
-    sys.stdout.buffer.write(starter_job(source, open_case(source, options=options), method, chosen).encode())
+    try:
+        case = open_case(source, options=options)
+    except InputError:
+        cases, faults = patients_in(Path(source).expanduser().resolve(), options)
+        if len(cases) < 2:
+            raise
+        for fault in faults:
+            warnings.warn(fault, InputWarning, stacklevel=1)
+        text = starter_study(cases, sheet.expanduser().resolve(), method, chosen)
+        print(f"The sheet of {len(cases)} patients is {sheet}.", file=sys.stderr)
+    else:
+        text = starter_job(source, case, method, chosen)
+    sys.stdout.buffer.write(text.encode())
 
 
 @app.command()
@@ -259,6 +274,7 @@ def export(
     print(*listing(write_files(run, folder, asked), asked), sep="\n")
 
 
+app.command()(check)
 app.command()(commission)
 app.command()(cache)
 

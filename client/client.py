@@ -6,6 +6,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -28,6 +29,7 @@ from bixel.pipeline.runs.submission import submit_run
 from bixel.pipeline.work.progress import Progress
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.connect import open_cluster
+from bixel.schedulers.remote import users_cluster
 from bixel.warm_up import compiling_ahead
 from bixel.workers.kept import clear_all
 from bixel.workers.resident import RESIDENT
@@ -35,12 +37,21 @@ from bixel.workers.resident import RESIDENT
 
 @contextmanager
 def _own_cluster(table: ClusterTable, folder: Path | None, on_job: Callable[[str], None]) -> Iterator[Cluster]:
+    def release() -> None:
+        cluster.release()
+        _forget_beams()
+
     try:
         with open_cluster(table.settings(), folder, on_job) as cluster:
-            yield cluster
+            yield replace(cluster, release=release)
     finally:
-        RESIDENT.clear()  # local workers live in this process
-        clear_all()
+        _forget_beams()
+
+
+def _forget_beams() -> None:
+    """Local workers live in this process."""
+    RESIDENT.clear()
+    clear_all()
 
 
 @contextmanager
@@ -61,7 +72,7 @@ def signals_raising() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _load_jobqueue() -> None:
+def load_jobqueue() -> None:
     """Importing dask-jobqueue takes over Ctrl-C. That fails in a driver's thread, and is undone here."""
     if threading.current_thread() is threading.main_thread():
         theirs = signal.getsignal(signal.SIGINT)
@@ -83,12 +94,12 @@ class Client:
         self._closed = False
         self._cluster: Cluster | None = None
         if isinstance(cluster, distributed.Client):
-            self._cluster, self._options = Cluster(cluster, len(cluster.nthreads())), {}
+            self._cluster, self._options = users_cluster(cluster), {}
         else:
             self._options = {"kind": cluster, **options}
         settings = ClusterTable().changed(**self._options).settings()
         if settings.batch:
-            _load_jobqueue()
+            load_jobqueue()
         else:
             self._connect(ClusterTable(dashboard=False))
         # Two jobs a worker keep it busy while one of them is checked or reported.
@@ -99,7 +110,7 @@ class Client:
         with self._lock:
             if self._cluster is None:
                 own = _own_cluster(table.changed(**self._options), None, lambda _: None)
-                self._cluster = self._stack.enter_context(own)
+                self._cluster = replace(self._stack.enter_context(own), release=lambda: None)  # they outlast a job
             return self._cluster
 
     @property
@@ -179,7 +190,7 @@ def _start(
 def run_here(job: Job, progress: Progress, mode: Mode) -> tuple[ThreadHandle, BaseException | None]:
     """Drive a job to its end, on workers of its own. Also returns the signal's exception, if one cut it short."""
     if job.cluster.settings().batch:
-        _load_jobqueue()
+        load_jobqueue()
     table = job.cluster
     if job._is_cohort and table.kind == "local" and table.workers > 1 and "processes" not in table.model_fields_set:
         table = table.changed(processes=True)  # much of a whole run holds the GIL
@@ -226,5 +237,5 @@ def run(
 
 def submit(job: JobLike, cluster: str | None = None, *, overwrite: bool = False, resume: bool = False) -> Handle:
     """Queue a job whose driver is a batch job too, so that it outlives this process. `cluster` is "slurm" or "pbs"."""
-    _load_jobqueue()
+    load_jobqueue()
     return Handle(submit_run(Job.load(job)._on_cluster(kind=cluster), mode_of(overwrite=overwrite, resume=resume)))

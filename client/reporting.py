@@ -42,7 +42,7 @@ def report(
         return report_again(cohort.resolve())
     if not (results := list(map(result_of, listed))):
         raise InputError("A report needs a plan. Name at least one run folder.")
-    other = reference_for(results[0], reference)
+    other = reference_for(results[0], reference) if reference is not None or len(results) == 1 else None
     for note in other.summary["warnings"] if other else ():
         warnings.warn(note, InputWarning, stacklevel=2)
     usual = (results[0].folder or Path()) / REPORT if len(results) == 1 else "comparison.html"

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from bixel.pipeline.cohort import Cohort
     from bixel.pipeline.result import Result
 
+SHOWN = 30  # runs, or warnings
+
 
 def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
@@ -87,10 +89,9 @@ def print_result(result: "Result") -> None:
 
 
 def print_cohort(cohort: "Cohort") -> None:
-    from bixel.pipeline.cohort_table import RESULTS_CSV, runs_by_warning
+    from bixel.pipeline.cohort_table import RESULTS_CSV
 
-    verdict, shown = cohort.summary["verdict"], 30
-    _print_verdict(verdict)
+    _print_verdict(cohort.summary["verdict"])
     words = {True: "met", False: "NOT MET", None: ""}
     rows = (
         [
@@ -99,19 +100,25 @@ def print_cohort(cohort: "Cohort") -> None:
             "" if r["objective"] is None else f"{r['objective']:.6g}",
             r["error"] or words[r["met"]],
         ]
-        for r in cohort.table.slice(0, shown).to_pylist()
+        for r in cohort.table.slice(0, SHOWN).to_pylist()
     )
     print_table(("Run", "Status", "Objective", "Result"), rows, right=[2])
-    if len(cohort) > shown:
-        print(f"… and {len(cohort) - shown:,} more.")
+    if len(cohort) > SHOWN:
+        print(f"… and {len(cohort) - SHOWN:,} more.")
     lines = cohort.table.select(["run", "warnings"]).to_pylist()
-    warnings = runs_by_warning((line["run"], (line["warnings"] or "").splitlines()) for line in lines)
-    for text, runs in list(warnings.items())[:shown]:
+    print_warnings((line["run"], (line["warnings"] or "").splitlines()) for line in lines)
+    print(f"Table: {cohort.folder / RESULTS_CSV}\nReport: {cohort.folder / REPORT}")
+
+
+def print_warnings(by_run: Iterable[tuple[str, Iterable[str]]]) -> None:
+    from bixel.pipeline.cohort_table import runs_by_warning
+
+    warnings = runs_by_warning(by_run)
+    for text, runs in list(warnings.items())[:SHOWN]:
         more = f" and {len(runs) - 3:,} more" if len(runs) > 3 else ""
         print(f"Warning, for {', '.join(runs[:3])}{more}: {_printable(text)}", file=sys.stderr)
-    if len(warnings) > shown:
-        print(f"… and {len(warnings) - shown:,} more warnings, in the table and the report.", file=sys.stderr)
-    print(f"Table: {cohort.folder / RESULTS_CSV}\nReport: {cohort.folder / REPORT}")
+    if len(warnings) > SHOWN:
+        print(f"… and {len(warnings) - SHOWN:,} more warnings.", file=sys.stderr)
 
 
 def print_case(case: "Case") -> None:

@@ -3,8 +3,12 @@
 import difflib
 import errno
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+Value = TypeVar("Value")
 
 _RESUME = "and run the job again with --resume. What was finished is kept."
 _REMEDIES = {
@@ -54,3 +58,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {names[nearest[0]]!r}?"
     return f"Choose from: {', '.join(names.values())}." if names else "There are none to choose from."
+
+
+def persisting(call: Callable[[], Value]) -> Value:
+    """For a question over the network. A connection may break while its other end lives on, and a new one works."""
+    for pause in (0.0, 0.5, 2.0):
+        with suppress(OSError):
+            return call()
+        time.sleep(pause)
+    return call()

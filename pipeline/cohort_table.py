@@ -16,6 +16,7 @@ from bixel.pipeline.job.members import Member
 from bixel.pipeline.verdict import verdict_in
 
 RESULTS, RESULTS_CSV = "results.parquet", "results.csv"
+ROW_KEYS = ("status", "objective", "seconds", "verdict", "warnings", "reference")  # of a summary
 
 
 class Reading(NamedTuple):
@@ -44,6 +45,7 @@ class Row:
     seconds: float | None = None
     met: bool | None = None
     goals: tuple[Reading, ...] = ()
+    reference: tuple[Reading, ...] = ()  # the same goals, in the job's reference dose
     unchecked: bool = False  # whether it has a goal that could not be checked
     warnings: tuple[str, ...] = ()
     kept: bool = False  # it was finished before the cohort was resumed
@@ -66,6 +68,7 @@ def row_of(member: Member, summary: Mapping[str, Any]) -> Row:
         seconds=summary["seconds"],
         met=verdict["met"],
         goals=tuple(map(_reading, verdict["goals"])),
+        reference=tuple(map(_reading, summary.get("reference", ()))),
         unchecked=bool(verdict.get("unchecked")),
         warnings=tuple(map(sys.intern, summary.get("warnings", ()))),
         kept=summary.get("kept", False),
@@ -113,19 +116,23 @@ def write_table(folder: Path, job: Job, rows: Sequence[Row]) -> None:
 
     text, number, flag = pyarrow.string(), pyarrow.float64(), pyarrow.bool_()
     columns: dict[str, tuple[list[Any], Any]] = {"case": ([row.member.case for row in rows], text)}
-    for key, values in (job.sweep or {}).items():
-        kinds, swept = set(map(type, values)), [row.member.values[key] for row in rows]
-        name = "sweep.objective" if key == "objective" else key
+    for key in dict.fromkeys([*(key for row in rows for key in row.member.own), *(job.sweep or {})]):
+        cells = [row.member.keys.get(key) for row in rows]
+        values = (job.sweep or {}).get(key) or [cell for cell in cells if cell is not None]
+        kinds, name = set(map(type, values)), "sweep.objective" if key == "objective" else key
         if kinds == {bool}:
-            columns[name] = swept, flag
+            columns[name] = cells, flag
         elif kinds <= {int, float} and all(isinstance(value, float) or abs(value) < 2**53 for value in values):
-            columns[name] = swept, number if float in kinds else pyarrow.int64()
+            columns[name] = cells, number if float in kinds else pyarrow.int64()
         else:
-            columns[name] = list(map(setting_text, swept)), text
+            columns[name] = [None if cell is None else setting_text(cell) for cell in cells], text
     for name, kind in (("status", text), ("error", text), ("objective", number), ("seconds", number), ("met", flag)):
         columns[name] = [getattr(row, name) for row in rows], kind
     for goal, name in goal_columns(job, rows).items():
         columns[name] = [next((g.value for g in row.goals if g.key == goal), None) for row in rows], number
+        if any(row.reference for row in rows):
+            found = [next((g.value for g in row.reference if g.key == goal), None) for row in rows]
+            columns[f"{name}, reference"] = found, number
     columns["run"] = [row.member.run for row in rows], text
     columns["warnings"] = ["\n".join(row.warnings) or None for row in rows], text
 

@@ -1,7 +1,8 @@
 """A dose as a user gives it, placed on a case: an array, a file, a result, a run folder, or a list that adds up."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,29 +11,94 @@ from numpy.typing import ArrayLike
 
 from bixel.datasets.anatomy.dose import Dose
 from bixel.datasets.anatomy.grid import Floats, Singles
-from bixel.datasets.anatomy.reference_dose import read_dose
+from bixel.datasets.anatomy.reference_dose import dose_of_cube, read_dose
 from bixel.datasets.anatomy.volumes import finite_array
-from bixel.datasets.errors import InputError
+from bixel.datasets.errors import InputError, InputWarning
+from bixel.datasets.importers.openkbp import is_from_openkbp
+from bixel.datasets.store.arrays import digest, staged
 from bixel.datasets.store.case import Case, PathLike
 from bixel.datasets.store.sameness import same_density
-from bixel.datasets.store.sources import open_case
+from bixel.datasets.store.sources import open_case, writable_cache
 from bixel.pipeline.evaluation.evaluation import Evaluation
-from bixel.pipeline.files import SUMMARY
-from bixel.pipeline.result import Result
+from bixel.pipeline.files import DOSES, JOB, SUMMARY, write_summary, write_whole
+from bixel.pipeline.result import Result, write_result
 
 OneDose = ArrayLike | Result | Evaluation | PathLike
 GivenDose = OneDose | Sequence[OneDose]
 
+ASTRAY = 0.3  # of its maximum: a dose that gives no target more is likely to be misplaced
 _FORMS = "Give an array of Gy, a dose file, a result, a run folder, or a list of these."
 
 
-def dose_on(case: Case, given: GivenDose) -> Evaluation:
+def dose_on(case: Case, given: GivenDose, layout: str | None = None) -> Evaluation:
     """The sum of the doses. One result keeps its prescription and its fractions, which a sum has none of."""
-    parts = [Result.open(part) if _is_run_folder(part) else part for part in _parts(case, given)]
+    seen, notes = noted_dose_on(case, given, layout)
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=3)
+    return seen
+
+
+def noted_dose_on(
+    case: Case, given: GivenDose, layout: str | None = None, *, of_targets: bool = True
+) -> tuple[Evaluation, list[str]]:
+    """With what is doubtful about it. `of_targets` says that it is meant to treat the case's targets."""
+    if layout not in (None, "openkbp"):
+        raise InputError(f'There is no layout {layout!r}. Leave it out for (z, y, x), or give "openkbp".')
+    seen = _summed(case, [_opened(part) for part in _parts(case, given)], layout, notes := list[str]())
+    return seen, list(dict.fromkeys([*notes, *(_astray(case, seen.dose.values) if of_targets else ())]))
+
+
+def _astray(case: Case, values: Floats) -> Iterator[str]:
+    means = [values.ravel()[voxels].mean() for name in case.targets if len(voxels := case.structures[name])]
+    if means and max(means) <= ASTRAY * values.max():
+        hint = 'For an OpenKBP cube, give layout = "openkbp".' if is_from_openkbp(case) else "Arrays are (z, y, x)."
+        yield (
+            f"The dose misses the targets: it reaches {values.max():.3g} Gy, and none has a mean over {max(means):.3g} "
+            f"Gy. Check that it is this patient's. {hint}"
+        )
+
+
+def stored(dose: Any) -> str:
+    """A path that stands for a dose in memory. Unless it is a run folder, it lies in the cache."""
+    if isinstance(dose, Result) and dose.folder and _is_run_folder(dose.folder):
+        return str(dose.folder)
+    values = _numbers(
+        dose.evaluation.dose.values
+        if isinstance(dose, Result)
+        else dose.dose.values
+        if isinstance(dose, Evaluation)
+        else dose
+    )
+    folder = writable_cache(DOSES) / digest(values, list(values.shape), type(dose).__name__)
+    if not folder.is_dir():
+        with staged(folder) as scratch:
+            scratch.mkdir(exist_ok=True)
+            if isinstance(dose, Result):
+                write_result(dose, scratch)
+                write_whole(scratch / JOB, dose.job_text.encode())
+                write_summary(scratch, dose.summary)
+            else:
+                np.save(scratch / "dose.npy", values)
+    os.utime(folder)  # the cache is pruned by the date of last use
+    return str(folder if isinstance(dose, Result) else folder / "dose.npy")
+
+
+def _opened(part: Any) -> Any:
+    if _is_run_folder(part):
+        return Result.open(part)
+    if not (isinstance(part, str | os.PathLike) and Path(part).suffix == ".npy"):
+        return part
+    try:
+        return np.load(Path(part).expanduser(), allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"Cannot read the dose {part}: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def _summed(case: Case, parts: list[Any], layout: str | None, notes: list[str]) -> Evaluation:
     paths = [part for part in parts if isinstance(part, str | os.PathLike)]
-    placed = [_placed(case, part) for part in parts if not isinstance(part, str | os.PathLike)]
+    placed = [_placed(case, part, layout) for part in parts if not isinstance(part, str | os.PathLike)]
     if paths:  # together, so that no beam counts twice
-        placed.append(Evaluation(case, read_dose(paths, case)))
+        placed.append(Evaluation(case, read_dose(paths, case, notes)))
     if len(placed) == 1:
         return placed[0]
     values = sum((part.dose.values.reshape(case.shape) for part in placed), start=np.zeros(case.shape))
@@ -76,13 +142,17 @@ def _parts(case: Case, given: Any) -> list[Any]:
     if not given:
         raise InputError(f"The list of doses is empty. {_FORMS}")
     first = given[0]
-    is_dose = isinstance(first, Result | Evaluation | str | os.PathLike) or np.size(first) == case.voxels
+    is_dose = (
+        isinstance(first, Result | Evaluation | str | os.PathLike)
+        or np.size(first) == case.voxels
+        or np.ndim(first) >= 3
+    )
     return list(given) if is_dose else [given]
 
 
-def _placed(case: Case, part: Any) -> Evaluation:
+def _placed(case: Case, part: Any, layout: str | None) -> Evaluation:
     if not isinstance(part, Result | Evaluation):
-        return Evaluation(case, Dose(_array(case, part)))
+        return Evaluation(case, dose_of_cube(_numbers(part), case) if layout else Dose(_on_grid(case, _numbers(part))))
     own = part.evaluation if isinstance(part, Result) else part
     if not same_anatomy(case, own.case):
         other = "other anatomy, or with other densities," if own.case.grid == case.grid else "another grid"
@@ -93,12 +163,17 @@ def _placed(case: Case, part: Any) -> Evaluation:
     return Evaluation(case, own.dose, own.prescription, own.fractions)
 
 
-def _array(case: Case, given: Any) -> Floats:
+def _numbers(given: Any) -> Floats:
     if not (isinstance(given, list | tuple) or hasattr(given, "__array__")):
         raise InputError(f"The dose is a {type(given).__name__}. {_FORMS}")
     values = finite_array(given, "The dose")
-    if values.shape not in (case.shape, (case.voxels,)):
-        raise InputError(f"The dose has the shape {values.shape}. Give it on the case's grid, as {case.shape}.")
-    if values.min() < -1e-6 * values.max():
+    if values.size and values.min() < -1e-6 * values.max():
         raise InputError(f"The dose goes down to {values.min():g} Gy. Give one that is nowhere negative.")
-    return values.astype(np.float64).clip(0).reshape(case.shape)
+    return values.astype(np.float64).clip(0)
+
+
+def _on_grid(case: Case, values: Floats) -> Floats:
+    if values.shape not in (case.shape, (case.voxels,)):
+        hint = ' For an OpenKBP cube, give layout = "openkbp".' * is_from_openkbp(case)
+        raise InputError(f"The dose has the shape {values.shape}. Give it on the case's grid, as {case.shape}.{hint}")
+    return values.reshape(case.shape)

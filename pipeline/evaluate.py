@@ -23,13 +23,15 @@ def evaluate(
     *,
     prescription: Mapping[str, float] | None = None,
     fractions: int | None = None,
+    layout: str | None = None,
 ) -> Evaluation:
     """A dose on a case's structures, to ask for `metric` and `dvh`.
 
     `dose` is an array of Gy on the case's grid; a result or a run folder, for the dose that its verdict is on; an RT
     Dose, NIfTI or NRRD file or OpenKBP's dose.csv, which is sampled on its own grid; or a list of these, which add up.
     A result must be of the case's CT and densities, but may have other structures. `prescription` (Gy for each
-    target) and `fractions` take the place of the one result's, or else of the case's.
+    target) and `fractions` take the place of the one result's, or else of the case's. With `layout="openkbp"`,
+    arrays are that data set's cubes.
     """
     case = case_of(case)
     try:
@@ -37,5 +39,5 @@ def evaluate(
     except ValidationError as error:
         raise input_error(error, "bixel.evaluate") from None
     doses, fractions = checked_prescription(case, given.prescription), given.fractions
-    seen = dose_on(case, dose)
+    seen = dose_on(case, dose, layout)
     return Evaluation(case, seen.dose, doses or seen.prescription, fractions or seen.fractions)

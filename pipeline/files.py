@@ -17,6 +17,7 @@ LOG = "run.log"
 REPORT = "report.html"
 PLAN = "plan.zarr"
 CHECKPOINT = "checkpoint.npz"
+DOSES = "doses"  # in the cache: a folder for each array or result that a job was given
 BATCH = "batch"  # a folder: the scripts and the logs of batch jobs
 
 

@@ -18,7 +18,7 @@ from bixel.datasets.store.arrays import check_format, read_array, staged, write_
 from bixel.datasets.store.beam import Beam
 from bixel.datasets.store.case import Case, PathLike
 from bixel.pipeline.evaluation.evaluation import Evaluation
-from bixel.pipeline.files import FORMAT_VERSION, JOB, read_summary
+from bixel.pipeline.files import FORMAT_VERSION, JOB, PLAN, read_summary, write_parquet
 from bixel.pipeline.verdict import verdict_in
 
 if TYPE_CHECKING:
@@ -167,6 +167,12 @@ def result_of(run: object) -> Result:
     if not isinstance(run, Result | str | os.PathLike):
         raise InputError(f"Give a result or a run folder, not {run!r:.80}.")
     return run if isinstance(run, Result) else Result.open(run)
+
+
+def write_result(result: Result, folder: Path) -> None:
+    """What `Result.open` reads beside the job and the summary."""
+    write_plan(result, folder / PLAN)
+    write_parquet(folder / "history.parquet", dict(result.history))
 
 
 def write_plan(result: Result, store: Path) -> None:

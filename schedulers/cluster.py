@@ -15,4 +15,5 @@ class Cluster:
     dashboard: str | None = None  # its address
     tunnel: str | None = None  # the ssh command that reaches it from another machine
     waiting: Callable[[], str] = lambda: ""  # the queue's reason, while no worker has started
+    release: Callable[[], None] = lambda: None  # ends the workers ahead of the scheduler, if they are the run's own
     folder: Path | None = None  # of the workers' logs and keys, where that is not a run's own

@@ -2,46 +2,25 @@
 
 import logging
 import math
-import os
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import dask
 import distributed
 
-from bixel.datasets.errors import shortage_reported
 from bixel.schedulers import launchers, queue
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.fleet import Fleet, Look
+from bixel.schedulers.keys import temporary_keys as _temporary_keys
 from bixel.schedulers.ledger import cluster_folder
 from bixel.schedulers.local import QUIET, http_options, with_dashboard
 from bixel.schedulers.network import LOOPBACK, scheduler_host
-from bixel.schedulers.resources import completed, margin_s, seconds
-from bixel.schedulers.scripts import CERTIFICATE, KEY, KEYS
+from bixel.schedulers.resources import completed, configured, margin_s, seconds
 from bixel.schedulers.settings import ClusterSettings
 from bixel.schedulers.silence import drop_lost
-
-
-@contextmanager
-def _temporary_keys(folder: Path) -> Iterator[distributed.Security]:
-    """New keys, which workers read from a private folder in `folder` for as long as the block lasts.
-
-    Whoever can connect to a scheduler can run code as its owner.
-    """
-    security, keys = distributed.Security.temporary(), folder / KEYS
-    shutil.rmtree(keys, ignore_errors=True)  # a killed driver leaves its keys
-    try:
-        with shortage_reported(folder):
-            keys.mkdir(mode=0o700, parents=True)
-            for name, text in ((CERTIFICATE, security.tls_worker_cert), (KEY, security.tls_worker_key)):
-                with os.fdopen(os.open(keys / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-                    file.write(text)
-        yield security
-    finally:
-        shutil.rmtree(keys, ignore_errors=True)
 
 
 def _looker(cluster: distributed.SpecCluster) -> Look:
@@ -65,7 +44,11 @@ def hosted_cluster(settings: ClusterSettings, folder: Path | None, on_job: Calla
         queue.require(settings.kind)
     elif settings.batch:
         launchers.require_allocation(settings.kind)
-    host = scheduler_host(completed(settings).interface) if settings.batch else LOOPBACK
+    place: dict[str, Any] = {"host": LOOPBACK, "port": 0}
+    if settings.batch:
+        theirs = configured(settings.kind, "scheduler-options") or {}
+        place["host"] = (not settings.interface and theirs.get("host")) or scheduler_host(completed(settings).interface)
+        place["port"] = theirs.get("port", 0)
     with ExitStack() as stack:
         own, told = None, [on_job] * queued
         if folder is None:
@@ -78,7 +61,7 @@ def hosted_cluster(settings: ClusterSettings, folder: Path | None, on_job: Calla
 
         folder = folder.absolute()
         security = stack.enter_context(_temporary_keys(folder))
-        options = {"host": host, "port": 0, "protocol": "tls", "security": security, **http_options(settings)}
+        options = {**place, "protocol": "tls", "security": security, **http_options(settings)}
         with dask.config.set(QUIET):
             cluster = distributed.SpecCluster(
                 scheduler={"cls": distributed.Scheduler, "options": options},
@@ -104,6 +87,6 @@ def hosted_cluster(settings: ClusterSettings, folder: Path | None, on_job: Calla
             serves_s,
             lambda: cluster.sync(drop_lost, cluster.scheduler),
         )
-        stack.enter_context(fleet.running())
+        (workers := stack.enter_context(ExitStack())).enter_context(fleet.running())
         made = Cluster(client, settings.workers, fleet.check, waiting=lambda: fleet.waiting, folder=own)
-        yield with_dashboard(made, settings)
+        yield with_dashboard(replace(made, release=workers.close), settings)

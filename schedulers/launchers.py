@@ -135,6 +135,7 @@ def allocation_steps(settings: ClusterSettings, folder: Path, address: str) -> P
 
     def command(name: str, place: int) -> list[str]:
         before = SYSTEMS[full.kind].on_node(full, place, parse_bytes(full.memory or 0))
-        return [*before, bash, str(_write_script(settings, folder, address, name))]
+        options = SYSTEMS[full.kind].shell_options if before else ()
+        return [*before, bash, *options, str(_write_script(settings, folder, address, name))]
 
     return Processes(command, folder, {})

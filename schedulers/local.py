@@ -33,9 +33,9 @@ def with_dashboard(cluster: Cluster, settings: ClusterSettings) -> Cluster:
         return cluster
     from bixel.schedulers.board import install
 
-    install(cluster.client, own=True)
-    port = cluster.client.scheduler_info()["services"]["dashboard"]
-    return replace(cluster, dashboard=f"http://{LOOPBACK}:{port}/status", tunnel=tunnel(port))
+    if (page := install(cluster.client, own=True)) is None:
+        return cluster
+    return replace(cluster, dashboard=f"http://{LOOPBACK}:{page.port}{page.path}", tunnel=tunnel(page.port))
 
 
 @contextmanager

@@ -14,28 +14,33 @@ from bixel.datasets.errors import InputError
 LOOPBACK = "127.0.0.1"
 
 
-def scheduler_host(interface: str | None) -> str:
-    """The address of `interface`. With none, that of the default route, as in Dask, or else of this machine's name."""
-    addresses = {
+def addresses() -> dict[str, str]:
+    """Of each network interface that has one in IPv4."""
+    return {
         name: found[0]
         for name, entries in psutil.net_if_addrs().items()
         if (found := [str(entry.address) for entry in entries if entry.family == socket.AF_INET])
     }
+
+
+def scheduler_host(interface: str | None) -> str:
+    """The address of `interface`. With none, that of the default route, as in Dask, or else of this machine's name."""
+    known = addresses()
     if interface:
-        if interface not in addresses:
+        if interface not in known:
             raise InputError(
                 f"{socket.gethostname()} has no network interface {interface!r} with an IPv4 address. "
-                f"Set [cluster] interface to one of {', '.join(addresses)}."
+                f"Set [cluster] interface to one of {', '.join(known)}."
             )
-        return addresses[interface]
+        return known[interface]
     with suppress(OSError):
         for name, destination, *_ in map(str.split, Path("/proc/net/route").read_text().splitlines()):
-            if destination == "00000000" and name in addresses:
-                return addresses[name]
+            if destination == "00000000" and name in known:
+                return known[name]
     with suppress(OSError):
         if not (named := socket.gethostbyname(socket.gethostname())).startswith("127."):
             return named
-    return next((address for address in addresses.values() if not address.startswith("127.")), LOOPBACK)
+    return next((address for address in known.values() if not address.startswith("127.")), LOOPBACK)
 
 
 def tunnel(port: int, host: str | None = None) -> str:

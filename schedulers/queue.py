@@ -26,6 +26,9 @@ PATIENCE_S = 60.0
 SITE = "cluster-name"  # a file beside the scripts: where they were submitted
 
 _JOB_ID = re.compile(r"[0-9]+(\.[\w.-]+)?(;\w[\w.-]*)?", re.ASCII)
+_NAMED_ID = re.compile(
+    r"(?:job|request)(?:[ _-]?id)?\W+(\d+(?:\.[\w.-]*\w)?)|(?<![\w.])(\d+\.[a-z][\w.-]*\w)", re.I | re.A
+)
 _FORGOTTEN = re.compile(r"invalid job id|unknown job|job has finished", re.IGNORECASE)
 
 
@@ -124,7 +127,7 @@ def _by_route(kind: str, ids: Iterable[object], folder: Path | None) -> dict[tup
 
 
 def _is_bixels(kind: str, name: str, folder: Path | None) -> bool:
-    """Whether a job's name is Bixel's, or one that the user's directives gave. qstat cuts names short."""
+    """Whether a job's name is Bixel's, or one that the user's directives gave. qstat cuts a long one at either end."""
     if name in ("bixel-driver", "bixel-worker"):
         return True
     with suppress(OSError):
@@ -136,7 +139,8 @@ def _is_bixels(kind: str, name: str, folder: Path | None) -> bool:
 
 
 def _shown_as(whole: str, shown: str) -> bool:
-    return whole == shown or (len(shown) >= 14 and whole.startswith(shown.rstrip("*")))
+    cut = whole.endswith(shown[3:]) if shown.startswith("...") else whole.startswith(shown.rstrip("*"))
+    return whole == shown or (len(shown) >= 14 and cut)
 
 
 def listings(kind: str, ids: Sequence[str], folder: Path | None = None) -> dict[str, Listing]:
@@ -175,7 +179,7 @@ def waiting_reason(kind: str, job_id: str, folder: Path | None = None) -> tuple[
 
 
 def own_fate(kind: str, job_id: str, *, late: bool) -> Fate:
-    """Why the batch job that this process is in was told to stop. `late` is whether its walltime is near."""
+    """What becomes of the batch job that this process is in, now that it was told to stop."""
     return SYSTEMS[kind].fate(_number(job_id), _asker(_route(kind, job_id, None)), late)
 
 
@@ -199,10 +203,22 @@ def submit_script(kind: str, path: Path) -> str:
             (folder / SITE).write_text(cluster, encoding="utf-8")
     command = [system.submit, *system.submit_options(path), f"./{path.name}"]
     status, out, err = _call(command, folder=folder, without=system.overriding(path.read_text(errors="replace")))
-    ids = _valid(line.strip() for line in out.splitlines())  # sites print notices before the id
-    if status or not ids:
-        raise _refusal(kind, out, err)
-    return ids[-1]
+    if not status and (ids := _valid(map(str.strip, out.splitlines())) or _ids_in(out)):  # sites print notices first
+        return ids[-1]
+    # A site's wrapper may have queued the job whatever it says, or have hung after doing so.
+    queued = _valid(system.waiting_jobs(path.absolute(), _asker()))
+    if queued and not status:
+        return queued[-1]
+    cancel_jobs(kind, queued, folder)
+    raise _refusal(kind, out, err)
+
+
+def _ids_in(text: str) -> list[str]:
+    """Within sentences, such as "Submitted batch job 12 on cluster far"."""
+    cluster = re.search(r"\bon cluster (\w[\w.-]*\w)", text)
+    return _valid(
+        (named or dotted) + (f";{cluster[1]}" if cluster else "") for named, dotted in _NAMED_ID.findall(text)
+    )
 
 
 def check_script(kind: str, text: str) -> None:

@@ -3,12 +3,14 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import dask
 import distributed
 from distributed.comm.addressing import get_address_host
 
-from bixel.datasets.errors import InputError
+from bixel.datasets.errors import InputError, persisting
+from bixel.schedulers.board import install
 from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.network import LOOPBACK, tunnel
 from bixel.schedulers.settings import ClusterSettings
@@ -29,7 +31,6 @@ def remote_cluster(settings: ClusterSettings) -> Iterator[Cluster]:
             "keys under distributed.comm.tls in your Dask configuration."
         ) from None
     with client:
-        info = client.scheduler_info()
         staffed_at = time.monotonic()
 
         def check() -> None:
@@ -37,17 +38,24 @@ def remote_cluster(settings: ClusterSettings) -> Iterator[Cluster]:
             if client.status in ("closing", "closed"):
                 raise InputError(f"The scheduler at {address} went away. Start it again, and resume the run.")
             if client.status == "running" and time.monotonic() - staffed_at > settings.connect_timeout:
-                if not client.nthreads():
+                if not persisting(client.nthreads):
                     raise InputError(f"The scheduler at {address} has no workers. Start some, and resume the run.")
                 staffed_at = time.monotonic()
 
-        workers = max(settings.workers, len(client.nthreads()))
-        if settings.dashboard and (port := info["services"].get("dashboard")):
-            from bixel.schedulers.board import install
-
-            install(client)
+        cluster = Cluster(client, max(settings.workers, len(persisting(client.nthreads))), check)
+        if settings.dashboard and (page := install(client)):
             host = get_address_host(address)
-            ssh = tunnel(port, None if host in (LOOPBACK, "localhost") else host)
-            yield Cluster(client, workers, check, f"http://{LOOPBACK}:{port}/status", ssh)
-        else:
-            yield Cluster(client, workers, check)
+            ssh = tunnel(page.port, None if host in (LOOPBACK, "localhost") else host)
+            cluster = replace(cluster, dashboard=f"http://{LOOPBACK}:{page.port}{page.path}", tunnel=ssh)
+        yield cluster
+
+
+def users_cluster(client: distributed.Client) -> Cluster:
+    """A user's own client. Dask's link to its dashboard allows for their proxy, if they have set one."""
+    cluster, page = Cluster(client, len(persisting(client.nthreads))), install(client)
+    if not (page and client.scheduler):
+        return cluster
+    if client.scheduler.address.startswith("inproc"):  # where Dask names this machine by an address it may not serve
+        return replace(cluster, dashboard=f"http://{LOOPBACK}:{page.port}{page.path}")
+    base = client.dashboard_link.removesuffix("/status").removesuffix(page.path.removesuffix("/bixel"))
+    return replace(cluster, dashboard=base + page.path)

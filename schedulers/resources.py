@@ -13,12 +13,28 @@ from bixel.schedulers.systems import SYSTEMS
 
 CORES, MEMORY, WALLTIME, DRIVER_MEMORY = 2, "4GB", "01:00:00", "4GB"
 _JOBQUEUE_WALLTIME = "00:30:00"
+_OLDER = {  # names that dask-jobqueue still reads
+    "account": "project",
+    "job-script-prologue": "env-extra",
+    "job-extra-directives": "job-extra",
+    "job-directives-skip": "header-skip",
+    "worker-extra-args": "extra",
+}
 
 
 def configured(kind: str, key: str) -> Any:
     """A value of the jobqueue configuration."""
     import_module("dask_jobqueue")  # it registers the defaults
-    return dask.config.get(f"jobqueue.{kind}.{key}", None)
+    names = filter(None, (key, _OLDER.get(key)))
+    return next(filter(None, (dask.config.get(f"jobqueue.{kind}.{name}", None) for name in names)), None)
+
+
+def names_memory(settings: ClusterSettings) -> bool:
+    """Whether the job or the user's configuration says how much a worker is to have."""
+    keys, directives = ("memory", "job-mem", "resource-spec"), " ".join(completed(settings).directives)
+    return bool(
+        settings.memory or any(configured(settings.kind, key) for key in keys) or re.search(r"\bmem\b", directives)
+    )
 
 
 def _configured_walltime(kind: str) -> str | None:

@@ -136,10 +136,13 @@ def driver_script(settings: ClusterSettings, command: list[str], folder: Path, e
     """The batch job that runs `command`. With `allocation` it has room for the workers too."""
     full = completed(settings)
     walltime_s, own = seconds(full.kind, full.driver_walltime), parse_bytes(full.driver_memory or 0)
-    workers = full.workers if full.allocation else 0
-    request = SYSTEMS[full.kind].driver_request(full, own, workers, parse_bytes(full.memory or 0), walltime_s)
+    sizes = full.cores or 1, own, parse_bytes(full.memory or 0), walltime_s
+    request = SYSTEMS[full.kind].driver_request(settings, *sizes, partial(configured, full.kind))
     log = folder.absolute() / "driver.log"
     job = _job(full, log, walltime_s, job_name="bixel-driver", cores=1, memory=own, **request)
     setup = _setup(full, log, {"PYTHONSAFEPATH": "1", **environment})
     clock = f"export {LEAVE_AT}=$(($(date +%s) + {walltime_s - margin_s(walltime_s):.0f}))"
-    return "\n".join([job.shebang, "", job.job_header, clock, *setup, f"exec {' '.join(map(_word, command))}", ""])
+    words = list(map(_word, command))
+    if command[0] == sys.executable:
+        words[0] = configured(full.kind, "python") or words[0]
+    return "\n".join([job.shebang, "", job.job_header, clock, *setup, f"exec {' '.join(words)}", ""])

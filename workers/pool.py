@@ -10,11 +10,13 @@ import warnings
 from collections.abc import Callable, Coroutine, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import distributed
+from distributed.comm.core import CommClosedError
 
-from bixel.datasets.errors import InputError, shortage_reported
+from bixel.datasets.errors import InputError, persisting, shortage_reported
 
 Value = TypeVar("Value")
 if TYPE_CHECKING:
@@ -121,6 +123,8 @@ class Pool:
         futures = list(futures)
 
         async def gather() -> Any:
+            with suppress(CommClosedError):  # as in `persisting`, but the futures must outlast a failure
+                return await self.client.gather(futures, asynchronous=True)
             return await self.client.gather(futures, asynchronous=True)
 
         values: list[Any] = self._wait(gather, futures, patience)
@@ -162,7 +166,8 @@ class Pool:
     def workers(self) -> list[WorkerInfo]:
         """The workers, as of a second ago at most. Waits until there is one."""
         while time.monotonic() - self._listed_at > 1 or not self._workers:
-            listed = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]  # type: ignore[union-attr]
+            identity = self.client.scheduler.identity  # type: ignore[union-attr]
+            listed = persisting(partial(self.client.sync, identity, n_workers=-1))["workers"]
             self._workers = [
                 WorkerInfo(address, info["nthreads"], info["memory_limit"] or 0)
                 for address, info in sorted(listed.items())

@@ -1,7 +1,6 @@
 """Another program's dose, placed in a case."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from bixel.datasets.anatomy.dose import Dose
 from bixel.datasets.anatomy.dose_parts import Part, adds_to, doubts_about, part_of
 from bixel.datasets.anatomy.grid import Floats, Grid, Singles, average_onto
-from bixel.datasets.errors import InputError, InputWarning
+from bixel.datasets.errors import InputError
 from bixel.datasets.exporters.identity import study_of
 from bixel.datasets.store.arrays import digest
 from bixel.datasets.store.case import Case, PathLike
@@ -51,9 +50,9 @@ class _Volume:
         return gy * covered, covered
 
 
-def read_dose(paths: PathLike | Sequence[PathLike], case: Case) -> Dose:
+def read_dose(paths: PathLike | Sequence[PathLike], case: Case, notes: list[str]) -> Dose:
     """The sum of RT Dose, NIfTI, NRRD or OpenKBP files, in Gy over the whole course. Each keeps its own grid too."""
-    total, parts, notes, volumes = np.zeros(case.shape), list[Part](), list[str](), list[tuple[int, _Volume]]()
+    total, parts, volumes = np.zeros(case.shape), list[Part](), list[tuple[int, _Volume]]()
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         dose, volume, part = _read(Path(path).expanduser(), case, notes)
         if adds_to(part, parts, notes):
@@ -61,24 +60,36 @@ def read_dose(paths: PathLike | Sequence[PathLike], case: Case) -> Dose:
             parts.append(part)
             volumes.append((part.sessions or 1, volume))
     if not parts:
-        raise InputError(f"No reference dose is named. {_NAME_ONE}")
-    for note in dict.fromkeys(notes + doubts_about(parts)):
-        warnings.warn(note, InputWarning, stacklevel=2)
+        raise InputError(f"No dose is named. {_NAME_ONE}")
+    notes += doubts_about(parts)
     return Dose(total, source=lambda points: np.sum([n * volume.at(points)[0] for n, volume in volumes], axis=0))
+
+
+def dose_of_cube(cube: Floats, case: Case) -> Dose:
+    """From an array in OpenKBP's own axes."""
+    from bixel.datasets.importers.openkbp import placed_cube
+
+    values, volume = _of_cube(*placed_cube(cube, case), case)
+    return Dose(values, source=lambda points: volume.at(points)[0])
+
+
+def _of_cube(gy: Singles, grid: Grid, case: Case) -> tuple[Floats, _Volume]:
+    assert case.grid
+    volume = _Volume(gy, np.zeros(3), np.eye(3)[::-1], tuple(map(grid.axis_mm, range(3))), has_gaps=True)
+    return average_onto(gy, grid, case.grid).astype(np.float64), volume
 
 
 def _read(path: Path, case: Case, notes: list[str]) -> tuple[Floats, _Volume, Part]:
     if not path.is_file():
         fault = "is not a file" if path.exists() else "does not exist"
-        raise InputError(f"The reference dose {path} {fault}. {_NAME_ONE}")
+        raise InputError(f"The dose {path} {fault}. {_NAME_ONE}")
     if case.grid is None:
-        raise InputError("The case has no grid to place a reference dose on. Leave the reference out.")
+        raise InputError("The case has no grid to place a dose file on. Give an array.")
     if path.suffix.casefold() == ".csv":
         from bixel.datasets.importers.openkbp import read_openkbp_dose
 
-        gy, grid = read_openkbp_dose(path, case)
-        volume = _Volume(gy, np.zeros(3), np.eye(3)[::-1], tuple(map(grid.axis_mm, range(3))), has_gaps=True)
-        return average_onto(gy, grid, case.grid).astype(np.float64), volume, Part(path, digest(gy))
+        gy, grid = read_openkbp_dose(path, case, notes)
+        return *_of_cube(gy, grid, case), Part(path, digest(gy))
     from bixel.datasets.importers.images.files import is_image
 
     volume, part = _read_image(path, notes) if is_image(path) else _read_rt_dose(path, case, notes)
@@ -86,9 +97,7 @@ def _read(path: Path, case: Case, notes: list[str]) -> tuple[Floats, _Volume, Pa
     if not covered.any():
         raise InputError(f"The dose in {path} lies wholly outside the case's grid. Name this patient's dose.")
     if cut := [name for name, voxels in case.structures.items() if not covered.ravel()[voxels].all()]:
-        notes.append(
-            f"The reference dose's grid does not cover all of {', '.join(cut)}. Outside it, the dose counts as 0."
-        )
+        notes.append(f"The dose's grid does not cover all of {', '.join(cut)}. Outside it, the dose counts as 0.")
     return dose, volume, part
 
 
@@ -152,13 +161,11 @@ def _check(file: Any, path: Path, case: Case, notes: list[str]) -> None:
                 f"The dose in {path} is in another frame of reference than the case's CT, so their positions do not "
                 "compare. Name an RT Dose that was computed on this CT."
             )
-        notes.append(
-            "No frame of reference ties the reference dose to the case. It is placed by its coordinates alone."
-        )
+        notes.append("No frame of reference ties the dose to the case. It is placed by its coordinates alone.")
     if (kind := str(file.get("DoseType") or "PHYSICAL").upper()) != "PHYSICAL":
-        notes.append(f"The reference dose's Dose Type is {kind}. It is shown as it is, beside Bixel's physical dose.")
+        notes.append(f"The dose's Dose Type is {kind}. It is shown as it is, beside Bixel's physical dose.")
     if file.get("TissueHeterogeneityCorrection") == "WATER":
-        notes.append("The reference dose was computed as if the patient were water.")
+        notes.append("The dose was computed as if the patient were water.")
 
 
 def _volume(file: Any) -> _Volume:

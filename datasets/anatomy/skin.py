@@ -31,7 +31,8 @@ def at_skin(voxels: Indices, grid: Grid, image: Image, flash_mm: float) -> AtSki
     clear = average_onto(image.density, image.grid, around) < SKIN_DENSITY
     spaces = ndimage.label(clear, np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0))))[0]
     steps -= low[:, None]
-    box = tuple(slice(max(own.min() - more, 0), own.max() + more + 1) for own, more in zip(steps, reach, strict=True))
+    ends = np.clip([steps.min(axis=1) - reach, steps.max(axis=1) + reach + 1], 0, around.shape)
+    box = tuple(map(slice, *ends.tolist()))
     air, near = (spaces == spaces[:, :1, :1])[box], around.part(box)
     target = np.zeros(near.shape, dtype=bool)
     target[*(steps - np.array([[own.start] for own in box]))] = True

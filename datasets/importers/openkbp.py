@@ -6,7 +6,6 @@ files give no position, so the cube's centre is the origin.
 
 import io
 import re
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +16,7 @@ from scipy import ndimage
 
 from bixel.datasets.anatomy.grid import Floats, Grid, Image, Indices, Singles
 from bixel.datasets.anatomy.patient import GridSpacing, Patient, on_dose_grid
-from bixel.datasets.errors import InputError, InputWarning
+from bixel.datasets.errors import InputError
 from bixel.datasets.importers.density import density_of, doubts_about_metal
 from bixel.datasets.importers.outline import SOLID_DENSITY, filled
 from bixel.datasets.store.case import Case
@@ -91,23 +90,37 @@ def read_openkbp(path: Path, grid_mm: GridSpacing) -> Patient:
     return on_dose_grid(patient, grid_mm)
 
 
-def read_openkbp_dose(path: Path, case: Case) -> tuple[Singles, Grid]:
-    """An OpenKBP dose.csv in Gy, and its grid in a case that was imported from an OpenKBP folder."""
-    if case.grid is None or _LINK not in case.links:
+def is_from_openkbp(case: Case) -> bool:
+    return case.grid is not None and _LINK in case.links
+
+
+def _grid_in(case: Case, dose: object) -> Grid:
+    if not is_from_openkbp(case):
         raise InputError(
-            f"{path} gives no positions, so it fits only a case that was imported from an OpenKBP folder. For this "
+            f"{dose} gives no positions, so it fits only a case that was imported from an OpenKBP folder. For this "
             "case, give an RT Dose file."
         )
-    notes: list[str] = []
+    return _grid(case.links[_LINK])
+
+
+def placed_cube(cube: Floats, case: Case) -> tuple[Singles, Grid]:
+    """An array in the data set's own axes as (z, y, x), and its grid. A batch's or a channel's axis of 1 may stay."""
+    grid = _grid_in(case, "An OpenKBP cube")
+    if cube.squeeze().shape not in (grid.shape, (grid.size,)):
+        raise InputError(f"The dose has the shape {cube.shape}, and an OpenKBP cube has {grid.shape}.")
+    return np.ascontiguousarray(cube.reshape(grid.shape).transpose(2, 0, 1)[::-1], dtype=np.float32), grid
+
+
+def read_openkbp_dose(path: Path, case: Case, notes: list[str]) -> tuple[Singles, Grid]:
+    """An OpenKBP dose.csv in Gy, and its grid in a case that was imported from an OpenKBP folder."""
+    grid = _grid_in(case, path)
     dose = _cube(Path(path), lambda values: values.max() <= MAX_DOSE_GY, notes)
     if dose.min() < 0:
         raise InputError(f"{path} holds a negative dose. Give OpenKBP's dose.csv, in Gy.")
     if dose.max() > MAX_DOSE_GY:
         notes.append(f"{path} holds doses up to {dose.max():g}, which are read as Gy. If they are cGy, convert them.")
     notes += _stops_early(Path(path), dose, [_mask(f, []) for f in _sheets(Path(path).parent) if _key(f) == _MASK])
-    for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=2)
-    return dose, _grid(case.links[_LINK])
+    return dose, grid
 
 
 def _sheets(folder: Path) -> list[Path]:

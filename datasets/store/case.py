@@ -244,6 +244,7 @@ class Case:
         return self.publish(self.structures[name])
 
     def publish(self, voxels: Indices) -> str:
+        """The same for any list of voxels."""
         key = digest(voxels)
         if not (self.path / "derived" / key).is_dir():
             with staged(self.path / "derived" / key) as scratch:
@@ -320,6 +321,13 @@ class Case:
         chosen = np.zeros(self.voxels, dtype=bool)
         chosen[voxels] = True
         return np.flatnonzero(chosen[self.order])
+
+    def dose(self, source: Any, *, layout: str | None = None) -> Floats:
+        """Any dose as an array of Gy on the grid: an array, a file, a result, a run folder, or a list that adds up.
+
+        With `layout="openkbp"`, arrays are that data set's cubes, in its own axes.
+        """
+        return np.array(hooks.dose_on_case(self, source, layout)).reshape(self.shape)
 
     def spread(self, rows: NDArray[Any]) -> Floats:
         """One value a matrix row, laid out as a dose."""

@@ -53,6 +53,7 @@ def _plain(value: Any) -> Any:
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    _as_given: ClassVar[tuple[str, ...]] = ()  # the keys whose arrays are not to be made lists
 
     @model_validator(mode="before")
     @classmethod
@@ -66,7 +67,7 @@ class Table(BaseModel):
                 raise ValueError(f"has an unknown key {written!r}. {suggest(key, cls.model_fields)}")
             if key in values:
                 raise ValueError(f"has the key {key!r} twice")
-            values[key] = _plain(value)
+            values[key] = value if key in cls._as_given else _plain(value)
         return {key: value for key, value in values.items() if value is not None}
 
 

@@ -187,7 +187,8 @@ class Evaluation:
         near = (values >= NEAR * dose_gy) & (True if region is None else region)
         if whole_voxels or case.grid is None or not near.any():
             return int(np.count_nonzero(near & (values >= dose_gy))) * (case.voxel_cc or 1.0)
-        box = tuple(slice(max(own.start - 2, 0), own.stop + 2) for own in ndimage.find_objects(near.view(np.uint8))[0])
+        tight = zip(ndimage.find_objects(near.view(np.uint8))[0], near.shape, strict=True)
+        box = tuple(slice(max(own.start - 2, 0), min(own.stop + 2, size)) for own, size in tight)
         grid, values, patient = case.grid.part(box), values[box], case.calculated[box]
         if not case.image or case.structures_only:
             patient = patient | (tissue(case.image, grid).reshape(grid.shape) if case.image else values > 0)

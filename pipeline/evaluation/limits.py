@@ -72,7 +72,7 @@ def ceiling_as_judged(evaluation: Evaluation, limit: Limit) -> Limit:
 
 
 def _spot(evaluation: Evaluation, most: float) -> float:
-    """The dose of the hottest spot. Near the ceiling or above, each structure's own figure for it has to keep that too."""
+    """The dose of the hottest spot. From near the ceiling up, each structure's own figure for it counts too."""
     case, spot = evaluation.case, evaluation.hottest(SPOT_CC)
     if spot < (1 - SPOT_NOISE) * most:
         return spot

@@ -1,7 +1,7 @@
 """The job: what a user asks for, as a TOML file, a dict or an object."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -13,14 +13,16 @@ from bixel.datasets.linac.machines import is_built_in
 from bixel.datasets.linac.mlc import built_in_mlc
 from bixel.datasets.store.case import Case
 from bixel.datasets.store.sources import PHANTOM
-from bixel.datasets.tables.toml_tables import Document, Number, Positive, Several, Word, read_file
+from bixel.datasets.tables.toml_tables import MOST_ITEMS, Document, Number, Positive, Several, Word, read_file
 from bixel.pipeline.job import sweep as sweeps
 from bixel.pipeline.job.arc_table import ArcTable
 from bixel.pipeline.job.cluster_table import ClusterTable
+from bixel.pipeline.job.dose_tables import Doses, for_case
 from bixel.pipeline.job.function import OwnFunction
 from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.job.search_table import SearchTable
+from bixel.pipeline.job.study_sheet import rows_in
 from bixel.pipeline.job.tables import BeamsTable, DeliveryTable, GoalTable, ObjectiveTable, SolverTable, StructureTable
 
 EXAMPLE_PLAN = "example:fields"  # a `plan` that is made up for the case
@@ -30,10 +32,12 @@ class Job(Document):
     """A checked job. Its fields are the keys of a job file; `Job.load` reads one."""
 
     _subject: ClassVar[str] = "The job"
+    _as_given: ClassVar[tuple[str, ...]] = ("reference",)
 
     method: Word[str] = METHOD_NAMES[0]
     case: Annotated[str, Field(min_length=1)] = ""  # empty in a job with `cases`
     cases: Annotated[Several[Annotated[str, Field(min_length=1)]], Field(min_length=1)] | None = None
+    cohort: Annotated[str, Field(min_length=1)] | list[dict[str, Any]] | None = None  # a sheet; once loaded, its rows
     plan: Annotated[str, Field(min_length=1)] | None = None  # to recalculate
     output: str | None = None
     grid_mm: Annotated[Several[Positive], Field(min_length=1, max_length=3)] | None = None
@@ -46,6 +50,7 @@ class Job(Document):
     goals: str | None = None  # a protocol sheet
     names: dict[str, Annotated[Several[str], Field(min_length=1)]] | None = None  # what a case may call a structure
     may_lack: Several[str] | None = None  # structures whose goals are passed over where a case has none
+    reference: Doses | None = None  # to lay beside the plan's
     derive: Word[Literal["all", "goals", "none"]] | None = None  # what is added to the job's own objectives
     start_from: Annotated[str, Field(min_length=1)] | None = None  # a run folder
     structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
@@ -82,21 +87,26 @@ class Job(Document):
 
     @model_validator(mode="after")
     def _case_or_cases(self) -> Self:
-        if self.case and self.cases:
-            raise ValueError("has both `case` and `cases`. Keep one")
-        if not (self.case or self.cases):
+        if len(named := [f"`{key}`" for key in ("case", "cases", "cohort") if getattr(self, key)]) > 1:
+            raise ValueError(f"has both {named[0]} and {named[1]}. Keep one")
+        if not named:
             raise ValueError("names no patient: case is missing")
         return self
 
     @property
     def _is_cohort(self) -> bool:
         """Whether it stands for many runs."""
-        return bool(self.cases or self.sweep)
+        return bool(self.cases or self.cohort or self.sweep)
 
     @property
     def _sets_goals(self) -> bool:
         """Whether it says what its goals are, if only that there are none."""
         return bool(self.goals) or "goal" in self.model_fields_set
+
+    @property
+    def _doses(self) -> list[str]:
+        """The paths of all that it names."""
+        return [*(self.reference or ())]
 
     @property
     def _functions(self) -> list[OwnFunction]:
@@ -159,9 +169,42 @@ class Job(Document):
             changes["search"] = self.search.anchored(absolute)
         if self.cases:
             changes["cases"] = sweeps.found_cases(self.cases, folder, changes.get("output"))
+        job = self.model_copy(update=changes)._with_doses(absolute)
+        if self.cohort:
+            job = job.model_copy(update={"cohort": job._checked_rows(folder, absolute)})
         if self.sweep:
-            changes["sweep"] = self._checked_sweep(self.sweep, folder, len(changes.get("cases", [self.case])))
-        return self.model_copy(update=changes)
+            cases = len(job.cohort or job.cases or [job.case])
+            job = job.model_copy(update={"sweep": self._checked_sweep(self.sweep, folder, cases)})
+        return job
+
+    def _with_doses(self, changed: Callable[[str], str] = str) -> "Job":
+        """With the paths of its doses changed, and once there is one case, with its name in them."""
+
+        def each(paths: list[str]) -> list[str]:
+            return [changed(path if self._is_cohort else for_case(path, self.case)) for path in paths]
+
+        return self.model_copy(update={"reference": each(self.reference)} if self.reference else {})
+
+    def _checked_rows(self, folder: Path, absolute: Callable[[str], str]) -> list[dict[str, Any]]:
+        """Each must be a job. Its values are then as that job has them, with paths from the sheet's folder."""
+        assert self.cohort
+        rows: Iterable[tuple[str, dict[str, Any]]]
+        if isinstance(self.cohort, str):
+            rows, folder = rows_in(sheet := Path(absolute(self.cohort))), sheet.parent
+        else:
+            rows = ((f"Row {number} of `cohort`", row) for number, row in enumerate(self.cohort, 1))
+        checked = []
+        for place, row in rows:
+            try:
+                case, values = sweeps.read_row(row | {"case": self._case_by_path(row.get("case"))}, self.sweep or {})
+                for source in sweeps.found_cases([case], folder, self.output):
+                    keys = self._member(source, values)._anchored(folder)._given()
+                    checked.append({"case": source} | {key: sweeps.value_at(keys, key) for key in values})
+            except (InputError, ValueError) as error:
+                raise InputError(f"{place}: {str(error).removeprefix('[sweep] ').rstrip('.')}.") from None
+        if not 0 < len(checked) <= MOST_ITEMS:
+            raise InputError(f"`cohort` has {len(checked):,} rows, and must have from 1 to {MOST_ITEMS:,}.")
+        return checked
 
     def _checked_sweep(self, sweep: sweeps.Sweep, folder: Path, cases: int) -> sweeps.Sweep:
         """With its paths made absolute. Each combination must be a job."""
@@ -183,8 +226,9 @@ class Job(Document):
     def _member(self, case: str, values: Mapping[str, Any], output: Path | None = None) -> "Job":
         """One run of a cohort: a case, and a value for each swept key."""
         try:
-            keys = sweeps.with_values(self._given({"cases", "sweep"}), values)
-            return Job(**keys | {"case": case, "output": output})
+            keys = sweeps.with_values(self._given({"cases", "cohort", "sweep"}), values)
+            job = Job(**keys | {"case": case, "output": output})
+            return job if case == PHANTOM else job._with_doses()
         except InputError as error:
             chosen = ", ".join(f'"{key}" = {toml_value(value)}' for key, value in values.items())
             raise InputError(f"[sweep] cannot set {chosen}. {error}") from None

@@ -1,4 +1,4 @@
-"""The runs that a job with `cases` or [sweep] stands for, and their names."""
+"""The runs that a job with `cases`, `cohort` or [sweep] stands for, and their names."""
 
 import re
 import unicodedata
@@ -19,20 +19,37 @@ class Member:
     case: str  # as the table shows it
     source: str  # the case's path
     values: Mapping[str, Any]  # of the swept keys
+    own: Mapping[str, Any]  # of its row in the sheet
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        return {**self.own, **self.values}
 
 
 def members_of(job: Job) -> list[Member]:
     """Case by case."""
-    sources, settings = job.cases or [job.case], list(combinations(job.sweep or {}))
-    labels, width = _labels(sources), len(str(len(settings)))
+    assert not isinstance(job.cohort, str)
+    rows = [dict(row) for row in job.cohort or ({"case": source} for source in job.cases or [job.case])]
+    sources, settings = [row.pop("case") for row in rows], list(combinations(job.sweep or {}))
+    labels, width = _numbered(sources), len(str(len(settings)))
     stems = list(map(_stem, labels))
     taken = Counter(stem.casefold() for stem in stems)  # some file systems ignore the letter case
     stems = [s if taken[s.casefold()] == 1 else f"{s}-{digest(t)[:8]}" for s, t in zip(stems, labels, strict=True)]
     return [
-        Member(f"{stem}-{number:0{width}}", label, source, values)
-        for stem, label, source in zip(stems, labels, sources, strict=True)
+        Member(f"{stem}-{number:0{width}}", label, source, values, row)
+        for stem, label, source, row in zip(stems, labels, sources, rows, strict=True)
         for number, values in enumerate(settings, 1)
     ]
+
+
+def _numbered(sources: Sequence[str]) -> list[str]:
+    """A case's second row in a sheet is "name (2)"."""
+    distinct, seen, labels = list(dict.fromkeys(sources)), Counter[str](), []
+    names = dict(zip(distinct, _labels(distinct), strict=True))
+    for source in sources:
+        seen[source] += 1
+        labels.append(names[source] + f" ({seen[source]})" * (seen[source] > 1))
+    return labels
 
 
 def _labels(sources: Sequence[str]) -> list[str]:

@@ -40,7 +40,7 @@ class Starter:
 
 def starter_job(source: str, case: Case, method: str | None, chosen: dict[str, Any] | None = None) -> str:
     """`chosen` are the keys that choose among a DICOM source's files. With no method, it is one that suits the site."""
-    method = method or ("vmat" if for_site(case) else "fmo")
+    method = method or ("vmat" if site_keys(case) else "fmo")
     own = method_named(method).starter(case)
     # The file may be saved anywhere, so the case is named in full.
     named = source if source.startswith(PHANTOM) else str(Path(source).expanduser().resolve())
@@ -88,7 +88,7 @@ def usual(case: Case) -> Starter:
     return Starter(aims, [term["structure"] for term in objectives if term.get("under")], beams_table(case))
 
 
-def _doses(case: Case) -> dict[str, float | None]:
+def named_doses(case: Case) -> dict[str, float | None]:
     """The planning targets, each with the dose that the case or its name gives: PTV70, PTV_7000 or PTV 59.4Gy."""
     if known := case.defaults.get("prescription"):
         return dict(known)
@@ -134,30 +134,37 @@ def _left_out(case: Case, planned: Container[str]) -> str:
 
 
 def target_doses(case: Case, placeholder: float = PLACEHOLDER_GY) -> dict[str, float]:
-    return {name: dose or placeholder for name, dose in _doses(case).items()}
+    return {name: dose or placeholder for name, dose in named_doses(case).items()}
 
 
 def prescribed(case: Case, placeholder: float = PLACEHOLDER_GY) -> Starter:
-    known, doses = all(_doses(case).values()), target_doses(case, placeholder)
+    known, doses = all(named_doses(case).values()), target_doses(case, placeholder)
     source = "Check these doses." if known else f"{placeholder} Gy is a placeholder: set your own."
     text = f"# Objectives are derived from the prescription and the goals. {source}\nprescription = {toml_value(doses)}"
     return Starter([text], list(doses), beams_table(case))
 
 
-def for_site(case: Case) -> Starter | None:
-    """For arcs on a site that is planned in a way of its own, unless the case or its doses speak against that."""
-    if case.imported or case.defaults.get("objective") or not (site := site_of(case, list(_doses(case)))):
+def site_keys(case: Case) -> tuple[float, dict[str, Any]] | None:
+    """A usual dose and keys, for a site that is planned in a way of its own. Its case or doses may speak against it."""
+    if case.imported or case.defaults.get("objective") or not (site := site_of(case, list(named_doses(case)))):
         return None
     if site == "breast":
-        beams = "[beams]\nflash_mm = 10   # the fields stay open so far beyond the skin"
-        return replace(prescribed(case, BREAST_GY), beams=beams)
+        return BREAST_GY, {"method": "vmat", "beams.flash_mm": 10}
     usual_gy, daily_gy, most_gy = _COURSES[site]
-    own, gy = prescribed(case, usual_gy), max(target_doses(case, usual_gy).values())
-    if gy > most_gy:
+    if (gy := max(target_doses(case, usual_gy).values())) > most_gy:
         return None
-    style = f'# Small targets in the {site}.\nstyle = "stereotactic"   # or "homogeneous"\n# isodose = 80   # in %'
     fractions = case.defaults.get("delivery", {}).get("fractions") or math.ceil(gy / daily_gy)
-    delivery = f'[delivery]\nfractions = {fractions}   # check this\n# mlc = "hd120"'
+    return usual_gy, {"method": "vmat", "style": "stereotactic", "delivery.fractions": fractions}
+
+
+def for_site(case: Case) -> Starter | None:
+    if not (found := site_keys(case)):
+        return None
+    own, keys = prescribed(case, found[0]), found[1]
+    if flash_mm := keys.get("beams.flash_mm"):
+        return replace(own, beams=f"[beams]\nflash_mm = {flash_mm}   # the fields stay open so far beyond the skin")
+    style = 'style = "stereotactic"   # for small targets; or "homogeneous"\n# isodose = 80   # in %'
+    delivery = f'[delivery]\nfractions = {keys["delivery.fractions"]}   # check this\n# mlc = "hd120"'
     return Starter([*own.aims, style], own.targets, delivery, coverage=FULL_COVERAGE)
 
 

@@ -19,7 +19,8 @@ from bixel.datasets.tables.text import squeezed
 from bixel.datasets.tables.toml_tables import MOST_ITEMS
 
 MOST_RUNS = 100_000
-_SHARED = ("case", "cases", "output", "sweep", "cluster")
+_OF_NAMES = ("prescription", "names", "machines")  # their keys are the user's own, and may hold a dot
+_SHARED = ("case", "cases", "cohort", "output", "sweep", "cluster")
 
 Sweep = Mapping[str, Sequence[Any]]
 
@@ -53,7 +54,7 @@ def read_sweep(table: Mapping[Any, Any]) -> dict[str, list[Any]]:
         if _steps(key)[0] in _SHARED:
             raise ValueError(f"cannot vary {key!r}. Several cases go in `cases`; the output and the cluster are shared")
         for other in sweep:
-            if all(a == b for a, b in zip(_steps(key), _steps(other), strict=False)):
+            if _overlap(key, other):
                 raise ValueError(f"sets the same thing twice, in {other!r} and {key!r}")
         values = _plain(given, key)
         sweep[key] = values = values if isinstance(values, list) else [values]
@@ -64,6 +65,28 @@ def read_sweep(table: Mapping[Any, Any]) -> dict[str, list[Any]]:
     if not sweep:
         raise ValueError('is empty. Give it a key and its values, such as "objective.2.over" = [1, 8, 64]')
     return sweep
+
+
+def read_row(row: Mapping[str, Any], sweep: Sweep) -> tuple[str, dict[str, Any]]:
+    """A sheet's row: its case, and its other keys."""
+    values = {key: _plain(value, key) for key, value in _flattened(row) if value not in (None, "")}
+    if not isinstance(case := values.pop("case", None), str):
+        raise ValueError("It names no case")
+    for key in values:
+        if _steps(key)[0] in _SHARED:
+            raise ValueError(f"All rows share {key!r}, so it cannot be a column")
+        if other := next((other for other in sweep if _overlap(key, other)), None):
+            raise ValueError(f"It sets {key!r}, and [sweep] sets {other!r}. Keep one")
+    return case, values
+
+
+def _overlap(key: str, other: str) -> bool:
+    return all(a == b for a, b in zip(_steps(key), _steps(other), strict=False))
+
+
+def value_at(keys: dict[str, Any], key: str) -> Any:
+    holder, place = place_of(keys, key)
+    return holder[place]
 
 
 def _flattened(table: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -91,8 +114,7 @@ def _plain(value: Any, key: str) -> Any:
 
 def _steps(key: str) -> list[str]:
     first, *rest = (step.strip().casefold().replace("-", "_").replace(" ", "_") for step in key.split("."))
-    # A target's name is the user's, and may hold a dot.
-    return [first, key.partition(".")[2]] if first == "prescription" and rest else [first, *rest]
+    return [first, key.partition(".")[2].strip()] if first in _OF_NAMES and rest else [first, *rest]
 
 
 def count_of(sweep: Sweep) -> int:
@@ -127,7 +149,7 @@ def place_of(keys: dict[str, Any], key: str) -> tuple[Any, str | int]:
             place = int(step) - 1
         elif not isinstance(holder, dict):
             raise InputError(f"{name} is one value, and has no {step!r}.")
-        elif steps[0] == "prescription" and depth:
+        elif steps[0] in _OF_NAMES and depth:
             place = next((target for target in holder if squeezed(target) == squeezed(step)), step)
         elif numbered and not holder:
             raise InputError(f"The job itself has no {name} {step}. Write it out; `bixel init` prints a case's own.")

@@ -22,7 +22,7 @@ def write_report(
     own = any(result.folder and path == result.folder / REPORT for result in results)
     if path.exists() and not own and not _is_report(path):
         raise InputError(f"{path} exists and is not a Bixel report, so it is left as it is. Choose another --output.")
-    text = render_page(results, reference, whole_anatomy=whole_anatomy)
+    text = render_page(results, reference, whole_anatomy=whole_anatomy, path=path)
     page = text.encode(errors="replace")  # a file name need not be valid Unicode
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

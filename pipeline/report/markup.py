@@ -1,6 +1,7 @@
 """Templates, which escape all that they are given, and pictures that lie inside the page."""
 
 import base64
+import hashlib
 import io
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,6 +40,12 @@ _TEMPLATES.filters.update(number=number, duration=duration, on_dark=on_dark)
 
 def render(template: str, runs: Sequence[Shown], **values: Any) -> str:
     return _TEMPLATES.get_template(template).render(runs=runs, several=len(runs) > 1, **values)
+
+
+def script_of(names: Sequence[str]) -> dict[str, str]:
+    """For a template: those files as one module, and the hash by which the page lets no other script run."""
+    script = "\n".join((Path(__file__).parent / "static" / name).read_text(encoding="utf-8") for name in names)
+    return {"script": script, "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}
 
 
 def data_uri(image: Image.Image, kind: str = "png", **options: Any) -> str:

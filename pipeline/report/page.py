@@ -1,19 +1,19 @@
 """The page: a header, then whatever each section has to say. To add a section, list its function in SECTIONS."""
 
-import base64
-import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from dask.system import CPU_COUNT
 
+from bixel.pipeline.cohort import is_cohort
+from bixel.pipeline.files import REPORT
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
 from bixel.pipeline.report import sections
 from bixel.pipeline.report.courses import courses
 from bixel.pipeline.report.dvh import dvh
 from bixel.pipeline.report.fluence import fluence_maps
-from bixel.pipeline.report.markup import render
+from bixel.pipeline.report.markup import render, script_of
 from bixel.pipeline.report.repair import repair
 from bixel.pipeline.report.scenarios import scenarios
 from bixel.pipeline.report.slices.difference import difference
@@ -56,7 +56,9 @@ SECTIONS: tuple[Callable[[Sequence[Shown]], str], ...] = (
 OF_DOSE = (sections.warnings, dose_planes, difference, dvh, sections.goals, sections.structure_statistics)
 
 
-def render_page(results: Sequence[Result], reference: Result | None = None, *, whole_anatomy: bool = False) -> str:
+def render_page(
+    results: Sequence[Result], reference: Result | None = None, *, whole_anatomy: bool = False, path: Path | None = None
+) -> str:
     runs = runs_of(results, reference)
     if not whole_anatomy:
         veils = veils_of([run.result for run in runs])
@@ -64,7 +66,6 @@ def render_page(results: Sequence[Result], reference: Result | None = None, *, w
     with one_blas_thread():  # for products of one slice, threads cost more than they save
         parts = in_threads(lambda own: own(runs if own in OF_DOSE else runs[: len(results)]), SECTIONS, CPU_COUNT)
     cases = ", ".join(dict.fromkeys(result.case.name for result in results))
-    script = "\n".join((Path(__file__).parent / "static" / name).read_text(encoding="utf-8") for name in SCRIPTS)
-    # The script is the same in every report, and the page lets no other run.
-    script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    return render("page.html", runs, cases=cases, sections=parts, script=script, script_hash=script_hash)
+    folder = results[0].folder
+    in_cohort = len(results) == 1 and folder is not None and path == folder / REPORT and is_cohort(folder.parent)
+    return render("page.html", runs, cases=cases, sections=parts, in_cohort=in_cohort, **script_of(SCRIPTS))

@@ -17,7 +17,7 @@ from bixel.datasets.store.arrays import digest, stale_parts
 from bixel.datasets.store.beam import stored_keys
 from bixel.datasets.store.case import Case
 from bixel.datasets.store.sources import cache_folder, writable_cache
-from bixel.pipeline.files import write_json
+from bixel.pipeline.files import DOSES, write_json
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.runs.heartbeat import DRIVER, Heartbeat, driver_alive, locked, read_record
 from bixel.pipeline.runs.status import ACTIVE, run_status
@@ -33,7 +33,7 @@ _PRUNED = re.compile(r"\.[0-9a-f]{32}\.pruned")
 @dataclass(frozen=True)
 class Entry:
     path: Path
-    kind: Literal["case", "workers", "leftover"]
+    kind: Literal["case", "dose", "workers", "leftover"]
     size: int  # bytes
     used: float  # when, in seconds since 1970
     beams: int = 0
@@ -49,7 +49,7 @@ def case_in_use(job: Job, run: Path | None) -> Iterator[Case]:
     lasting: list[Path] = []
 
     def keep(store: Path) -> None:
-        if store.parent.resolve() != (cache_folder() / "cases").resolve():
+        if store.parent.resolve() not in [(cache_folder() / name).resolve() for name in ("cases", DOSES)]:
             return
         # What cannot be written cannot be pruned either.
         with suppress(InputError, OSError), locked(writable_cache(_USERS).parent, _LOCK_SECONDS):
@@ -62,6 +62,8 @@ def case_in_use(job: Job, run: Path | None) -> Iterator[Case]:
                 lasting.append(_note_use(digest(store.name, named), store, named))
 
     with ExitStack() as stack:
+        for path in map(Path, job._doses):
+            keep(path if path.is_dir() else path.parent)
         yield read_case(job, keep)
     for mark in lasting:
         shutil.rmtree(mark, ignore_errors=True)
@@ -111,6 +113,9 @@ def list_cache() -> list[Entry]:
                 entries.append(Entry(path, "case", _size(path), path.stat().st_mtime, beams, path.name in used))
             elif path in stale or _PRUNED.fullmatch(path.name):
                 entries.append(Entry(path, "leftover", _size(path), path.stat().st_mtime))
+    for path in (cache_folder() / DOSES).glob("[0-9a-f]*"):
+        with suppress(OSError):
+            entries.append(Entry(path, "dose", _size(path), path.stat().st_mtime, 0, path.name in used))
     for path in cluster_folders():
         with suppress(OSError):
             live = not is_abandoned(path)

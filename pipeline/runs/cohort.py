@@ -5,14 +5,13 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bixel.datasets.errors import InputError, shortage_reported
 from bixel.pipeline.cohort import Cohort
 from bixel.pipeline.cohort_table import Row, stored_row, write_table
-from bixel.pipeline.files import BATCH, CHECKPOINT, REPORT, read_summary, write_summary
+from bixel.pipeline.files import CHECKPOINT, REPORT, read_summary, write_summary
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.members import Member, members_of
 from bixel.pipeline.runs.cohort_folder import (
@@ -25,10 +24,10 @@ from bixel.pipeline.runs.cohort_folder import (
 )
 from bixel.pipeline.runs.dashboard import CohortPage
 from bixel.pipeline.runs.dispatch import Dispatcher
-from bixel.pipeline.runs.driver import Connect, attend, failure_recorded, watch_cluster
+from bixel.pipeline.runs.driver import Connect, attend, connected, take_over
 from bixel.pipeline.runs.folder import PREVIOUS, Mode, check_free
 from bixel.pipeline.runs.heartbeat import CANCEL, locked
-from bixel.pipeline.runs.requeue import hand_over, watching_walltime
+from bixel.pipeline.runs.requeue import hand_over
 from bixel.pipeline.runs.status import ACTIVE
 from bixel.pipeline.work.progress import Progress
 from bixel.schedulers.cluster import Cluster
@@ -41,19 +40,19 @@ def drive_cohort(job: Job, connect: Connect, progress: Progress, stop: threading
     check_free(folder, mode, cohort=True)
     with ExitStack() as stack:
         if mode == "queued":
-            stack.enter_context(failure_recorded(folder))
-            stack.enter_context(watching_walltime(stop))
-        stack.enter_context(locked(folder, patience=60 if mode == "queued" else 0.5))
+            take_over(stack, folder, stop)
+        else:
+            stack.enter_context(locked(folder))
         claim_cohort(folder, job, mode, "running")
         heartbeat = attend(stack, folder, job.cluster.kind, mode, progress, stop)
         ledger = _Ledger(job, members, ended_rows(folder, members, mode), progress)
         progress.note(f"Runs to do: {len(members) - len(ledger.rows)} of {len(members)}.")
+        page = None
         if len(ledger.rows) < len(members):
-            with connect(folder / BATCH, heartbeat.add_worker_job) as cluster:
-                if cluster.dashboard:
-                    progress.note(f"Dashboard: {cluster.dashboard}\nFrom another machine, first: {cluster.tunnel}")
-                    heartbeat.record(dashboard=cluster.dashboard, tunnel=cluster.tunnel)
-                _work(ledger, replace(cluster, check=watch_cluster(cluster, progress, heartbeat)), stop, mode)
+            cluster = stack.enter_context(connected(connect, progress, heartbeat))
+            page = stack.enter_context(CohortPage(cluster, folder, job.method, members))
+            _work(ledger, cluster, page, stop, mode)
+            cluster.release()
         if mode == "queued" and len(ledger.rows) < len(members):
             hand_over(folder, stop, (len(ledger.rows), _last_checkpoint(folder)), progress)
         summary = ledger.close(stop.is_set(), time.perf_counter() - began)
@@ -65,6 +64,8 @@ def drive_cohort(job: Job, connect: Connect, progress: Progress, stop: threading
         elif kept:
             progress.note(f"Finished runs that were kept: {kept}.")
         progress.note(summary["verdict"]["text"])
+        if page:
+            page.conclude(summary["verdict"])
         return Cohort.open(folder)
 
 
@@ -138,25 +139,24 @@ class _Ledger:
         return summary
 
 
-def _work(ledger: _Ledger, cluster: Cluster, stop: threading.Event, mode: Mode) -> None:
+def _work(ledger: _Ledger, cluster: Cluster, page: CohortPage, stop: threading.Event, mode: Mode) -> None:
     job, folder, members = ledger.job, ledger.folder, ledger.members
     dispatcher = Dispatcher(
         job, folder, [m for m in members if m.run not in ledger.rows], cluster, ledger.progress.note
     )
-    page, shown_at = CohortPage(cluster.client, folder, job.method, members) if cluster.dashboard else None, 0.0
+    shown_at = 0.0
     ledger.progress.step("Runs", len(ledger.rows), len(members))
     try:
         with closing(dispatcher.rows(stop, lambda: mode == "queued" and not (folder / CANCEL).exists())) as news:
             for rows in news:
                 ledger.add(rows)
-                if page and time.monotonic() - shown_at >= 1:
-                    page.show(ledger.rows, dispatcher.running, f"Runs: {len(ledger.rows)} of {len(members)}")
+                if time.monotonic() - shown_at >= 1:
+                    page.show(ledger.rows, dispatcher.running)
                     shown_at = time.monotonic()
     finally:
         with suppress(InputError):
             ledger.save()
-        if page:
-            page.show(ledger.rows, [], f"Ended. Runs: {len(ledger.rows)} of {len(members)}")
+        page.show(ledger.rows, [])
 
 
 def _last_checkpoint(folder: Path) -> int:

@@ -8,12 +8,13 @@ import time
 import traceback
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, cast
 
 from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.store.sources import cache_folder
+from bixel.pipeline.cohort_table import ROW_KEYS
 from bixel.pipeline.files import JOB, LOG, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.job.file import Job, toml_text
 from bixel.pipeline.runs import folder as run_folder
@@ -78,14 +79,13 @@ def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str,
         if changed:
             progress.note(f"The run is planned anew, after a change in {', '.join(changed)}.")
         stack.callback((pool := InPlacePool(stop, abandoned)).close)
-        no_cluster = nullcontext(Cluster(cast(Any, None)))
-        with working(study, lambda *_: no_cluster, progress, stop, heartbeat, stages) as run:
+        with working(study, Cluster(cast(Any, None)), progress, stop, heartbeat, stages) as run:
             run.pool = pool
             work = carried_out(run)
         if abandoned():
             raise CancelledError("The run was interrupted. It goes on when its cohort does.")
         result = concluded(run, work, began)
-    return {key: result.summary[key] for key in ("status", "objective", "seconds", "verdict", "warnings")}
+    return {key: result.summary[key] for key in ROW_KEYS if key in result.summary}
 
 
 def record_failure(job: Job, error: Exception) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from distributed import KilledWorker
+from distributed.comm.core import CommClosedError
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.store.sources import cache_folder
@@ -123,14 +124,14 @@ class Dispatcher:
         self._started.append(_Started(member, worker, future))
 
     def _job_of(self, member: Member) -> Job:
-        return self._job._member(member.source, member.values, self._folder / member.run)
+        return self._job._member(member.source, member.keys, self._folder / member.run)
 
     def _collect(self, started: _Started) -> Row | None:
         if not started.future.done():
             return None
         try:
             summary: dict[str, Any] | None = started.future.result(timeout=2)
-        except TimeoutError:
+        except (TimeoutError, CommClosedError):  # it is asked for again
             return None
         except (KilledWorker, CancelledError):
             summary = None

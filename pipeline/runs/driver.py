@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,7 +22,7 @@ from bixel.pipeline.result import Result
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.cache import case_in_use
 from bixel.pipeline.runs.dashboard import LivePage
-from bixel.pipeline.runs.heartbeat import Heartbeat, locked
+from bixel.pipeline.runs.heartbeat import Heartbeat, locked, still_beating
 from bixel.pipeline.runs.outcome import assess_stopped, evaluate
 from bixel.pipeline.runs.requeue import HandedOver, hand_over, watching_walltime
 from bixel.pipeline.runs.status import ACTIVE
@@ -52,8 +53,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
     run_folder.check_free(folder, mode)
     with ExitStack() as stack:
         if folder and mode == "queued":
-            stack.enter_context(failure_recorded(folder))
-            stack.enter_context(watching_walltime(stop))
+            take_over(stack, folder, stop)
         stack.enter_context(one_blas_thread())
         study = check_job(job, stack.enter_context(case_in_use(job, folder)))
         heartbeat = _claimed(stack, folder, study, mode, progress, stop) if folder else None
@@ -61,12 +61,37 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
             progress.note(f"{folder} is finished already.")
             return Result.open(folder)
         stages = {"case": time.perf_counter() - began}
-        with working(study, connect, progress, stop, heartbeat, stages) as run:
-            work = carried_out(run)
-        if folder and mode == "queued":
-            hand_over(folder, stop, run.reached(), progress)
-        # By now the workers have left the queue, so a summary that says "done" never precedes that.
-        return concluded(run, work, began)
+        with connected(connect, progress, heartbeat) as cluster, LivePage(cluster, study, progress) as page:
+            with working(study, cluster, progress, stop, heartbeat, stages) as run:
+                work = carried_out(run)
+            cluster.release()  # so a summary never says "done" while workers are in the queue
+            if folder and mode == "queued":
+                hand_over(folder, stop, run.reached(), progress)
+            result = concluded(run, work, began)
+            page.conclude(result.summary["verdict"])
+            return result
+
+
+def take_over(stack: ExitStack, folder: Path, stop: threading.Event) -> None:
+    """A submitted driver's first step. One that finds another at work leaves, with no mark on the run."""
+    stack.enter_context(locked(folder, patience=60))
+    if still_beating(folder):  # on a file system with no locks
+        raise InputError(f"Another driver is at work in {folder}.")
+    stack.enter_context(failure_recorded(folder))
+    stack.enter_context(watching_walltime(stop))
+
+
+@contextmanager
+def connected(connect: Connect, progress: Progress, heartbeat: Heartbeat | None) -> Iterator[Cluster]:
+    """The run's cluster, whose dashboard and waiting the log and `status` tell of."""
+    logs, on_job = (heartbeat.folder / BATCH, heartbeat.add_worker_job) if heartbeat else (None, lambda _: None)
+    with connect(logs, on_job) as cluster:
+        if cluster.dashboard:
+            tunnel = f"\nFrom another machine, first: {cluster.tunnel}" * bool(cluster.tunnel)
+            progress.note(f"Dashboard: {cluster.dashboard}{tunnel}")
+            if heartbeat:
+                heartbeat.record(dashboard=cluster.dashboard, tunnel=cluster.tunnel)
+        yield replace(cluster, check=_watching(cluster, progress, heartbeat))
 
 
 class Work(NamedTuple):
@@ -102,7 +127,8 @@ def _claimed(
     stack: ExitStack, folder: Path, study: Study, mode: run_folder.Mode, progress: Progress, stop: threading.Event
 ) -> Heartbeat | None:
     """Hold the folder, and log to it, for as long as the stack lasts. None if its run is finished."""
-    stack.enter_context(locked(folder, patience=60 if mode == "queued" else 0.5))
+    if mode != "queued":
+        stack.enter_context(locked(folder))
     if run_folder.claim(folder, study, mode, "running") == "finished":
         return None
     return attend(stack, folder, study.job.cluster.kind, mode, progress, stop)
@@ -113,7 +139,7 @@ def attend(
 ) -> Heartbeat:
     """Beat and log in a folder that is locked and claimed, for as long as the stack lasts. `kind` is the cluster's.
 
-    A queued driver enters `failure_recorded` itself, before it reads its job's case.
+    A queued driver has entered `failure_recorded` already, before it reads its job's case.
     """
     heartbeat = stack.enter_context(Heartbeat(folder, stop, kind))
     if mode != "queued":
@@ -130,7 +156,7 @@ def attend(
 @contextmanager
 def working(
     study: Study,
-    connect: Connect,
+    cluster: Cluster,
     progress: Progress,
     stop: threading.Event,
     heartbeat: Heartbeat | None,
@@ -142,31 +168,21 @@ def working(
         progress.warn(note)
     for note in filter(None, (*study.choices, study.size)):
         progress.note(note)
-    with connect(folder and folder / BATCH, heartbeat.add_worker_job if heartbeat else lambda _: None) as cluster:
-        page = LivePage(cluster.client, study) if cluster.dashboard else None
-        if page:
-            progress.note(f"Dashboard: {cluster.dashboard}\nFrom another machine, first: {cluster.tunnel}")
-            progress.listeners.append(page)
-            if heartbeat:
-                heartbeat.record(dashboard=cluster.dashboard, tunnel=cluster.tunnel)
-        pool = Pool(cluster.client, stop, watch_cluster(cluster, progress, heartbeat))
-        run = Run(study, pool, progress, cluster.workers, folder, watched=bool(cluster.dashboard), stages=stages)
-        if folder and (resumed := load_checkpoint(folder, run.beam_set([]))):
-            run.resumed = run.best = resumed
-            progress.note(f"Resuming at iteration {resumed.history[-1][0]}, objective {resumed.history[-1][2]:.6g}.")
-        progress.run = run
-        try:
-            with run.closing:
-                yield run
-        finally:
-            with suppress(InputError):
-                run.save()
-            if page:
-                page.end()
+    pool = Pool(cluster.client, stop, cluster.check)
+    run = Run(study, pool, progress, cluster.workers, folder, watched=bool(cluster.dashboard), stages=stages)
+    if folder and (resumed := load_checkpoint(folder, run.beam_set([]))):
+        run.resumed = run.best = resumed
+        progress.note(f"Resuming at iteration {resumed.history[-1][0]}, objective {resumed.history[-1][2]:.6g}.")
+    progress.run = run
+    try:
+        with run.closing:
+            yield run
+    finally:
+        with suppress(InputError):
+            run.save()
 
 
-def watch_cluster(cluster: Cluster, progress: Progress, heartbeat: Heartbeat | None) -> Callable[[], None]:
-    """A pool's `check`, which also tells the log and `status` why the workers wait."""
+def _watching(cluster: Cluster, progress: Progress, heartbeat: Heartbeat | None) -> Callable[[], None]:
     if heartbeat and cluster.folder:
         heartbeat.record(cluster_folder=str(cluster.folder))
     told = ""

@@ -19,7 +19,8 @@ from bixel.pipeline.files import (
     write_whole,
 )
 from bixel.pipeline.report import write_report
-from bixel.pipeline.result import Result, write_plan
+from bixel.pipeline.report.reference import reference_for
+from bixel.pipeline.result import Result, write_result
 from bixel.pipeline.runs.changes import changes_since, is_final, refuse_changes
 from bixel.pipeline.runs.fingerprint import fingerprint_of
 from bixel.pipeline.runs.heartbeat import CANCEL, DRIVER, SUBMISSION
@@ -108,11 +109,10 @@ def _set_aside(folder: Path) -> None:
 def store(result: Result, folder: Path) -> None:
     """The summary comes last: it is what says that the rest is there."""
     result.summary["fingerprint"] = read_summary(folder)["fingerprint"]  # of the inputs as they were at the start
-    write_plan(result, folder / PLAN)
-    write_parquet(folder / "history.parquet", dict(result.history))
+    write_result(result, folder)
     write_parquet(folder / "dvh.parquet", result.dvh())
     try:
-        write_report([result], folder / REPORT)
+        write_report([result], folder / REPORT, reference_for(result, None))
     finally:
         write_summary(folder, result.summary)  # a fault in drawing must not cost the plan
     shutil.rmtree(folder / PREVIOUS, ignore_errors=True)

@@ -129,6 +129,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         "stopped": REASONS[reason],
         "solver": {**plan.solver, "reason": reason},
         "goals": seen.ideal.goals(study.every_goal),
+        **({"reference": study.reference.goals(study.every_goal)} if study.reference else {}),
         "lacking": lacking(study.job, study.case),
         "fractions": study.job.delivery.fractions,
         "prescription": study.prescription,

@@ -32,6 +32,8 @@ from bixel.pipeline.aims.style import (
     told_style,
 )
 from bixel.pipeline.delivery.segments import usual_fractions
+from bixel.pipeline.doses import noted_dose_on
+from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import LimitTable
 from bixel.pipeline.job.method import METHOD_NAMES, OWN_KEYS, Method, method_named
@@ -89,6 +91,10 @@ def check_job(asked: Job, case: Case) -> Study:
     job = method.inherits(asked, case)
     job = without(job, lacking(job, case))
     study = _of_given_plan(asked, job, method, case) if method.given else _of_planning(asked, job, method, case)
+    if job.reference:
+        seen, notes = noted_dose_on(case, job.reference)
+        reference = Evaluation(case, seen.dose, study.prescription)
+        study = replace(study, reference=reference, warnings=[*study.warnings, *notes])
     warnings = [f"{row['structure']} {row['require']} is not checked. {row['reason']}" for row in study.unchecked]
     return method.check(replace(study, warnings=[*case.notes, *study.warnings, *warnings, *doubts.of_job(study)]))
 

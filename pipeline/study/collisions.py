@@ -14,6 +14,8 @@ CLEAR_MM, HEAD_MM = 400.0, 300.0  # from the isocentre to the head's face, less 
 COUCH_MM, HEAD_REST_MM, THICK_MM = 530.0, 250.0, 75.0  # the widths of the couch, and its thickness
 TRUNK_MM, BODY_MM = (420.0, 200.0), 1700.0  # what the CT does not show: width and height, and length
 _APART_MM = 20.0
+# The front of the couch's stand, seen from the isocentre as for a patient who lies head first and supine.
+_STAND = np.mgrid[-250:251:50, 300:1201:50, -1000:-749:50].reshape(3, -1)
 
 
 def collides(case: Case, isocentre_mm: Sequence[float], gantry: Sequence[float], couch: float) -> list[float]:
@@ -22,7 +24,9 @@ def collides(case: Case, isocentre_mm: Sequence[float], gantry: Sequence[float],
     points = points[np.linalg.norm(points, axis=1) > CLEAR_MM]
 
     def meets(angle: float) -> bool:
-        u, v, t = beam_axes(angle, couch, case.position) @ points.T
+        u, v, t = np.hstack(
+            [beam_axes(angle, couch, case.position) @ points.T, beam_axes(angle, couch, "HFS") @ _STAND]
+        )
         return bool(((-t > CLEAR_MM) & (np.hypot(u, v) < HEAD_MM)).any())
 
     return list(filter(meets, gantry))

@@ -70,6 +70,12 @@ def check_size(case: Case, candidates: list[Candidate], copies: int = 1) -> str 
     )
 
 
+def matrix_bytes(case: Case, candidates: list[Candidate]) -> float:
+    """From a few of them."""
+    sample = candidates[:: -(-len(candidates) // 3)]
+    return len(candidates) * float(np.mean([c.nbytes if isinstance(c, Beam) else _sampled(case, c) for c in sample]))
+
+
 def _at_most(spec: BeamSpec, rows: int) -> float:
     """As if the beam reached every voxel."""
     if spec.factored:

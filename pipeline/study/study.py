@@ -11,6 +11,7 @@ from bixel.pipeline.aims.limits import NamedLimit
 from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.aims.prescription import ceiling_of
 from bixel.pipeline.aims.style import HOMOGENEOUS, Style
+from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import Optimise
 from bixel.pipeline.job.method import Method
@@ -41,6 +42,7 @@ class Study:
     derive: str = "none"  # the job's key, as it applies
     start: Start | None = None
     normalisation: Goal | None = None
+    reference: Evaluation | None = None
     unchecked: tuple[dict[str, str], ...] = ()  # the lenient goals and limits that do not fit the case, and why
 
     @property

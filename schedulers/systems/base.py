@@ -25,6 +25,7 @@ class BatchSystem(ABC):
     naming: str  # a pattern for the directive that names a job
     answered: tuple[int, ...] = (0,)  # the exit statuses after which a job that is not listed is gone
     bare_walltime_s = 1  # what a walltime of one number counts in
+    shell_options: tuple[str, ...] = ()  # of the shell that `on_node` starts on another node
     trial: tuple[str, ...] = ()  # a command that checks a script without queueing it
 
     @abstractmethod
@@ -38,8 +39,12 @@ class BatchSystem(ABC):
     def reason(self, job: str, ask: Ask) -> str:
         """Why a job waits."""
 
+    @abstractmethod
+    def waiting_jobs(self, script: Path, ask: Ask) -> list[str]:
+        """The ids of the jobs that were submitted as that script, and have not begun."""
+
     def fate(self, job: str, ask: Ask, late: bool) -> Fate:
-        """Why this process's own job was told to stop. `late` is whether its walltime is near."""
+        """What becomes of this process's own job, which was told to stop. `late` is whether its walltime is near."""
         return "expired" if late else "cancelled"
 
     def cluster_name(self, ask: Ask) -> str:
@@ -63,9 +68,9 @@ class BatchSystem(ABC):
 
     @abstractmethod
     def driver_request(
-        self, settings: ClusterSettings, own: int, workers: int, each: int, walltime_s: int
+        self, asked: ClusterSettings, cores: int, own: int, each: int, walltime_s: int, configured: Any
     ) -> dict[str, Any]:
-        """The same for a driver with `own` bytes, and room for `workers` of `each` bytes."""
+        """The same for a driver with `own` bytes, and in an allocation room for workers of `cores` and `each` bytes."""
 
     @abstractmethod
     def starter(self) -> str | None:

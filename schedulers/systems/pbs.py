@@ -17,6 +17,7 @@ class Pbs(BatchSystem):
     waiting, ended = {"Q", "H", "W", "T", "S", "U", "M"}, {"C", "F", "X"}
     final, naming = "Can Never Run", r"^#PBS.*\s-N\s*(.+)"
     answered = (0, 153)  # an unknown job, which may come with no message
+    shell_options = ("--login",)  # pbsdsh passes on no environment, and `module` comes from the login files
 
     def question(self, ids: Sequence[str]) -> list[str]:
         return ["qstat", *ids]
@@ -28,6 +29,11 @@ class Pbs(BatchSystem):
         found = re.search(r"^\s*comment = (.*)", ask(["qstat", "-f", job]).replace("\n\t", ""), re.MULTILINE)
         return found[1].strip() if found else ""
 
+    def waiting_jobs(self, script: Path, ask: Ask) -> list[str]:
+        records = ask(["qstat", "-f"]).replace("\n\t", "").split("Job Id: ")[1:]
+        log = f":{script.with_suffix('.out')}\n"
+        return [own.split()[0] for own in records if log in own and re.search(r"job_state = [QHW]", own)]
+
     def submit_options(self, script: Path) -> list[str]:
         return ["-j", "oe", "-o", system_log(script.with_suffix(".out"))]
 
@@ -36,19 +42,23 @@ class Pbs(BatchSystem):
         return [], ["-l select=", "-l nodes="] * own_nodes
 
     def worker_request(self, asked: ClusterSettings, cores: int, memory: int, configured: Any) -> dict[str, Any]:
-        theirs = not (asked.cores or asked.memory) and configured("resource-spec")
-        return {"resource_spec": theirs or _resources(asked, cores, memory)}
+        theirs = configured("resource-spec")
+        open_sizes = not (asked.cores or asked.memory)
+        return {"resource_spec": (open_sizes and theirs) or _resources(asked, cores, memory, theirs)}
 
     def driver_request(
-        self, settings: ClusterSettings, own: int, workers: int, each: int, walltime_s: int
+        self, asked: ClusterSettings, cores: int, own: int, each: int, walltime_s: int, configured: Any
     ) -> dict[str, Any]:
-        cores, memory = settings.cores or 1, own + workers * each
-        if not workers or (1 + workers * cores <= ANY_NODE_CORES and memory <= ANY_NODE_BYTES):
-            return {"resource_spec": _resources(settings, 1 + workers * cores, memory)}
+        theirs, workers = configured("resource-spec"), asked.workers * asked.allocation
+        memory, chunked = own + workers * each, not theirs or re.search("(select|nodes)=", theirs)
+        if theirs and not (workers or asked.driver_memory):
+            return {"resource_spec": theirs}
+        if not (workers and chunked) or (1 + workers * cores <= ANY_NODE_CORES and memory <= ANY_NODE_BYTES):
+            return {"resource_spec": _resources(asked, 1 + workers * cores, memory, theirs)}
         # A chunk for the driver and one for each worker, which PBS may put on any nodes.
-        if settings.pbs_syntax == "torque":
+        if asked.pbs_syntax == "torque":
             return {"resource_spec": f"nodes=1:ppn=1+{workers}:ppn={cores},mem={mebibytes(memory)}mb"}
-        return {"resource_spec": f"{_resources(settings, 1, own)}+{workers}:ncpus={cores}:mem={mebibytes(each)}mb"}
+        return {"resource_spec": f"{_resources(asked, 1, own, None)}+{workers}:ncpus={cores}:mem={mebibytes(each)}mb"}
 
     def starter(self) -> str | None:
         # A qsub that is a front to SLURM sets only SLURM's variables.
@@ -68,10 +78,11 @@ class Pbs(BatchSystem):
         return ["pbsdsh", "-n", str(slot)] + ["--"] * (settings.pbs_syntax == "pro")
 
 
-def _resources(settings: ClusterSettings, cores: int, memory: float) -> str:
-    if settings.pbs_syntax == "torque":
-        return f"nodes=1:ppn={cores},mem={mebibytes(memory)}mb"
-    return f"select=1:ncpus={cores}:mem={mebibytes(memory)}mb"
+def _resources(settings: ClusterSettings, cores: int, memory: float, theirs: str | None) -> str:
+    """The site's own request with these sizes in it, if there is one."""
+    usual = "nodes=1:ppn=1,mem=1mb" if settings.pbs_syntax == "torque" else "select=1:ncpus=1:mem=1mb"
+    sized = re.sub(r"\b(ncpus|ppn)=\d+", rf"\1={cores}", theirs or usual)
+    return re.sub(r"\bmem=\w+", f"mem={mebibytes(memory)}mb", sized)
 
 
 def _slots() -> list[str]:

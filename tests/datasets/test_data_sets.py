@@ -45,7 +45,7 @@ def test_openkbp_anatomy_lies_as_in_a_patient(data, tmp_path, name):
     assert np.median(case.image.density.ravel()[case.structures["Brainstem"]]) == pytest.approx(1.02, abs=0.03)
     listed = dict(np.loadtxt(folder / "dose.csv", delimiter=",", skiprows=1))
     parotid = np.loadtxt(folder / "LeftParotid.csv", delimiter=",", skiprows=1, usecols=0)
-    dose = read_openkbp_dose(folder / "dose.csv", case)[0].ravel()
+    dose = read_openkbp_dose(folder / "dose.csv", case, [])[0].ravel()
     assert np.sort(dose[case.structures["LeftParotid"]]) == pytest.approx(sorted(listed[i] for i in parotid))
     assert dose[case.structures["Body"]].sum() == pytest.approx(sum(listed.values()))
 
@@ -69,7 +69,7 @@ def test_openkbp_sheets_as_people_save_them(tmp_path, saved):
     assert case.grid.spacing_mm == (2.5, 3.5, 4.0)
     assert np.array_equal(case.structures["PTV70"], CUBE[64:66, 61:63, 60:62].ravel())
     assert np.array_equal(np.flatnonzero(case.image.density == 1), CUBE[58:68, 60:66, 58:66].ravel())
-    dose = read_openkbp_dose(folder / saved.get("rename", str)("dose.csv"), case)[0]
+    dose = read_openkbp_dose(folder / saved.get("rename", str)("dose.csv"), case, [])[0]
     assert np.array_equal(np.flatnonzero(dose == 70.25), case.structures["PTV70"])
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pydicom
 import pytest
@@ -18,7 +20,10 @@ OBLIQUE = Rotation.from_euler("xyz", [20, 50, -30], degrees=True).as_matrix()[:2
 
 
 def read_dose(paths, case):
-    return reference_dose.read_dose(paths, case).values
+    dose = reference_dose.read_dose(paths, case, notes := [])
+    for note in notes:
+        warnings.warn(note, bixel.InputWarning, stacklevel=2)
+    return dose.values
 
 
 def linear(points_mm):

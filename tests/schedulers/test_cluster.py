@@ -8,6 +8,8 @@ import signal
 import stat
 import subprocess
 import sys
+import tarfile
+import tomllib
 from concurrent.futures import CancelledError
 from pathlib import Path
 
@@ -319,3 +321,40 @@ def test_a_full_disk_leaves_nothing_in_the_queue(job, capsys, monkeypatch):
     path = job()
     fill_disk(monkeypatch, after="checkpoint")
     assert "disk is full" in refused(capsys, "run", path)
+
+
+@pytest.mark.parametrize("kind", ["slurm", "pbs"])
+def test_check_tries_the_site(job, capsys, kind):
+    answer = command(capsys, "check", job(kind, pbs_syntax="torque"), "--cluster", kind)
+    assert answer.status == 0 and answer.out.count(" good ") == 6 and "1 of 1 runs can start" in answer.out
+    assert not list(Path().glob("bixel-check-*"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"worker_interface": "ib9"}, "has no ib9"),
+        ({"prologue": ["PATH=/nowhere"]}, "Set allocation = true"),
+        ({"prologue": ["echo no such module; exit 1"]}, "no such module"),
+    ],
+)
+def test_check_names_a_sites_fault(job, capsys, keys, words):
+    answer = command(capsys, "check", job(**keys), "--cluster", "slurm")
+    assert answer.status == 2 and "FAULT" in answer.out and words in " ".join(answer.out.split())
+
+
+def test_a_study_from_inits_sheet_ends_whole_after_a_preemption(data, capsys):
+    with tarfile.open(data / "openkbp" / "cohort.tar.xz") as archive:
+        archive.extractall("patients", filter="data")
+    job = tomllib.loads(command(capsys, "init", "patients").out)
+    job |= {"grid_mm": 8, "cluster": SMALL | {"kind": "slurm", "workers": 2, "memory": "2GB"}}
+    handle = bixel.submit(write_job(Path("job.toml"), job))
+    first = driver_job()
+    until(lambda: (handle.progress()["done"] or 0) >= 3, 200)
+    subprocess.run(["sbatch", "--partition=urgent", "--ntasks=16", "--mem=100", "--wrap=sleep 1"], check=True)
+    until(lambda: handle.status() == "queued", 100)
+    until(lambda: "JobState=PENDING" in (_record(first) or ""), 100)
+    subprocess.run(["scontrol", "update", f"JobId={first}", "StartTime=now"], check=True)
+    cohort = handle.result(600)
+    assert cohort.table["status"].to_pylist() == ["done"] * 16 and driver_job() == first
+    assert "was requeued" in handle.logs() and cohort.table["prescription.PTV63"].null_count > 0

@@ -19,8 +19,9 @@ from browser import browser, console_errors, requests  # noqa: F401
 from plans import write_job
 from selenium.webdriver.support.wait import WebDriverWait
 
+import bixel
 from bixel.schedulers.board import install, publish
-from bixel.schedulers.board_page import MOST_RUNS
+from bixel.schedulers.board.page import MOST_RUNS
 
 ODD = "</script><img src=x><b>{{ 1 + 1 }} &amp; é"
 CARDS = """return [...document.querySelectorAll("#runs section")].map(card => ({
@@ -133,7 +134,6 @@ def test_a_run_is_watched_through_a_tunnel(tab, tmp_path, monkeypatch, placement
         address = urlsplit(first_match(run, r"Dashboard: (\S+)")[1])
         with tunnel(address.port) as origin:
             tab.get(origin + address.path)
-            tab.find_element("link text", "Bixel").click()
             first = card(tab, lambda now: now["goals"] and now["curve"])
             later = card(tab, lambda now: now["values"] != first["values"] and now["curve"] != first["curve"])
             assert later["name"] == "<script>"
@@ -157,7 +157,7 @@ def test_the_page_shows_what_is_published_on_a_scheduler_without_bixel(tab):
                 {"structure": "Empty", "require": "Dmean < 1 Gy", "value": np.nan, "unit": "Gy", "met": False},
             ]
             history = [[0, np.inf], [1, 1000], [2, 100], [5, 1]]
-            publish(client, "a", state(name=ODD, stage=ODD, history=history, goals=goals))
+            publish(client, "a", state(name=ODD, stage=ODD, history=history, goals=goals, best="a"))
             shown = card(tab)
             assert shown["name"] == shown["stage"] == ODD and not tab.find_elements("css selector", "#board img")
             assert shown["goals"] == [
@@ -211,3 +211,30 @@ def test_a_scheduler_without_a_dashboard_is_left_alone(caplog):
         install(client)
         publish(client, "a", state())
         assert "bixel" not in fetch(f"{origin}/sitemap.json") and "Bixel page" not in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cohort", [False, True])
+def test_a_browser_watches_to_the_end(tab, tmp_path, cohort):
+    job = {"case": "phantom:head-neck", "grid_mm": 6} | ({"sweep": {"beams.beamlet_mm": [8, 10]}} if cohort else {})
+    with python("-m", "bixel", "run", write_job(tmp_path / "job.toml", job)) as run:
+        tab.get(first_match(run, r"Dashboard: (\S+)")[1])
+        if not cohort:
+            card(tab, lambda now: now["goals"][:1] and "≈" in now["goals"][0][2])
+            assert "Estimate" in tab.find_element("tag name", "caption").text
+        run.communicate(timeout=120)
+    until(lambda: "has ended" in tab.find_element("id", "notice").text)
+    summary = json.loads((tmp_path / "runs/job/summary.json").read_text())
+    assert tab.find_element("class name", "verdict").text == summary["verdict"]["text"]
+    assert tab.find_element("class name", "report").text == f"Report: {tmp_path / 'runs/job/report.html'}"
+    if cohort:
+        assert card(tab)["stage"] == "Ended. Runs: 2 of 2"
+    else:
+        assert list(map(float, card(tab)["values"])) == [goal["value"] for goal in summary["verdict"]["goals"]]
+
+
+def test_a_users_own_cluster_gets_the_page():
+    with scheduler() as (dask_client, origin), bixel.Client(dask_client) as client:
+        assert urlsplit(client.dashboard)[1:3] == (urlsplit(origin).netloc, "/bixel") and "Bixel" in fetch(
+            client.dashboard
+        )

@@ -3,9 +3,11 @@
 import json
 import os
 import pwd
+import sys
 import threading
 import time
 
+import dask
 import distributed
 import pytest
 from plans import tiny_case, tiny_job
@@ -13,7 +15,7 @@ from plans import tiny_case, tiny_job
 import bixel
 from bixel.datasets.errors import InputError
 from bixel.pipeline.files import write_summary
-from bixel.pipeline.runs import heartbeat, requeue
+from bixel.pipeline.runs import driver, heartbeat, requeue
 from bixel.pipeline.runs.status import cancel_run, run_status
 from bixel.pipeline.work.progress import Progress
 from bixel.schedulers import queue
@@ -152,3 +154,57 @@ def test_the_wait_for_a_worker_is_no_part_of_the_solve(tmp_path):
         arrived = time.monotonic()
         cluster.scale(1)
         assert handle.result().history["seconds"][-1] <= time.monotonic() - arrived
+
+
+@pytest.mark.parametrize(
+    ("kind", "answer", "job"),
+    [
+        ("pbs", "Request 90417.login1 submitted to queue: batch.", "90417.login1"),
+        ("pbs", "You have 3.5 hours left. It is 12.head.site.org.", "12.head.site.org"),
+        ("slurm", "2 of 50 slots used. Submitted batch job 41", "41"),
+        ("slurm", "Submitted batch job 41 on cluster far", "41;far"),
+    ],
+)
+def test_an_id_is_found_within_a_sentence(fake, run, kind, answer, job):
+    fake(SYSTEMS[kind].submit, f"echo '{answer}'")
+    assert queue.submit_script(kind, run / "batch" / "driver.sh") == job
+
+
+@pytest.mark.parametrize("status", [0, 1])
+def test_a_job_that_a_wrapper_queued_without_saying_is_never_left_behind(fake, run, status):
+    script, cancelled = run / "batch" / "driver.sh", fake("scancel")
+    fake("sbatch", f"echo Thank you; exit {status}")
+    fake(
+        "squeue",
+        f'case "$*" in *%o*) echo "8 /other.sh"; echo "9 {script.parent}/./driver.sh";; *) echo 9 PD {ME} mine;; esac',
+    )
+    if status:
+        with pytest.raises(InputError, match="refused"):
+            queue.submit_script("slurm", script)
+    else:
+        assert queue.submit_script("slurm", script) == "9"
+    assert cancelled() == ["9"] * status
+
+
+def test_torques_shortened_name_is_known(fake, run):
+    (run / "batch" / "worker.sh").write_text("#PBS -N head-neck-cohort-2026\n")
+    fake("qstat", f"echo '12.head ...k-cohort-2026 {ME} 0 Q batch\n13.head ...er-long-thesis {ME} 0 Q batch'")
+    assert queue.job_states("pbs", ["12.head", "13.head"], run / "batch") == {"12.head": "queued", "13.head": "gone"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "line"), [({}, "ncpus=8,mem=9GB,arch=x"), ({"driver_memory": "1GiB"}, "ncpus=1,mem=1024mb,arch=x")]
+)
+def test_the_driver_follows_the_sites_own_request(tmp_path, keys, line):
+    site = {"resource-spec": "ncpus=8,mem=9GB,arch=x", "python": "box run python"}
+    with dask.config.set({f"jobqueue.pbs.{key}": value for key, value in site.items()}):
+        script = driver_script(ClusterSettings("pbs", **keys), [sys.executable, "-V"], tmp_path, {})
+    assert f"#PBS -l {line}\n" in script and "select" not in script and "exec box run python -V" in script
+
+
+def test_a_surplus_driver_leaves_a_live_run_alone(run, monkeypatch):
+    monkeypatch.setattr(driver, "locked", lambda folder, patience: heartbeat.locked(folder, 0.1))
+    with heartbeat.locked(run), pytest.raises(InputError, match="Another run"):
+        job = bixel.Job.load({"case": "phantom:c-shape", "output": run})
+        driver.drive(job, None, Progress(), threading.Event(), "queued")
+    assert json.loads((run / "summary.json").read_text())["status"] == "running"

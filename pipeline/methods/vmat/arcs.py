@@ -165,7 +165,7 @@ def _head(
         "lit": lit.astype(np.float64),
     }
     track = track_of(mlc, pairs, float(np.nanmin(low)), float(np.nanmax(high)), cell_mm(study), len(gantry), **limits)
-    keys = {"number": number, "couch": arc.couch, "collimator": (arc.collimator or 0.0) % 360}
+    keys: dict[str, Any] = {"number": number, "couch": arc.couch, "collimator": (arc.collimator or 0.0) % 360}
     keys |= {"isocentre_mm": isocentre_of(study, arc)} | machine_keys(optics.machine, optics.machine_key)
     head = MountedLeaves(track, mlc, pairs, gantry, keys, tracking=table.jaw_tracking is not False)
     if study.style is STEREOTACTIC:  # each arc puts other lesions first

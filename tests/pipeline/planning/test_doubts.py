@@ -87,7 +87,7 @@ def test_a_doubtful_job_runs_with_a_warning(tmp_path, changes, words):
     ("beams", "words"),
     [
         ({"gantry": [0, 150], "couch": [0, 60]}, ["may collide", "gantry 150°, couch 60°"]),
-        ({"gantry": [0, 90], "couch": [0, 270]}, ["may collide", "gantry 90°"]),
+        ({"gantry": [0, 270], "couch": [0, 270]}, ["may collide", "gantry 270°"]),
         ({"gantry": [0, 120, 360]}, ["more than once"]),
         ({"gantry": [0, 2.09, 4.19]}, ["radians"]),
     ],

@@ -3,15 +3,17 @@
 import json
 import logging
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import cloudpickle  # type: ignore[import-untyped]
 import distributed
 
-from bixel.schedulers import board_page
+from bixel.datasets.errors import persisting
+from bixel.schedulers.board import page
 
 logger = logging.getLogger(__name__)
 
@@ -28,16 +30,35 @@ class _Outbox:
 _OUTBOXES: WeakKeyDictionary[distributed.Client, _Outbox] = WeakKeyDictionary()
 
 
-def install(client: distributed.Client, *, own: bool = False) -> None:
+class Place(NamedTuple):
+    port: int
+    path: str
+
+
+def install(client: distributed.Client, *, own: bool = False) -> Place | None:
     """Add /bixel to the dashboard of the client's scheduler. Only our `own` scheduler is given a dashboard if it has
     none. A run goes on without the page."""
     try:
-        template = resources.files("bixel.schedulers").joinpath("board.html").read_text(encoding="utf-8")
-        cloudpickle.register_pickle_by_value(board_page)  # someone else's scheduler need not have Bixel
-        if client.run_on_scheduler(board_page.attach, template, own):
+        template = resources.files(__name__).joinpath("page.html").read_text(encoding="utf-8")
+        cloudpickle.register_pickle_by_value(page)  # someone else's scheduler need not have Bixel
+        if place := persisting(lambda: client.run_on_scheduler(page.attach, template, own)):
             _OUTBOXES.setdefault(client, _Outbox())
+            return Place(*place)
     except Exception as error:
         logger.warning("The dashboard will have no Bixel page: %r", error)
+    return None
+
+
+def publish_last(client: distributed.Client, run_id: str, state: dict[str, Any]) -> None:
+    """As `publish`, but it waits a moment for whoever is watching to be told, since the scheduler may then close."""
+    if client in _OUTBOXES:
+        with suppress(Exception):
+            states = {run_id: _text(state | {"ended": True})}
+            persisting(lambda: client.sync(getattr(client.scheduler, page.OPERATION), states=states, last=True))
+
+
+def _text(state: dict[str, Any]) -> str:
+    return json.dumps(state, default=lambda scalar: scalar.item())
 
 
 def publish(client: distributed.Client, run_id: str, state: dict[str, Any]) -> None:
@@ -45,9 +66,9 @@ def publish(client: distributed.Client, run_id: str, state: dict[str, Any]) -> N
     try:
         if (outbox := _OUTBOXES.get(client)) is None or client.loop is None:
             return
-        text = json.dumps(state, default=lambda scalar: scalar.item())  # also a copy: the caller goes on changing it
+        text = _text(state)  # also a copy: the caller goes on changing it
         with outbox.lock:
-            board_page.keep_recent(outbox.waiting, run_id, text)
+            page.keep_recent(outbox.waiting, run_id, text)
             if not outbox.sending:
                 client.loop.add_callback(_send, client, outbox)
                 outbox.sending = True
@@ -63,6 +84,6 @@ async def _send(client: distributed.Client, outbox: _Outbox) -> None:
                 outbox.sending = False
                 return
         try:
-            await getattr(client.scheduler, board_page.OPERATION)(states=states)
+            await getattr(client.scheduler, page.OPERATION)(states=states)
         except Exception:
             logger.debug("The scheduler did not take the runs' states.", exc_info=True)
