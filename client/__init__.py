@@ -15,11 +15,12 @@ except ModuleNotFoundError:
     raise ImportError("Bixel needs Linux or macOS. On Windows, install it inside WSL.") from None
 
 if TYPE_CHECKING:
-    from bixel.client import Client, run, submit
+    from bixel.client import Client, problem, run, submit
     from bixel.datasets.errors import InputError, InputWarning
     from bixel.datasets.store.case import Case
     from bixel.datasets.store.sources import import_case
     from bixel.handle import Handle
+    from bixel.own_solver import Problem
     from bixel.pipeline.calculate import calculate
     from bixel.pipeline.cohort import Cohort
     from bixel.pipeline.commissioning.commission import commission
@@ -41,6 +42,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Job",
+    "Problem",
     "Result",
     "calculate",
     "commission",
@@ -51,6 +53,7 @@ __all__ = [
     "plot_dose",
     "plot_dvh",
     "plot_fluence",
+    "problem",
     "report",
     "run",
     "submit",
@@ -65,6 +68,7 @@ _HOMES = {
     "InputError": "datasets.errors",
     "InputWarning": "datasets.errors",
     "Job": "pipeline.job.file",
+    "Problem": "own_solver",
     "Result": "pipeline.result",
     "calculate": "pipeline.calculate",
     "commission": "pipeline.commissioning.commission",
@@ -75,6 +79,7 @@ _HOMES = {
     "plot_dose": "pipeline.views.dose",
     "plot_dvh": "pipeline.views.dvh",
     "plot_fluence": "pipeline.views.fluence",
+    "problem": "client",
     "report": "reporting",
     "run": "client",
     "submit": "client",

@@ -1,5 +1,6 @@
 """`bixel check`: what would fail, and what a job will need, before anything long is queued."""
 
+import math
 import sys
 import warnings
 from pathlib import Path
@@ -67,7 +68,6 @@ def _job_works(job: "Job") -> bool:
 
 def _print_estimate(job: "Job", estimate: "Estimate", runs: int) -> None:
     from dask.system import CPU_COUNT
-    from dask.utils import format_time
 
     from bixel.pipeline.job.method import method_named
     from bixel.pipeline.runs.check import with_memory
@@ -77,7 +77,7 @@ def _print_estimate(job: "Job", estimate: "Estimate", runs: int) -> None:
     workers = min(settings.workers, runs) if job._is_cohort else settings.workers
     each = completed(settings).cores if settings.batch else settings.cores or max(1, CPU_COUNT // settings.workers)
     cores, about = workers * (each or 1), "at least" if method_named(job.method).search else "about"
-    print(f"Time:   {about} {format_time(round(estimate.core_seconds / cores**0.8))} on {cores} cores, once they run")
+    print(f"Time:   {about} {math.ceil(estimate.core_seconds / cores**0.8 / 60):,} min on {cores} cores, once they run")
     print(f"Memory: about {estimate.worker_bytes(1 if job._is_cohort else workers) / 1e9:.1f} GB for a run on a worker")
     print(f"Disk:   about {estimate.disk_bytes / 1e9:.2g} GB, most of it in the cache")
     if settings.batch and (asked := with_memory(job, estimate).cluster.memory) != settings.memory:

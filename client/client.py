@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import distributed
 
@@ -33,6 +33,9 @@ from bixel.schedulers.remote import users_cluster
 from bixel.warm_up import compiling_ahead
 from bixel.workers.kept import clear_all
 from bixel.workers.resident import RESIDENT
+
+if TYPE_CHECKING:
+    from bixel.own_solver import Problem
 
 
 @contextmanager
@@ -135,6 +138,12 @@ class Client:
         """Start several jobs. A job that fails does not stop the others."""
         return [self.submit(job, overwrite=overwrite, resume=resume) for job in jobs]
 
+    def problem(self, job: JobLike) -> "Problem":
+        """As `bixel.problem`, with its beams on this client's workers."""
+        from bixel.own_solver import Problem
+
+        return Problem(loaded := Job.load(job), lambda *_: nullcontext(self._connect(loaded.cluster)), lasting=True)
+
     def close(self) -> None:
         """Wait for the submitted jobs, and end the workers that this client started."""
         self._closed = True
@@ -233,6 +242,21 @@ def run(
     if interrupt and (loaded.output or isinstance(interrupt, SystemExit)):
         raise interrupt
     return handle.result()
+
+
+def problem(job: JobLike) -> "Problem":
+    """The job's beams and objectives, for a solver of your own. They are on the workers of its [cluster], if any."""
+    from bixel.own_solver import Problem
+
+    table = (loaded := Job.load(job)).cluster.changed(dashboard=loaded.cluster.dashboard or False)
+    if table.kind == "local" and table.workers == 1 and loaded.solver.placement != "graph":
+        return Problem(loaded, partial(_own_cluster, table), lasting=False)
+    client = Client(table.kind, **table.model_dump(exclude_unset=True, exclude={"kind"}))
+    try:
+        return Problem(loaded, lambda *_: nullcontext(client._connect(table)), lasting=True, close=client.close)
+    except BaseException:
+        client.close()
+        raise
 
 
 def submit(job: JobLike, cluster: str | None = None, *, overwrite: bool = False, resume: bool = False) -> Handle:

@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bixel.datasets.anatomy.dose import Dose
-from bixel.datasets.anatomy.grid import Floats, Singles
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.anatomy.reference_dose import dose_of_cube, read_dose
 from bixel.datasets.anatomy.volumes import finite_array
 from bixel.datasets.errors import InputError, InputWarning
 from bixel.datasets.importers.openkbp import is_from_openkbp
-from bixel.datasets.store.arrays import digest, staged
+from bixel.datasets.store.arrays import digest, staged, write_group
 from bixel.datasets.store.case import Case, PathLike
 from bixel.datasets.store.sameness import same_density
 from bixel.datasets.store.sources import open_case, writable_cache
 from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.evaluation.summed import Summed, added
 from bixel.pipeline.files import DOSES, JOB, SUMMARY, write_summary, write_whole
 from bixel.pipeline.result import Result, write_result
 
@@ -62,17 +63,12 @@ def stored(dose: Any) -> str:
     """A path that stands for a dose in memory. Unless it is a run folder, it lies in the cache."""
     if isinstance(dose, Result) and dose.folder and _is_run_folder(dose.folder):
         return str(dose.folder)
-    values = _numbers(
-        dose.evaluation.dose.values
-        if isinstance(dose, Result)
-        else dose.dose.values
-        if isinstance(dose, Evaluation)
-        else dose
-    )
+    seen = dose.evaluation.courses[0] if isinstance(dose, Result) else dose
+    values = _numbers(seen.dose.values if isinstance(seen, Evaluation) else seen)
     folder = writable_cache(DOSES) / digest(values, list(values.shape), type(dose).__name__)
     if not folder.is_dir():
         with staged(folder) as scratch:
-            scratch.mkdir(exist_ok=True)
+            write_group(scratch, {}, {})
             if isinstance(dose, Result):
                 write_result(dose, scratch)
                 write_whole(scratch / JOB, dose.job_text.encode())
@@ -95,19 +91,20 @@ def _opened(part: Any) -> Any:
 
 
 def _summed(case: Case, parts: list[Any], layout: str | None, notes: list[str]) -> Evaluation:
+    """Each result is a course. Arrays and files are one together, whose fractions are not known."""
+    courses = [_placed(case, part, notes) for part in parts if isinstance(part, Result | Evaluation)]
     paths = [part for part in parts if isinstance(part, str | os.PathLike)]
-    placed = [_placed(case, part, layout) for part in parts if not isinstance(part, str | os.PathLike)]
+    arrays = (_numbers(part) for part in parts if not isinstance(part, Result | Evaluation | str | os.PathLike))
+    doses = [dose_of_cube(own, case) if layout else Dose(_on_grid(case, own)) for own in arrays]
     if paths:  # together, so that no beam counts twice
-        placed.append(Evaluation(case, read_dose(paths, case, notes)))
-    if len(placed) == 1:
-        return placed[0]
-    values = sum((part.dose.values.reshape(case.shape) for part in placed), start=np.zeros(case.shape))
-
-    def summed(points_mm: Singles) -> Floats:
-        """Each dose as finely as it is known."""
-        return np.asarray(np.sum([part.at(points_mm) for part in placed], axis=0))
-
-    return Evaluation(case, Dose(values, source=summed))
+        doses.append(read_dose(paths, case, notes))
+    if doses:
+        courses.append(added([Evaluation(case, dose) for dose in doses]))
+        courses[-1].fractions = None
+    if len(courses) == 1:
+        return courses[0]
+    courses[0].prescription = {}
+    return Summed(courses[0], courses[1:])
 
 
 def case_of(given: object) -> Case:
@@ -150,10 +147,10 @@ def _parts(case: Case, given: Any) -> list[Any]:
     return list(given) if is_dose else [given]
 
 
-def _placed(case: Case, part: Any, layout: str | None) -> Evaluation:
-    if not isinstance(part, Result | Evaluation):
-        return Evaluation(case, dose_of_cube(_numbers(part), case) if layout else Dose(_on_grid(case, _numbers(part))))
-    own = part.evaluation if isinstance(part, Result) else part
+def _placed(case: Case, part: Result | Evaluation, notes: list[str]) -> Evaluation:
+    own = part.evaluation.courses[0] if isinstance(part, Result) else part
+    if isinstance(part, Result) and part.earlier:
+        notes.append("A run that was planned on top of earlier courses counts with its own dose alone. List those too.")
     if not same_anatomy(case, own.case):
         other = "other anatomy, or with other densities," if own.case.grid == case.grid else "another grid"
         raise InputError(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bixel.datasets.anatomy.dose import Dose, Refinement
 from bixel.datasets.anatomy.grid import Floats
@@ -18,6 +18,7 @@ from bixel.datasets.store.arrays import check_format, read_array, staged, write_
 from bixel.datasets.store.beam import Beam
 from bixel.datasets.store.case import Case, PathLike
 from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.evaluation.summed import Summed, course_of
 from bixel.pipeline.files import FORMAT_VERSION, JOB, PLAN, read_summary, write_parquet
 from bixel.pipeline.verdict import verdict_in
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import pyarrow
     from matplotlib.axes import Axes
 
+    from bixel.pipeline.arrays import Arrays
     from bixel.pipeline.views.axes import Names, Reference, SomeAxes
 
 
@@ -58,6 +60,7 @@ class Result:
     relaxation: Floats | None = None
     judged: Dose | None = None  # the dose that the verdict is on, if that is not just `dose`
     treatments: tuple[TreatmentBeam, ...] | None = None  # control points, where there are any
+    earlier: tuple[tuple[Dose, int | None], ...] = ()  # the courses of [[prior]], each with its fractions
 
     def __repr__(self) -> str:
         beams, place = f"{len(self.beams)} beam{'s' * (len(self.beams) > 1)}", f", in {self.folder}" * bool(self.folder)
@@ -76,9 +79,20 @@ class Result:
 
     @cached_property
     def evaluation(self) -> Evaluation:
-        """The dose that the verdict is on, as `evaluate` gives it."""
+        """The dose that the verdict is on, as `evaluate` gives it. With [[prior]], it is the sum of all courses."""
         fractions = self.summary.get("fractions") or self.summary.get("delivery", {}).get("fractions")
-        return Evaluation(self.case, self.judged or Dose(self.dose), self.summary.get("prescription"), fractions)
+        own = Evaluation(self.case, self.judged or Dose(self.dose), self.summary.get("prescription"), fractions)
+        return Summed(own, [course_of(self.case, *course) for course in self.earlier]) if self.earlier else own
+
+    def arrays(self, spacing_mm: ArrayLike | None = None, shape: Sequence[int] | None = None) -> "Arrays":
+        """The CT as `hu`, a dict of `masks`, this course's `dose` and their `affine`, as keys and as attributes.
+
+        The arrays are (z, y, x), on the dose grid or with that `spacing_mm`. `shape` crops or pads them about the
+        targets' centre. `affine` takes (z, y, x, 1) as indices to the patient's (x, y, z, 1) in mm.
+        """
+        from bixel.pipeline.arrays import arrays_of
+
+        return arrays_of(self.evaluation.courses[0], spacing_mm, shape)
 
     def metric(self, structure: str, metric: str) -> float:
         """A metric such as "D95%", "V20Gy" or "CI" of the dose that the verdict is on. A dose is in Gy, a V in %."""
@@ -156,8 +170,12 @@ class Result:
             history={name: table[name].to_numpy() for name in table.column_names},
             job_text=job_text,
             folder=folder,
-            judged=_read_judged(store, attributes["judged"], case, arrays) if "judged" in attributes else None,
+            judged=_read_dose(store, attributes["judged"], case, arrays) if "judged" in attributes else None,
             treatments=None if listed is None else unpacked(listed, read_array(store / "control_points")),
+            earlier=tuple(
+                (_read_dose(store, own, case, {}, f"earlier_{n}_"), own["fractions"])
+                for n, own in enumerate(attributes.get("earlier", ()))
+            ),
             **arrays,
         )
 
@@ -193,11 +211,10 @@ def write_plan(result: Result, store: Path) -> None:
     arrays["positions_mm"] = np.concatenate(positions)
     if judged := result.judged:
         twins = (n for n in ("dose", "sequenced_dose") if np.array_equal(getattr(result, n), judged.values))
-        name, refinement = next(twins, "judged_dose"), judged.refinement if judged.fine is not None else None
-        attributes["judged"] = {"values": name, "factors": refinement and refinement.factors}
-        arrays.setdefault(name, judged.values)
-        if refinement:
-            arrays |= {"fine_nodes": refinement.nodes, "fine_dose": judged.fine}
+        attributes["judged"] = _packed(judged, next(twins, "judged_dose"), arrays)
+    for n, (dose, fractions) in enumerate(result.earlier):
+        listed = _packed(dose, f"earlier_{n}_dose", arrays, f"earlier_{n}_") | {"fractions": fractions}
+        attributes.setdefault("earlier", []).append(listed)
     if result.treatments is not None:
         attributes["treatments"], arrays["control_points"] = packed(result.treatments)
     with staged(store, replace=True) as scratch:
@@ -205,12 +222,23 @@ def write_plan(result: Result, store: Path) -> None:
         result.case.write_anatomy(scratch / "case")
 
 
-def _read_judged(store: Path, listed: Mapping[str, Any], case: Case, read: Mapping[str, Floats]) -> Dose:
+def _packed(dose: Dose, name: str, arrays: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Add a dose to the arrays, and return what `_read_dose` needs to find it."""
+    refinement = dose.refinement if dose.fine is not None else None
+    arrays.setdefault(name, dose.values)
+    if refinement:
+        arrays |= {f"{prefix}fine_nodes": refinement.nodes, f"{prefix}fine_dose": dose.fine}
+    return {"values": name, "factors": refinement and refinement.factors}
+
+
+def _read_dose(
+    store: Path, listed: Mapping[str, Any], case: Case, read: Mapping[str, Floats], prefix: str = ""
+) -> Dose:
     values = read[name] if (name := listed["values"]) in read else read_array(store / name)
     if not (listed["factors"] and case.grid):
         return Dose(values)
-    refinement = Refinement(case.grid, tuple(listed["factors"]), read_array(store / "fine_nodes"))
-    return Dose(values, refinement, read_array(store / "fine_dose"))
+    refinement = Refinement(case.grid, tuple(listed["factors"]), read_array(store / f"{prefix}fine_nodes"))
+    return Dose(values, refinement, read_array(store / f"{prefix}fine_dose"))
 
 
 def _case_of(store: Path, original: str, beams: tuple[Beam, ...]) -> Case:

@@ -23,7 +23,7 @@ def objectives(job: JobLike) -> dict[str, Any]:
     if asked._is_cohort:
         raise InputError("Objectives are derived for one case and one setting. Take out `cases` and [sweep].")
     study = check_job(asked, read_case(asked))
-    if study.method.given or (study.derive == "all" and not study.method.derives(study.job)):
+    if study.method.given or asked.mimic or (study.derive == "all" and not study.method.derives(study.job)):
         raise InputError(f'With method = "{asked.method}", this job has no objectives that could be edited.')
     tables = (
         derived_tables(study.case, study.prescription, study.ceiling_gy, study.style) if study.derive == "all" else []

@@ -55,7 +55,9 @@ def users_cluster(client: distributed.Client) -> Cluster:
     cluster, page = Cluster(client, len(persisting(client.nthreads))), install(client)
     if not (page and client.scheduler):
         return cluster
-    if client.scheduler.address.startswith("inproc"):  # where Dask names this machine by an address it may not serve
+    if str(client.scheduler.address).startswith(
+        "inproc"
+    ):  # where Dask names this machine by an address it may not serve
         return replace(cluster, dashboard=f"http://{LOOPBACK}:{page.port}{page.path}")
     base = client.dashboard_link.removesuffix("/status").removesuffix(page.path.removesuffix("/bixel"))
     return replace(cluster, dashboard=base + page.path)

@@ -38,6 +38,14 @@ class Objective:
         wanted = [term.penalty.dose for term in self.terms if term.penalty.under]
         return max(wanted or [term.penalty.dose for term in self.terms], default=0.0) or 1.0
 
+    def wanted(self, rows: int) -> Vector:
+        """The most that a term asks for in each row."""
+        wanted = np.zeros(rows)
+        for term in self.terms:
+            if term.penalty.under:
+                wanted[term.rows] = np.maximum(wanted[term.rows], term.penalty.dose)
+        return wanted
+
     def of_dose(self, z: Vector) -> tuple[float, Vector]:
         """The dose terms' sum, and its derivative y in each row's dose."""
         z, y = self.corrected(z), np.zeros(len(z))

@@ -9,6 +9,12 @@ from bixel.solvers.objective import Objective
 from bixel.solvers.terms import Rows, Vector
 
 
+class Products(Protocol):
+    def dose(self, x: Vector) -> Vector: ...
+
+    def gradient(self, y: Vector, squared: bool) -> Vector: ...
+
+
 class Operator(Protocol):
     """A matrix A with entries ≥ 0, of `rows` voxels by `beamlets`."""
 

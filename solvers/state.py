@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bixel.solvers.objective import Objective
-from bixel.solvers.operator import Operator
+from bixel.solvers.operator import Operator, Products
 from bixel.solvers.terms import Vector
 
 LEVELLING_STEPS = 3
@@ -97,15 +97,16 @@ class Pace:
 
 def levelled_start(matrix: Operator, objective: Objective) -> Vector:
     """An even fluence, with each beamlet then scaled a few times by how far its target voxels are from their dose."""
-    wanted = np.zeros(matrix.rows)
-    for term in objective.terms:
-        if term.penalty.under:
-            wanted[term.rows] = np.maximum(wanted[term.rows], term.penalty.dose)
+    wanted = objective.wanted(matrix.rows)
     if restricted := matrix.restricted(wanted > 0, np.ones(matrix.beamlets, dtype=bool), 2 * LEVELLING_STEPS):
         matrix, rows = restricted
         wanted = wanted[rows] * (rows >= 0)
-    x, aim = np.ones(matrix.beamlets), matrix.gradient(wanted)
+    return levelled(matrix, wanted, matrix.beamlets, objective.gain)
+
+
+def levelled(matrix: Products, wanted: Vector, beamlets: int, gain: float = 1.0) -> Vector:
+    x, aim = np.ones(beamlets), matrix.gradient(wanted, False)
     for _ in range(LEVELLING_STEPS):
-        reached = matrix.gradient((wanted > 0) * objective.gain * matrix.dose(x))
+        reached = matrix.gradient((wanted > 0) * gain * matrix.dose(x), False)
         x = x * np.divide(aim, reached, out=np.zeros_like(aim), where=reached > 0)
     return x

@@ -157,6 +157,37 @@ class VolumeTerm(VoxelTerm):
         return self.penalty.add(z, self.rows[mildest], 1 / self.voxels, softness, y)
 
 
+@dataclass(frozen=True, eq=False)
+class MapTerm(Travelling):
+    """A voxel term with a dose for each voxel. The penalty's own is their mean."""
+
+    rows: Rows
+    penalty: Penalty
+    voxels: int
+    above: Vector  # each row's dose, less the penalty's
+    convex = True
+
+    @classmethod
+    def of(cls, rows: Rows, doses: Vector, penalty: Penalty, voxels: int | None = None) -> Self:
+        return cls(rows, replace(penalty, dose=float(doses.mean())), voxels or len(rows), doses - doses.mean())
+
+    def add(self, z: Vector, softness: float, y: Vector) -> float:
+        slopes = np.zeros(len(self.rows))
+        value = self.penalty.add(z[self.rows] - self.above, np.arange(len(slopes)), 1 / self.voxels, softness, slopes)
+        y[self.rows] += slopes
+        return value
+
+    def stiffness(self, z: Vector, softness: float) -> Vector:
+        return self.penalty.stiffness(z[self.rows] - self.above, softness) / self.voxels
+
+    def near(self, z: Vector, margin: float) -> Rows:
+        return self.rows[self.penalty.near(z[self.rows] - self.above, margin)]
+
+    def renumbered(self, places: Rows) -> Self:
+        rows = places[self.rows]
+        return replace(self, rows=rows[rows >= 0], above=self.above[rows >= 0])
+
+
 def generalised_mean(doses: Vector, a: float) -> tuple[float, Vector]:
     """With its derivative in each dose."""
     if a == 1:

@@ -6,12 +6,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
 from bixel.datasets.store.case import Case
 from bixel.datasets.tables.numerals import is_ambiguous, readings
+from bixel.pipeline.aims.biology import MODEL, MODELS, exponent_of, read_model
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _SPELLINGS = {"≥": ">=", "⩾": ">=", "≧": ">=", "=>": ">=", "≤": "<=", "⩽": "<=", "≦": "<=", "=<": "<="}
@@ -29,6 +30,7 @@ INDEX = (
     rf"conformation\s*number)[\s_]*(?:\(?{_AMOUNT}\)?)?(?:[\s_,-]*\(?({_AUTHOR})\)?)?"
 )
 _INDEX_PATTERN = re.compile(INDEX + _BOUND)
+_MODEL_PATTERN = re.compile(MODEL + _BOUND)
 _ABBREVIATIONS = {"conformity": "ci", "homogeneity": "hi", "gradient": "gi", "conformation": "cn"}
 _INDICES = {
     "ci": {"": "CI", "rtog": "CI", "padd": "Paddick CI"},
@@ -40,8 +42,11 @@ _INDICES = {
 }
 _RATIO = r"[,;\s]*(?:(?:α|a|alpha)\s*/?\s*(?:β|ß|b|beta)\s*[=:]?\s*)?([0-9]{1,2}(?:[.,][0-9]{1,2})?)(?![0-9])(?:\s*gy)?"
 # "EQD2(3)", "EQD2_3", "EQD2 α/β = 3" or "(EQD2, a/b 3 Gy)"; or with no ratio, which is refused.
+# BED is written in the same ways, and as "BED10".
 EQD2 = re.compile(
-    rf"([(\[]\s*)?eqd\s*2(?:\s*[(\[]{_RATIO}\s*[)\]]|(?:_|(?=[,;\s]*[αa])){_RATIO})?(?(1)\s*[)\]])", re.IGNORECASE
+    r"([(\[]\s*)?(?:eqd\s*2|\bbed(?=\s*[(\[<>≤≥]|[_0-9]|[,;\s]*[αa]\s*/))"
+    rf"(?:\s*[(\[]{_RATIO}\s*[)\]]|(?:_|(?<=bed)(?=[0-9])|(?=[,;\s]*[αa])){_RATIO})?(?(1)\s*[)\]])",
+    re.IGNORECASE,
 )
 _MAX_LENGTH = 200
 
@@ -56,22 +61,24 @@ class Requirement:
     """
 
     text: str
-    metric: str  # "D", the dose at a volume; "V", the volume at a dose; "mean"; or an index
+    metric: str  # "D", the dose at a volume; "V", the volume at a dose; "mean"; an index; or one of `MODELS`
     at: float  # 0 for the mean
     at_unit: str  # "%" or "cc" for D; "Gy", "cGy" or "%" for V; "" for the mean
     comparison: str  # ">=", "<=", ">" or "<"
     bound: float
     unit: str  # of the bound; "" for an index
-    alpha_beta: float | None = None  # in Gy, where its doses are EQD2
+    alpha_beta: float | None = None  # in Gy, where its doses are EQD2 or BED
+    scale: str = "EQD2"
+    parameters: tuple[float, ...] = ()  # of a model
 
     @property
     def is_index(self) -> bool:
-        return self.metric not in ("D", "V", "mean")
+        return self.metric not in ("D", "V", "mean", *MODELS)
 
     @property
     def is_plain(self) -> bool:
         """Whether it is a bound on physical dose as it stands."""
-        return not (self.is_index or (self.metric == "mean" and self.alpha_beta))
+        return self.metric in ("D", "V") or (self.metric == "mean" and not self.alpha_beta)
 
     @property
     def steers(self) -> bool:
@@ -92,16 +99,16 @@ class Requirement:
     @property
     def name(self) -> str:
         """The metric, as it was written."""
-        name = re.split("[<>=≤≥⩽⩾≦≧]", EQD2.sub(" ", unicodedata.normalize("NFKC", self.text)))[0].strip()
-        return f"{name} EQD2({self.alpha_beta:g})" if self.alpha_beta else name
+        name = re.split("=?[<>≤≥⩽⩾≦≧]", EQD2.sub(" ", unicodedata.normalize("NFKC", self.text)))[0].strip()
+        return f"{name} {self.scale}({self.alpha_beta:g})" if self.alpha_beta else name
 
     @property
     def dose_unit(self) -> str:
-        return self.unit if self.metric in ("D", "mean") else self.at_unit
+        return self.unit if self.metric in ("D", "mean", "gEUD") else self.at_unit
 
     @property
     def volume_unit(self) -> str:
-        return "" if self.is_index else self.unit if self.metric == "V" else self.at_unit
+        return self.unit if self.metric == "V" else self.at_unit if self.metric == "D" else ""
 
     def met_by(self, value: float) -> bool:
         # A change of units rounds, and that must not decide a value which lies on the bound.
@@ -119,25 +126,35 @@ class Goal:
     volume_cc: float | None  # of the whole structure
     priority: int | None = None
     weight: float = 1.0
-    fractions: int | None = None  # for EQD2
+    fractions: int | None = None  # for EQD2 and BED
+    prior: bool = True  # whether earlier courses count, if there are any
 
     @property
     def exponent(self) -> float:
-        """Of the generalised mean dose that rises and falls most like a mean in EQD2."""
-        ratio = self.requirement.alpha_beta
-        daily = self.to_gy(self.requirement.bound) / (self.fractions or 1)
-        return 1 + daily / (daily + ratio) if ratio else 1.0
+        """Of the generalised mean dose that rises and falls most like a mean or a model."""
+        asked = self.requirement
+        own = exponent_of(asked.metric, asked.parameters) if asked.parameters else 1.0
+        daily = self.to_gy(asked.bound if asked.metric in ("mean", "gEUD") else sum(asked.parameters[:1]))
+        daily /= self.fractions or 1
+        return own * (1 + daily / (daily + asked.alpha_beta)) if asked.alpha_beta else own
 
-    def to_gy(self, dose: float) -> float:
+    @property
+    def _divisor(self) -> float:
+        """Of D · (D/n + α/β)."""
+        return (self.requirement.alpha_beta or 0.0) + 2 * (self.requirement.scale == "EQD2")
+
+    def to_gy(self, dose: Doses) -> Doses:
         """A dose in the requirement's unit, as a physical dose in Gy."""
-        gy = dose if self.requirement.dose_unit == "Gy" else round(dose * self.gy_per_hundred() / 100, 12)
+        gy: Any = dose if self.requirement.dose_unit == "Gy" else dose * self.gy_per_hundred() / 100
         if (ratio := self.requirement.alpha_beta) and self.fractions:
-            return 2 * gy * (2 + ratio) / (ratio + math.sqrt(ratio**2 + 4 * gy * (2 + ratio) / self.fractions))
-        return gy
+            gy = 2 * gy * self._divisor / (ratio + (ratio**2 + 4 * gy * self._divisor / self.fractions) ** 0.5)
+        elif self.requirement.dose_unit != "Gy":
+            gy = round(gy, 12)
+        return cast(Doses, gy)
 
     def from_gy(self, dose_gy: Doses) -> Doses:
         if (ratio := self.requirement.alpha_beta) and self.fractions:
-            dose_gy = dose_gy * (dose_gy / self.fractions + ratio) / (2 + ratio)
+            dose_gy = dose_gy * (dose_gy / self.fractions + ratio) / self._divisor
         return dose_gy if self.requirement.dose_unit == "Gy" else 100 * dose_gy / self.gy_per_hundred()
 
     def to_percent(self, volume: float) -> float:
@@ -166,16 +183,21 @@ def parse_requirement(text: str) -> Requirement:
     if not (marked := EQD2.search(plain)):
         return _requirement(plain, text)
     asked = _requirement(_plain(plain.replace(marked[0], " ", 1)), text)
+    scale = "BED" if "bed" in marked[0] else "EQD2"
     if not (ratio := float((marked[2] or marked[3] or "0").replace(",", "."))):
-        raise InputError(f"The goal {text!r} needs the tissue's α/β, above 0. Write EQD2(3) for 3 Gy.")
+        raise InputError(f"The goal {text!r} needs the tissue's α/β, above 0. Write {scale}(3) for 3 Gy.")
     if asked.is_index or asked.dose_unit == "%":
-        raise InputError(f"The goal {text!r} is in EQD2, so it needs a D, a V or a mean, with its dose in Gy or cGy.")
-    return replace(asked, alpha_beta=ratio)
+        raise InputError(
+            f"The goal {text!r} is in {scale}, so it needs a D, a V or a mean, with its dose in Gy or cGy."
+        )
+    return replace(asked, alpha_beta=ratio, scale=scale)
 
 
 def _requirement(plain: str, text: str) -> Requirement:
     if match := _INDEX_PATTERN.fullmatch(plain):
         return _index(match, text)
+    if match := _MODEL_PATTERN.fullmatch(plain):
+        return _model(match, text)
     if not (match := _PATTERN.fullmatch(plain)):
         raise InputError(
             f"The goal {text[:_MAX_LENGTH]!r} cannot be read. Write a metric, then >=, <=, > or <, then a bound with "
@@ -218,6 +240,17 @@ def _index(match: re.Match[str], text: str) -> Requirement:
         raise InputError(f"{goal} is ambiguous: Paddick's index is at most 1. For its inverse, give 1 over the bound.")
     place = (0.0, "") if metric == "HI" else (isodose, isodose_unit)
     return Requirement(text.strip(), metric, *place, "".join(comparison.split()), limit, unit or "")
+
+
+def _model(match: re.Match[str], text: str) -> Requirement:
+    name, listed, comparison, bound, unit = match.groups()
+    (model, parameters), limit = read_model(name, listed, text), _number(bound, unit, text)
+    asked = Requirement(text.strip(), model, 0.0, "Gy", "".join(comparison.split()), limit, UNITS.get(unit, ""))
+    if model == "gEUD":
+        _check_units(asked)
+    elif asked.unit not in ("", "%") or limit > (100 if asked.unit else 1):
+        raise InputError(f"The goal {text!r} bounds a probability. Give the bound from 0 to 1, or in %.")
+    return replace(asked, parameters=parameters)
 
 
 def _number(digits: str, unit: str | None, text: str) -> float:
@@ -276,7 +309,7 @@ def bind_goal(
             f"{goal} has a dose in % of the prescription, but no prescription applies. Give one, or the dose in Gy."
         )
     if asked.alpha_beta and not fractions:
-        raise InputError(f"{goal} is in EQD2, but the number of fractions is not known. Give `fractions`.")
+        raise InputError(f"{goal} is in {asked.scale}, but the number of fractions is not known. Give `fractions`.")
     return Goal(name, asked, prescription_gy, volume_cc, fractions=fractions)
 
 
@@ -289,13 +322,13 @@ def prescribed_goal(
 
 
 def metric_goal(case: Case, structure: str, metric: str, doses: dict[str, float], fractions: int | None) -> Goal:
-    """A goal whose value is the metric: in Gy, in % for a V, or a plain number for an index."""
+    """A goal whose value is the metric: in Gy, in % for a V, or a plain number for an index or a probability."""
     plain = _plain(EQD2.sub(" ", _plain(metric[:_MAX_LENGTH])))
-    bound = " >= 0" + ("" if re.fullmatch(INDEX, plain) else "%" if plain.startswith("v") else " Gy")
-    if not any(pattern.fullmatch(plain + bound.lower()) for pattern in (_PATTERN, _INDEX_PATTERN)):
+    bound = " >= 0" + ("" if re.fullmatch(rf"{INDEX}|n?tcp.*", plain) else "%" if plain.startswith("v") else " Gy")
+    if not any(pattern.fullmatch(plain + bound.lower()) for pattern in (_PATTERN, _INDEX_PATTERN, _MODEL_PATTERN)):
         raise InputError(
             f"The metric {metric[:_MAX_LENGTH]!r} cannot be read. Write one such as 'D95%', 'D2cc', 'V20Gy', 'Dmean', "
-            "'CI' or 'Dmax EQD2(3)'."
+            "'CI', 'gEUD(8)' or 'Dmax EQD2(3)'."
         )
     try:
         return prescribed_goal(case, structure, metric + bound, doses, fractions)

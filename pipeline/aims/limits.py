@@ -12,7 +12,7 @@ from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.edges import edge_of
 from bixel.pipeline.aims.goal_terms import dvh_point, excused_percent, goal_limit
 from bixel.pipeline.aims.goals import Goal, prescribed_goal
-from bixel.pipeline.aims.objectives import structure_rows
+from bixel.pipeline.aims.objectives import doses_by_row, structure_rows
 from bixel.pipeline.job.limit_tables import LimitTable
 from bixel.pipeline.job.tables import ObjectiveTable
 from bixel.solvers.limits.limit import Limit
@@ -32,6 +32,7 @@ class NamedLimit:
     exclude: tuple[str, ...] = ()
     owners: Indices | None = field(default=None, compare=False)  # for each point of its edge, the nearest of its voxels
     goal: Goal | None = None  # of a `require`
+    of_voxels: bool = False  # each voxel has its own dose, so it holds at their centres alone
 
     @property
     def at_centres(self) -> Limit:
@@ -51,11 +52,13 @@ class NamedLimit:
     @property
     def facts(self) -> dict[str, Any]:
         told = {"require": self.goal.requirement.text, "dose": dvh_point(self.goal)[0]} if self.goal else {}
+        if self.of_voxels:
+            told = {"require": f"{'≤' if self.limit.sign > 0 else '≥'} each voxel's own dose"}
         return {"structure": self.structure, "kind": self.kind, "dose": self.dose} | told
 
     @property
     def text(self) -> str:
-        return f"{self.structure} {self.goal.requirement.text if self.goal else f'{self.kind} = {self.dose:g} Gy'}"
+        return f"{self.structure} {self.facts.get('require') or f'{self.kind} = {self.dose:g} Gy'}"
 
 
 def bind_limits(
@@ -70,6 +73,9 @@ def bind_limits(
         for kind, (sign, mean) in _KINDS.items():
             if (dose := getattr(table, kind)) is not None and (dose or sign > 0):
                 bound.append(NamedLimit(name, kind, Limit(rows, sign, dose, mean, table.weight), table.relax, exclude))
+            if not mean and (paths := getattr(table, f"{kind}_from")):
+                limit = Limit(rows, sign, doses_by_row(case, paths, rows), weight=table.weight)
+                bound.append(NamedLimit(name, kind, limit, table.relax, exclude, of_voxels=True))
         if table.require is not None:
             goal = prescribed_goal(case, name, table.require, doses, fractions)
             if not goal.requirement.is_plain:
@@ -102,7 +108,7 @@ def with_edge(case: Case, named: NamedLimit) -> NamedLimit:
 
     if named.goal and named.limit.excused and case.grid:
         named = replace(named, limit=_required(case, named.goal, named.exclude, named.limit.weight, finely=True))
-    if named.limit.single or not case.grid:
+    if named.limit.single or named.of_voxels or not case.grid:
         return named
     edge, points_mm = edge_of(case, named.structure, named.exclude)
     if not len(edge):

@@ -17,7 +17,7 @@ from bixel.pipeline.job.tables import ObjectiveTable
 from bixel.solvers.fluence_terms import Smoothness
 from bixel.solvers.function_term import FunctionTerm
 from bixel.solvers.objective import Objective
-from bixel.solvers.terms import MeanTerm, Penalty, Term, VolumeTerm, VoxelTerm
+from bixel.solvers.terms import MapTerm, MeanTerm, Penalty, Term, VolumeTerm, VoxelTerm
 from bixel.workers.engine.beamlets import lattice_of
 from bixel.workers.resident import BeamSet
 
@@ -94,7 +94,7 @@ def bind_objectives(
         )
         for table in tables
     ]
-    on_dose = [table for table in spelled if table.type != "smoothness"]
+    on_dose = [_with_mean_dose(case, table) for table in spelled if table.type != "smoothness"]
     asking = (table for table in on_dose if table.dose and (table.weight if table.function else table.under))
     wanted = sorted(asking, key=lambda table: table.dose)
     doses = {table.structure: table.dose for table in wanted}
@@ -108,6 +108,18 @@ def bind_objectives(
         doses=doses,
         tables=tuple(spelled),
     )
+
+
+def doses_by_row(case: Case, paths: list[str], rows: Indices) -> Floats:
+    return case.dose(paths).ravel()[case.order[rows]]
+
+
+def _with_mean_dose(case: Case, table: ObjectiveTable) -> ObjectiveTable:
+    """That of its voxels, where each has its own."""
+    if not table.dose_from:
+        return table
+    doses = doses_by_row(case, table.dose_from, structure_rows(case, table.structure, table.exclude))
+    return table.model_copy(update={"dose": float(doses.mean())})
 
 
 def _terms(case: Case, table: ObjectiveTable, targets: Targets) -> Iterable[tuple[str, Term]]:
@@ -147,6 +159,8 @@ def _term(case: Case, table: ObjectiveTable) -> Term:
     )
     if table.type in ("mean", "geud"):
         return MeanTerm(rows, penalty, table.a)
+    if table.dose_from:
+        return MapTerm.of(rows, doses_by_row(case, table.dose_from, rows), penalty)
     if table.type == "penalty":
         return VoxelTerm(rows, penalty, len(rows))
     excused_percent = table.volume if table.type == "max-dvh" else 100 - table.volume
@@ -176,4 +190,4 @@ def _label(table: ObjectiveTable) -> str:
         table.type, f"D{table.volume:g}%"
     )
     sign = "=" if table.under and table.over else "≥" if table.under else "≤"
-    return f"{table.structure}: {what} {sign} {table.dose:g} Gy"
+    return f"{table.structure}: {what} {sign} " + ("each voxel's own" if table.dose_from else f"{table.dose:g} Gy")

@@ -62,7 +62,7 @@ def ceiling_of(
 
 def derived_tables(case: Case, doses: dict[str, float], ceiling_gy: float, style: Style) -> list[ObjectiveTable]:
     """The objectives on dose, as a user could write them."""
-    masks, highest = {name: row_mask(case, name) for name in case.structures}, max(doses.values())
+    masks, highest = {name: row_mask(case, name) for name in doses}, max(doses.values())
     in_target, tables = np.zeros(len(case.order), dtype=bool), []
     for place, (name, dose) in enumerate(doses.items()):
         if (masks[name] & ~in_target).any():
@@ -78,6 +78,13 @@ def derived_tables(case: Case, doses: dict[str, float], ceiling_gy: float, style
         ObjectiveTable(**curve, over=TISSUE_WEIGHT, beyond_mm=RING_MM),
         ObjectiveTable(type="ceiling", dose=round(ceiling_gy - HOTTER * highest, 9), over=HOTTER_WEIGHT),
     ]
+    return tables + sparing_tables(case, doses)
+
+
+def sparing_tables(case: Case, doses: dict[str, float]) -> list[ObjectiveTable]:
+    """What presses each organ's dose down, where that costs next to nothing."""
+    masks, tables = {name: row_mask(case, name) for name in case.structures}, []
+    in_target = np.asarray(np.any([masks[name] for name in doses], axis=0))
     organs = [name for name, mask in masks.items() if is_organ(mask, in_target) and name not in case.targets]
     organs = [name for name in organs if masks[name].sum() > max(1, MARKER_CC / (case.voxel_cc or math.inf))]
     weight = min(ORGAN_WEIGHT, ORGANS_WEIGHT / max(1, len(organs)))

@@ -8,6 +8,7 @@ from typing import Literal
 
 from bixel.datasets.errors import InputError
 from bixel.datasets.tables.numerals import doubt, is_ambiguous, readings
+from bixel.pipeline.aims.biology import MODEL
 from bixel.pipeline.aims.goals import EQD2, INDEX, NUMERAL, UNITS
 
 MAX_CELL = 1_000  # characters
@@ -80,7 +81,7 @@ def is_index(text: str) -> bool:
 
 def part(text: str) -> Part:
     plain = EQD2.sub(" ", _plain(text[:MAX_CELL])).strip()
-    if _METRIC.match(plain) or is_index(plain):
+    if _METRIC.match(plain) or is_index(plain) or re.match(MODEL, plain, re.IGNORECASE):
         return Part.METRIC
     if re.match(r"=?[<>≤≥⩽⩾≦≧]", plain):
         return Part.COMPARISON

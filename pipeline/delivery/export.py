@@ -151,7 +151,7 @@ def _dicom(result: Result, folder: Path, request: Request, notes: list[str]) -> 
 def _setting(result: Result, fractions: int, linac: str) -> Setting:
     """The Beam Doses are given in the target with the highest dose, at a voxel that has about its median dose."""
     case, prescription = result.case, result.summary.get("prescription", {})
-    dose = result.evaluation.dose.values.ravel()
+    dose = result.evaluation.courses[0].dose.values.ravel()
     target = max(
         (name for name in prescription if len(case.structures.get(name, ()))), key=prescription.get, default=None
     )
@@ -199,11 +199,11 @@ def _csv(result: Result, _: Path, request: Request, notes: list[str]) -> dict[st
 def _chosen(result: Result, request: Request, notes: list[str]) -> tuple[Evaluation, str]:
     """The dose that the verdict is on, unless another is asked for; and words for it."""
     if not request.ideal and request.sequenced is None:
-        return result.evaluation, _comment(result, verdict_in(result.summary)["dose"] != "ideal")
+        return result.evaluation.courses[0], _comment(result, verdict_in(result.summary)["dose"] != "ideal")
     treatments, segments, _ = delivery_of(result) if request.sequenced else (None, None, 0)
     dose, comment = _plan_dose(result, treatments is not None, segments, request, notes)
-    judged = np.array_equal(dose, result.evaluation.dose.values)
-    return result.evaluation if judged else Evaluation(result.case, Dose(dose)), comment
+    judged = np.array_equal(dose, result.evaluation.courses[0].dose.values)
+    return result.evaluation.courses[0] if judged else Evaluation(result.case, Dose(dose)), comment
 
 
 def _plan_dose(

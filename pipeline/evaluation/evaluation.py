@@ -50,6 +50,11 @@ class Evaluation:
     def __repr__(self) -> str:
         return f"Evaluation({self.case!r})"
 
+    @property
+    def courses(self) -> tuple["Evaluation", ...]:
+        """Those that it is the sum of, each with its own `fractions`. A result's own comes first."""
+        return (self,)
+
     def metric(self, structure: str, metric: str) -> float:
         """A goal's metric, such as "D95%", "Dmax EQD2(3)", "V20Gy" or "CI". A dose is in Gy, and a V in %."""
         if not (isinstance(structure, str) and isinstance(metric, str)):

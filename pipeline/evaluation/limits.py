@@ -14,6 +14,7 @@ from bixel.pipeline.aims.goal_terms import dvh_point
 from bixel.pipeline.aims.limits import NamedLimit
 from bixel.pipeline.aims.objectives import structure_rows
 from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.evaluation.summed import added
 from bixel.solvers.limits.limit import Limit
 
 NEAR = 0.05  # of a limit's dose: nodes that keep it by more are not looked at
@@ -25,7 +26,7 @@ def excess_by_row(evaluation: Evaluation, named: NamedLimit, *, finely: bool = T
     """By how much each of the limit's voxels and points passes it. Each answers for the samples nearest to it."""
     case, limit, name, exclude = evaluation.case, named.limit, named.structure, named.exclude
     excess = limit.excess(evaluation.dose.values.ravel()[case.order])
-    if not finely or case.by_voxels(name):
+    if not finely or named.of_voxels or case.by_voxels(name):
         return excess
     doses = evaluation.doses(name, exclude)[0]
     if limit.mean:
@@ -44,17 +45,21 @@ def excess_by_row(evaluation: Evaluation, named: NamedLimit, *, finely: bool = T
     return np.asarray(excess + (miss - excess.max()))  # a small volume may differ from its worst point
 
 
-def as_judged(evaluation: Evaluation, named: NamedLimit) -> Limit:
-    """The limit, moved so that this dose on the rows passes it by as much as the finer dose does."""
-    case, limit = evaluation.case, named.limit
+def as_judged(
+    evaluation: Evaluation, named: NamedLimit, beneath: Evaluation | None = None, *, finely: bool = True
+) -> Limit:
+    """The limit, moved so that this dose on the rows passes it by as much as the finer dose does with `beneath`."""
+    case, limit, total = evaluation.case, named.limit, added([evaluation, beneath]) if beneath else evaluation
     z = evaluation.dose.values.ravel()[case.order]
     if limit.filling and (found := filling_of(case, named.structure, named.exclude)):
-        doses = evaluation.doses(named.structure, named.exclude)[0][found[1]]
+        doses = total.doses(named.structure, named.exclude)[0][found[1]]
         limit = replace(
             limit, filling=limit.filling.knowing(limit.sign * (doses - named.dose), z, limit.sign, named.dose)
         )
-    unseen = excess_by_row(evaluation, named) - limit.excess(z)
-    return replace(limit, dose=named.dose - limit.sign * (float(unseen[0]) if limit.single else unseen))
+    elif beneath and limit.excused:
+        limit = replace(limit, dose=limit.dose - beneath.dose.values.ravel()[case.order[limit.rows]])
+    unseen = excess_by_row(total, named, finely=finely) - limit.excess(z)
+    return replace(limit, dose=limit.dose - limit.sign * (float(unseen[0]) if limit.single else unseen))
 
 
 def ceiling_as_judged(evaluation: Evaluation, limit: Limit) -> Limit:

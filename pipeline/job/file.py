@@ -13,11 +13,11 @@ from bixel.datasets.linac.machines import is_built_in
 from bixel.datasets.linac.mlc import built_in_mlc
 from bixel.datasets.store.case import Case
 from bixel.datasets.store.sources import PHANTOM
-from bixel.datasets.tables.toml_tables import MOST_ITEMS, Document, Number, Positive, Several, Word, read_file
+from bixel.datasets.tables.toml_tables import MOST_ITEMS, Document, Number, Positive, Several, Table, Word, read_file
 from bixel.pipeline.job import sweep as sweeps
 from bixel.pipeline.job.arc_table import ArcTable
 from bixel.pipeline.job.cluster_table import ClusterTable
-from bixel.pipeline.job.dose_tables import Doses, for_case
+from bixel.pipeline.job.dose_tables import Doses, DoseTable, PriorTable, for_case
 from bixel.pipeline.job.function import OwnFunction
 from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
@@ -53,6 +53,8 @@ class Job(Document):
     reference: Doses | None = None  # to lay beside the plan's
     derive: Word[Literal["all", "goals", "none"]] | None = None  # what is added to the job's own objectives
     start_from: Annotated[str, Field(min_length=1)] | None = None  # a run folder
+    mimic: DoseTable | None = None
+    prior: Annotated[Several[PriorTable], Field(min_length=1, max_length=20)] | None = None
     structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
     beams: BeamsTable | None = None
     machines: dict[str, Annotated[str, Field(min_length=1)]] | None = None  # for each energy of a `plan`
@@ -106,7 +108,8 @@ class Job(Document):
     @property
     def _doses(self) -> list[str]:
         """The paths of all that it names."""
-        return [*(self.reference or ())]
+        tables = [self, self.mimic, *(self.prior or ()), *self.objective, *self.limit]
+        return [path for table in tables for paths in _doses_in(table).values() for path in paths]
 
     @property
     def _functions(self) -> list[OwnFunction]:
@@ -180,10 +183,18 @@ class Job(Document):
     def _with_doses(self, changed: Callable[[str], str] = str) -> "Job":
         """With the paths of its doses changed, and once there is one case, with its name in them."""
 
-        def each(paths: list[str]) -> list[str]:
-            return [changed(path if self._is_cohort else for_case(path, self.case)) for path in paths]
+        def table(own: Any) -> Any:
+            named = {
+                key: [p if self._is_cohort else for_case(p, self.case) for p in paths]
+                for key, paths in _doses_in(own).items()
+            }
+            return own.model_copy(update={key: list(map(changed, paths)) for key, paths in named.items()})
 
-        return self.model_copy(update={"reference": each(self.reference)} if self.reference else {})
+        lists = {
+            key: list(map(table, getattr(self, key))) for key in ("prior", "objective", "limit") if getattr(self, key)
+        }
+        job: Job = table(self.model_copy(update=lists | ({"mimic": table(self.mimic)} if self.mimic else {})))
+        return job
 
     def _checked_rows(self, folder: Path, absolute: Callable[[str], str]) -> list[dict[str, Any]]:
         """Each must be a job. Its values are then as that job has them, with paths from the sheet's folder."""
@@ -252,6 +263,10 @@ class Job(Document):
         for table, key in _without:
             keys.get(table, {}).pop(key, None)
         return toml_text(keys)
+
+
+def _doses_in(table: Table | None) -> dict[str, list[str]]:
+    return {key: paths for key in (table._as_given if table else ()) if (paths := getattr(table, key))}
 
 
 def toml_text(keys: Mapping[str, Any]) -> str:

@@ -1,19 +1,24 @@
 """The job's tables on hard limits: [[limit]], [repair] and [robust]."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from bixel.datasets.tables.toml_tables import Count, NonNegative, Number, Positive, Several, Table, Word
+from bixel.pipeline.job.dose_tables import Doses, by_voxel
 
 PLANNING_KEYS = "optimise violation algorithm nominal"  # of [robust]: simulated courses do not read them
 Optimise = Literal["expected", "worst", "chance"]
 
 
 class LimitTable(Table):
+    _as_given: ClassVar[tuple[str, ...]] = ("min_from", "max_from")
+
     structure: str
     min: NonNegative | None = None
     max: NonNegative | None = None
+    min_from: Doses | None = None  # a dose for each voxel
+    max_from: Doses | None = None
     mean_min: NonNegative | None = None
     mean_max: NonNegative | None = None
     require: str | None = None
@@ -22,10 +27,17 @@ class LimitTable(Table):
     relax: bool = True
     lenient: bool | None = None  # as for a goal
 
+    @model_validator(mode="before")
+    @classmethod
+    def _of_voxels(cls, given: Any) -> Any:
+        return by_voxel(given, "min", "max")
+
     @model_validator(mode="after")
     def _bounds_agree(self) -> Self:
         given = {key: getattr(self, key) for key in ("min", "mean_min", "mean_max", "max")}
-        if all(dose is None for dose in given.values()) and self.require is None:
+        if all(dose is None for dose in given.values()) and not (
+            self.require is not None or self.min_from or self.max_from
+        ):
             raise ValueError("needs one of min, max, mean_min and mean_max, or require")
         for low in ("min", "mean_min"):
             for high in ("mean_max", "max"):

@@ -31,6 +31,8 @@ OWN_KEYS = {
     "plan": "a `plan`",
     "machines": "a [machines] table",
     "bolus": "a `bolus`",
+    "mimic": "a [mimic] table",
+    "prior": "[[prior]] tables",
 }
 
 

@@ -27,7 +27,8 @@ def patients_in(folder: Path, options: Options) -> tuple[dict[Path, Case], list[
     for path in natsorted(folder.glob("[!.]*")):
         try:
             if is_store(path) or any(known.matches(path) for known in FORMATS):
-                cases[path] = open_case(path, options=options)
+                with warnings.catch_warnings(action="ignore", category=InputWarning):  # `check` says whose they are
+                    cases[path] = open_case(path, options=options)
         except InputError as error:
             faults.append(f"{path.name} is left out. {error}")
     return cases, faults

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, InstanceOf, field_validator, model_validator
@@ -14,6 +14,7 @@ from bixel.datasets.linac.machine_name import MachineName, Output
 from bixel.datasets.linac.machines import CGY_RANGE, DEEPEST_MM, is_built_in
 from bixel.datasets.linac.mlc import IDEAL
 from bixel.datasets.tables.toml_tables import MOST_ITEMS, Count, NonNegative, Number, Positive, Several, Table, Word
+from bixel.pipeline.job.dose_tables import Doses, by_voxel
 from bixel.pipeline.job.function import OwnFunction
 from bixel.solvers.fluence.projected_gradient import Steps
 
@@ -128,7 +129,7 @@ def angles_of(table: BeamsTable) -> list[tuple[float, float, float]]:
 # For each type of objective: the keys that it needs, and the others that it takes.
 _SIDES = {"under", "over", "power", "under_power", "over_power", "exclude"}
 _OBJECTIVE_KEYS = {
-    "penalty": ({"structure", "dose"}, _SIDES),
+    "penalty": ({"structure", "dose"}, _SIDES | {"dose_from"}),
     "mean": ({"structure", "dose"}, _SIDES),
     "geud": ({"structure", "dose", "a"}, _SIDES),
     "min-dvh": ({"structure", "dose", "volume", "under"}, {"power", "under_power", "exclude"}),
@@ -142,6 +143,8 @@ _OBJECTIVE_KEYS = {
 
 
 class ObjectiveTable(Table):
+    _as_given: ClassVar[tuple[str, ...]] = ("dose_from",)
+
     type: Word[
         Literal[
             "penalty",
@@ -159,6 +162,7 @@ class ObjectiveTable(Table):
     name: Annotated[str, Field(min_length=1)] | None = None
     structure: str = ""
     dose: NonNegative = 0.0
+    dose_from: Doses | None = None  # a dose for each voxel
     under: NonNegative = 0.0
     over: NonNegative = 0.0
     power: Power = 2.0
@@ -179,12 +183,14 @@ class ObjectiveTable(Table):
     def _of_function(cls, given: Any) -> Any:
         if isinstance(given, Mapping) and given.get("function") is not None:
             return {"type": "function", "weight": 1.0} | {key: v for key, v in given.items() if v is not None}
-        return given
+        return by_voxel(given, "dose")
 
     @model_validator(mode="after")
     def _keys_fit_type(self) -> Self:
         needed, optional = _OBJECTIVE_KEYS[self.type]
-        if absent := needed - self.model_fields_set:
+        if self.dose_from and (self.dose or self.type != "penalty"):
+            raise ValueError('has a dose for each voxel, which needs type = "penalty" and no other dose')
+        if absent := needed - self.model_fields_set - ({"dose"} if self.dose_from else set()):
             raise ValueError(f"needs the key {min(absent)!r}")
         for key in sorted(self.model_fields_set - needed - optional - {"type", "name"}):
             if getattr(self, key) != type(self).model_fields[key].default:
@@ -227,6 +233,7 @@ class GoalTable(Table):
     require: str
     priority: Annotated[Count, Field(le=1000)] | None = None
     weight: Annotated[Positive, Field(ge=1e-3, le=1e3)] | None = None
+    prior: bool | None = None  # false: of this course alone
     lenient: bool | None = None  # if the case cannot have it checked, the verdict lists it, and the job is not refused
 
 

@@ -17,6 +17,7 @@ from bixel.pipeline.delivery.segments import sequence_plan
 from bixel.pipeline.delivery.treatments import is_stand_in, treatments_of
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import as_judged, excess_by_row
+from bixel.pipeline.evaluation.summed import added
 from bixel.pipeline.scenarios.motion import by_chance_excess
 from bixel.pipeline.study.study import Study
 from bixel.pipeline.work.plan import Plan
@@ -42,15 +43,22 @@ class Assessment:
         return self.study.case.has_image and self.treatments is not None
 
     @cached_property
+    def total(self) -> Evaluation:
+        return self.study.summed(self.judged)
+
+    @cached_property
     def goals(self) -> list[dict[str, Any]]:
-        return self.judged.goals(self.study.goals)
+        return self.total.goals(self.study.goals)
 
     @cached_property
     def excess(self) -> list[Floats]:
         """For each limit, by how much the judged dose passes it in each of its voxels."""
         if self.hazards and self.study.on_matrices:
             return self.hazards[-1]
-        found = [excess_by_row(self.judged, named, finely=not self.study.on_matrices) for named in self.study.limits]
+        study, found = self.study, []
+        for named in study.limits:
+            total = added([self.judged, *filter(None, [study.beneath(named.goal)])])
+            found.append(excess_by_row(total, named, finely=not study.on_matrices))
         return list(map(np.maximum, found, self.hazards[-1])) if self.hazards else found
 
 

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from bixel.datasets.anatomy.dose import Dose
 from bixel.pipeline.aims.goal_terms import dvh_point, goal_limit, is_extreme
 from bixel.pipeline.aims.goals import Goal, bind_goal
 from bixel.pipeline.aims.limits import MET_GY, NamedLimit
@@ -15,7 +16,7 @@ from bixel.pipeline.aims.style import HOMOGENEOUS
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import as_judged, ceiling_as_judged
 from bixel.pipeline.job.tables import USUAL_ROUNDS
-from bixel.pipeline.planning.indirect import limits_for
+from bixel.pipeline.planning.indirect import Standing, limits_for
 from bixel.pipeline.study.study import Study
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.optimise.bounds import Bound, Kind
@@ -37,14 +38,24 @@ def bounds_of(study: Study) -> list[JobBound]:
         goals += [
             JobBound(_bound(study, goal, limit, rank, name), judged, n) for limit, judged in limits_for(study, goal)
         ]
-    return [*limit_bounds(study), _ceiling(study), *goals, *(_floors(study) if study.derive != "none" else ())]
+    own = [_of_goal(study, goal, (2, math.inf, 2), ", as in the dose to mimic") for goal in study.mimicked]
+    return [*limit_bounds(study), _ceiling(study), *goals, *(own or (_floors(study) if study.derive != "none" else ()))]
 
 
 def limit_bounds(study: Study) -> list[JobBound]:
     return [
-        JobBound(Bound(n.limit, Kind.LIMIT, (0,), f"the limit {n.text}", slack=MET_GY), partial(as_judged, named=n))
-        for n in study.limits
+        JobBound(Bound(limit, Kind.LIMIT, (0,), f"the limit {named.text}", slack=MET_GY), judged)
+        for named in study.limits
+        for limit, judged in [_standing(study, named)]
     ]
+
+
+def _standing(study: Study, named: NamedLimit) -> Standing:
+    """Earlier courses are to a solver what a judgement shows when this course gives no dose."""
+    if not (beneath := study.beneath(named.goal)):
+        return named.limit, partial(as_judged, named=named)
+    judged = partial(as_judged, named=named, beneath=beneath, finely=not study.on_matrices)
+    return judged(Evaluation(study.case, Dose(np.zeros(study.case.shape)))), judged
 
 
 def rank_of(goal: Goal, study: Study) -> tuple[float, ...]:
@@ -63,11 +74,13 @@ def _covers(goal: Goal, study: Study) -> bool:
 def _of_goal(study: Study, goal: Goal, rank: tuple[float, ...], remark: str = "") -> JobBound:
     limit = goal_limit(study.case, goal, finely=not study.on_matrices)
     named = NamedLimit(goal.structure, "", limit, relax=True, goal=goal)
-    return JobBound(_bound(study, goal, limit, rank, named.text + remark), partial(as_judged, named=named))
+    limit, judged = _standing(study, named)
+    return JobBound(_bound(study, goal, limit, rank, named.text + remark), judged)
 
 
 def _bound(study: Study, goal: Goal, limit: Limit, rank: tuple[float, ...], name: str) -> Bound:
-    kind = Kind.PRIORITY if goal.priority else Kind.COVERAGE if _covers(goal, study) else Kind.GOAL
+    covers = _covers(goal, study) and goal not in study.mimicked
+    kind = Kind.PRIORITY if goal.priority else Kind.COVERAGE if covers else Kind.GOAL
     effort = 4.0 ** (min(study.job.solver.rounds or USUAL_ROUNDS, 2 * USUAL_ROUNDS) - USUAL_ROUNDS)
     return Bound(limit, kind, rank, name, goal.weight * effort)
 
@@ -76,9 +89,11 @@ def _floors(study: Study) -> Iterator[JobBound]:
     """For each target whose coldest part no goal speaks of. It follows the target's own coverage."""
     for name, dose in study.prescription.items():
         own = [goal for goal in study.goals if goal.structure == name and _covers(goal, study)]
+        own = [goal for goal in own if not (study.earlier and goal.prior)]
         if not any(dvh_point(goal)[1] >= FLOOR_PERCENT - 1 for goal in own):
             floor = min([FLOOR * dose, *(FLOOR / 0.95 * dvh_point(goal)[0] for goal in own)])
             goal = bind_goal(study.case, name, f"D{FLOOR_PERCENT}% >= {floor:.6g} Gy", None)
+            goal = replace(goal, prior=False)
             yield _of_goal(study, goal, (2, min((g.priority or 1 for g in own), default=1), 1), ", Bixel's own floor")
 
 

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from bixel.datasets.anatomy.dose import Dose
 from bixel.datasets.anatomy.grid import Floats
 from bixel.pipeline.aims.fall_off import row_mask
 from bixel.pipeline.aims.goal_terms import goal_limit, wants_more
@@ -21,8 +22,10 @@ from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.goals import value_of
 from bixel.pipeline.evaluation.indices import region_of, spare_volume
 from bixel.pipeline.evaluation.limits import as_judged
+from bixel.pipeline.evaluation.summed import earlier_doses
 from bixel.pipeline.study.study import Study
 from bixel.solvers.limits.limit import Limit
+from bixel.solvers.terms import generalised_mean
 
 Standing = tuple[Limit, Callable[[Evaluation], Limit]]  # at first, and as a judgement shows it
 
@@ -45,9 +48,11 @@ def limits_for(study: Study, goal: Goal) -> Iterator[Standing]:
         yield limit, partial(_with_spare_volume, goal=goal, limit=limit, targets=tuple(study.prescription))
     else:
         rows = structure_rows(case, goal.structure, ())
-        even = _factor(goal, np.ones(1))
-        limit = Limit(rows, -1 if wants_more(goal) else 1, even, mean=True, exponent=goal.exponent)
-        yield limit, partial(_scaled_to_bound, goal=goal, limit=limit)
+        courses = study.earlier * goal.prior
+        beneath = sum(own.dose.values.ravel()[case.order[rows]] for own in courses)
+        limit = Limit(rows, -1 if wants_more(goal) else 1, 0.0, mean=True, exponent=goal.exponent, beneath=beneath)
+        scaled = partial(_scaled_to_bound, goal=goal, limit=limit, earlier=earlier_doses(goal, courses))
+        yield scaled(Evaluation(case, Dose(case.spread(np.ones(len(case.order)))))), scaled
 
 
 def _named(study: Study, goal: Goal, require: str) -> NamedLimit:
@@ -93,17 +98,22 @@ def _with_spare_volume(seen: Evaluation, goal: Goal, limit: Limit, targets: tupl
     return limit
 
 
-def _scaled_to_bound(seen: Evaluation, goal: Goal, limit: Limit) -> Limit:
+def _scaled_to_bound(seen: Evaluation, goal: Goal, limit: Limit, earlier: Floats | float) -> Limit:
     """The generalised mean that the rows would have, if the dose were scaled until the goal is just met."""
-    mean = float(limit.sign * limit.excess(seen.dose.values.ravel()[seen.case.order])[0]) + limit.penalty.dose
-    doses = seen.doses(goal.structure)[0]
-    return replace(limit, dose=mean * _factor(goal, doses)) if doses.max() > 0 else limit
+    rows, doses = seen.dose.values.ravel()[seen.case.order[limit.rows]], seen.doses(goal.structure)[0]
+    if doses.max() <= 0:
+        rows, doses = rows + 1, doses + 1
+    return replace(
+        limit, dose=generalised_mean(_factor(goal, doses, earlier) * rows + limit.beneath, limit.exponent)[0]
+    )
 
 
-def _factor(goal: Goal, doses: Floats) -> float:
+def _factor(goal: Goal, doses: Floats, earlier: Floats | float) -> float:
     """By which the doses have to be multiplied to give the bound. The metric rises with them."""
     low, high = 1e-4 / doses.max(), 1e4 / doses.max()
     for _ in range(24):
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if value_of(goal, middle * doses) > goal.requirement.bound else (middle, high)
+        low, high = (
+            (low, middle) if value_of(goal, middle * doses, earlier) > goal.requirement.bound else (middle, high)
+        )
     return float(high)

@@ -18,6 +18,7 @@ from bixel.pipeline.planning.bounds import bounds_of
 from bixel.pipeline.planning.controls import Controls
 from bixel.pipeline.planning.model import RunModel
 from bixel.pipeline.planning.solving import Solving
+from bixel.pipeline.study.size import CUBE_MM
 from bixel.pipeline.study.study import Study
 from bixel.pipeline.work.plan import Plan
 from bixel.pipeline.work.run import Run
@@ -30,7 +31,7 @@ from bixel.workers.resident import BeamSet
 from bixel.workers.tasks.leaf_beams import compute_leaf_beams
 
 BEAMS_A_TASK = 6
-CUBE_MM, NEAR_MM, SMALL_CC = 4.0, 12.0, 30.0  # voxels so near a target, or in so small an organ, keep their own dose
+NEAR_MM, SMALL_CC = 12.0, 30.0  # voxels so near a target, or in so small an organ, keep their own dose
 OPEN_MM = 0.5  # a pair whose gap is no more than this over the least one is closed
 JAW_MM = 2.0  # how far behind the leaves' tips the jaws follow
 MEETING_MM = 20.0  # the least stretch in which a pair can close

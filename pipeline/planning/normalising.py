@@ -66,7 +66,7 @@ def _scaled(study: Study, plan: Plan, factor: float) -> Plan:
 
 def _lost_aims(before: Assessment, after: Assessment) -> Iterator[str]:
     goals = before.study.every_goal
-    for was, now in zip(before.judged.goals(goals), after.judged.goals(goals), strict=True):
+    for was, now in zip(before.total.goals(goals), after.total.goals(goals), strict=True):
         if was["met"] > now["met"]:
             yield f"the goal {now['structure']} {now['require']}"
     for named, old, new in zip(before.study.limits, before.excess, after.excess, strict=True):

@@ -51,6 +51,10 @@ def first_search(model: RunModel) -> tuple[Search, bool]:
 
 def plan_fluence(run: Run) -> Plan:
     beams = run.beam_set(list(run.useful_beams(run.study.candidates).values()))
+    if run.study.fluence is not None:
+        controls = controls_for(run, beams, bounded=False)
+        solver = {"name": "none", "iterations": 0, "evaluations": 0, "reason": "given"}
+        return controls.dressed(Plan(beams, controls.nearest(run.study.fluence), [(0, 0.0, 0.0)], solver))
     model = model_of(
         run, beams, deadline=deadline_in(run.study.job.solver.time_limit)
     )  # resumed, it gets its time anew

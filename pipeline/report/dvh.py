@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
-from bixel.pipeline.aims.goals import prescribed_goal
+from bixel.pipeline.aims.goals import EQD2, prescribed_goal
 from bixel.pipeline.evaluation.dvh import cumulative_percent, dose_levels
 from bixel.pipeline.report.charts import Axis, Chart
 from bixel.pipeline.report.markup import render
@@ -82,6 +82,8 @@ def goal_points(run: Shown, most_gy: float) -> Iterator[GoalPoint]:
     """The goals that are a point on a DVH."""
     seen, doses = run.result.evaluation, run.result.summary.get("prescription", {})
     for checked in run.verdict["goals"]:
+        if len(seen.courses) > 1 and (checked.get("prior") is False or EQD2.search(checked["require"])):
+            continue  # the curve is of the physical sum
         with suppress(InputError):  # a dose in % of a prescription that the summary does not give
             goal = prescribed_goal(seen.case, checked["structure"], checked["require"], doses, seen.fractions)
             asked = goal.requirement

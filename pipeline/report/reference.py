@@ -4,26 +4,42 @@ import tomllib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from bixel.pipeline.aims.goals import Goal, prescribed_goal
 from bixel.pipeline.doses import GivenDose, noted_dose_on
-from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.result import Result
+from bixel.pipeline.verdict import verdict_in
 
 
 def reference_for(result: Result, given: GivenDose | None) -> Result | None:
     """The given dose or else the job's, checked against the result's goals. None where there is none."""
+    layout = None
     if given is None or (isinstance(given, Sequence) and not given):
-        given = tomllib.loads(result.job_text).get("reference", [])
+        job = tomllib.loads(result.job_text)
+        mimic = {} if "reference" in job else job.get("mimic", {})
+        given, layout = job.get("reference") or mimic.get("dose", []), mimic.get("layout")
         if not (given and all(Path(path).exists() for path in given)):
             return None
-    seen, notes = noted_dose_on(result.case, given)
+    seen, notes = noted_dose_on(result.case, given, layout)
     dose = seen.dose
-    summary = {"goals": Evaluation(result.case, dose).goals(goals_of(result)), "warnings": notes}
-    return replace(result, dose=dose.values, sequenced_dose=None, judged=dose, summary=summary)
+    summary: dict[str, Any] = {
+        "warnings": notes,
+        "fractions": result.evaluation.fractions,
+        "prescription": result.evaluation.prescription,
+    }
+    other = replace(result, dose=dose.values, sequenced_dose=None, judged=dose, summary=summary)
+    lines = zip(other.evaluation.goals(goals_of(result)), verdict_in(result.summary)["goals"], strict=True)
+    summary["goals"] = [line | {key: own[key] for key in own.keys() & {"prior"}} for line, own in lines]
+    return other
 
 
 def goals_of(result: Result) -> list[Goal]:
-    doses, goals = result.summary.get("prescription", {}), result.summary.get("goals", ())
-    fractions = result.evaluation.fractions
-    return [prescribed_goal(result.case, goal["structure"], goal["require"], doses, fractions) for goal in goals]
+    doses, fractions = result.summary.get("prescription", {}), result.evaluation.fractions
+    return [
+        replace(
+            prescribed_goal(result.case, line["structure"], line["require"], doses, fractions),
+            prior="prior" not in line,
+        )
+        for line in verdict_in(result.summary)["goals"]
+    ]

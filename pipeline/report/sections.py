@@ -31,12 +31,12 @@ def warnings(runs: Sequence[Shown]) -> str:
 
 
 def goals(runs: Sequence[Shown]) -> str:
-    rows: dict[tuple[str, str], list[dict[str, Any] | None]] = {}
+    rows: dict[tuple[str, str, bool], list[dict[str, Any] | None]] = {}
     for column, run in enumerate(runs):
         for goal in run.verdict["goals"]:
-            cells = rows.setdefault((goal["structure"], goal["require"]), [None] * len(runs))
+            cells = rows.setdefault((goal["structure"], goal["require"], "prior" in goal), [None] * len(runs))
             cells[column] = shown_goal(goal)
-    for (structure, require), cells in rows.items():
+    for (structure, require, _), cells in rows.items():
         owner = next(run for run, cell in zip(runs, cells, strict=True) if cell)
         cells[:] = [cell or _borrowed(structure, require, owner, run) for run, cell in zip(runs, cells, strict=True)]
     borrowed = any(cell and "borrowed" in cell for cells in rows.values() for cell in cells)

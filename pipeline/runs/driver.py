@@ -43,8 +43,15 @@ Connect = Callable[[Path | None, Callable[[str], None]], AbstractContextManager[
 
 
 @shortage_reported()
-def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event, mode: run_folder.Mode) -> Result:
-    """A job's way. Nothing is queued or written before it has been checked.
+def drive(
+    job: Job,
+    connect: Connect,
+    progress: Progress,
+    stop: threading.Event,
+    mode: run_folder.Mode,
+    study: Study | None = None,
+) -> Result:
+    """A job's way. Nothing is queued or written before it has been checked, unless it comes with its `study`.
 
     Once `stop` is set, the result is the best plan so far; with none yet, CancelledError is raised. A submitted
     driver that is stopped by its batch system, and not by its user, raises HandedOver instead.
@@ -55,7 +62,7 @@ def drive(job: Job, connect: Connect, progress: Progress, stop: threading.Event,
         if folder and mode == "queued":
             take_over(stack, folder, stop)
         stack.enter_context(one_blas_thread())
-        study = check_job(job, stack.enter_context(case_in_use(job, folder)))
+        study = study or check_job(job, stack.enter_context(case_in_use(job, folder)))
         heartbeat = _claimed(stack, folder, study, mode, progress, stop) if folder else None
         if folder and not heartbeat:
             progress.note(f"{folder} is finished already.")

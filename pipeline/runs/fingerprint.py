@@ -27,6 +27,7 @@ CASE_KEYS = {"case", "cases", "cohort", "series", "structure_set", "density_tabl
 
 def fingerprint_of(study: Study) -> Fingerprint:
     job = job_fingerprint(study, tomllib.loads(study.job_text), lambda path: content_of(path, study.job.output))
+    job |= {} if study.fluence is None else {"fluence": digest(study.fluence)}
     return job | {"case": _case_content(study.case), "dose engine": digest(ENGINE_VERSION)}
 
 

@@ -44,7 +44,9 @@ def _delivery(seen: Assessment, treatments: tuple[TreatmentBeam, ...] | None) ->
     table = seen.study.job.delivery
     facts = {"levels": None if seen.rounded is None else table.levels, "fractions": table.fractions}
     facts_of_beams = delivery_facts(seen.plan.beams.beams, treatments)
-    return {"delivery": facts | facts_of_beams | {"goals": seen.sequenced.goals(seen.study.every_goal)}}
+    return {
+        "delivery": facts | facts_of_beams | {"goals": seen.study.summed(seen.sequenced).goals(seen.study.every_goal)}
+    }
 
 
 def _store_beams(beams: BeamSet) -> None:
@@ -66,9 +68,10 @@ def _listed(beam: Beam) -> dict[str, Any]:
 
 
 def _goals(seen: Assessment) -> list[dict[str, Any]]:
-    lines = [dict(line) for line in (*seen.goals, *seen.judged.goals(seen.study.indirect))]
+    lines = [dict(line) for line in (*seen.goals, *seen.total.goals(seen.study.indirect))]
     for place, (goal, line) in enumerate(zip(seen.study.every_goal, lines, strict=True)):
         line |= {"priority": goal.priority} if goal.priority else {}
+        line |= {"prior": False} if seen.study.earlier and not goal.prior else {}
         if not line["met"] and place in seen.plan.blockers:
             line["blocked_by"] = seen.plan.blockers[place]
     return lines
@@ -79,10 +82,10 @@ def _limits(seen: Assessment) -> list[dict[str, Any]]:
     lines = list(map(checked, seen.study.limits, seen.excess))
     for named, line in zip(seen.study.limits, lines, strict=True):
         if goal := named.goal:
-            if seen.study.on_matrices:
+            if seen.study.on_matrices and not seen.study.earlier:
                 value = value_of(goal, by_rows(seen.study.case, seen.judged.dose.values)[named.limit.rows])
             else:
-                value = seen.judged.value(goal, named.exclude)
+                value = seen.total.value(goal, named.exclude)
             line |= {"value": value, "unit": goal.requirement.unit}
     return lines
 
@@ -112,7 +115,8 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
     # A method whose objective is not a function of this dose alone gives its own terms.
     terms: dict[str, float] = facts.pop("terms", None) or aims.labelled(aims.on(plan.beams).values(plan.x, rows))
     if study.limits:
-        own = [checked(named, named.at_centres.excess(rows)) for named in study.limits]
+        beneath = [by_rows(study.case, one.dose.values) if (one := study.beneath(n.goal)) else 0 for n in study.limits]
+        own = [checked(n, n.at_centres.excess(rows + gy)) for n, gy in zip(study.limits, beneath, strict=True)]
         own = list(map(checked, study.limits, seen.hazards[0])) if seen.hazards else facts.get("limits", own)
         facts |= {"limits": own, "worst_violation": max(limit["violation"] for limit in own)}
     reason = (courses is not None and plan.solver["reason"]) or "cancelled"
@@ -128,8 +132,9 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         **facts,
         "stopped": REASONS[reason],
         "solver": {**plan.solver, "reason": reason},
-        "goals": seen.ideal.goals(study.every_goal),
-        **({"reference": study.reference.goals(study.every_goal)} if study.reference else {}),
+        "goals": study.summed(seen.ideal).goals(study.every_goal),
+        **({"reference": study.summed(study.reference).goals(study.every_goal)} if study.reference else {}),
+        **({"mimic": seen.judged.goals(study.mimicked)} if study.mimicked else {}),
         "lacking": lacking(study.job, study.case),
         "fractions": study.job.delivery.fractions,
         "prescription": study.prescription,
@@ -154,6 +159,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         sequenced_dose=seen.sequenced.dose.values if seen.sequenced else None,
         judged=seen.judged.dose,
         treatments=treatments,
+        earlier=tuple((own.dose, own.fractions) for own in study.earlier),
         relaxation=plan.relaxation,
         folder=Path(study.job.output) if study.job.output else None,
     )

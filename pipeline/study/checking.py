@@ -32,8 +32,7 @@ from bixel.pipeline.aims.style import (
     told_style,
 )
 from bixel.pipeline.delivery.segments import usual_fractions
-from bixel.pipeline.doses import noted_dose_on
-from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.evaluation.limits import SPOT_CC
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import LimitTable
 from bixel.pipeline.job.method import METHOD_NAMES, OWN_KEYS, Method, method_named
@@ -47,6 +46,7 @@ from bixel.pipeline.job.tables import (
 )
 from bixel.pipeline.study import doubts
 from bixel.pipeline.study.beams import along_leaves, choose_beams
+from bixel.pipeline.study.given_doses import Mimicked, with_given_doses
 from bixel.pipeline.study.size import check_size, factored_if_better
 from bixel.pipeline.study.starting import start_of
 from bixel.pipeline.study.study import Study
@@ -83,7 +83,12 @@ def _style(job: Job, case: Case, doses: dict[str, float]) -> tuple[Style, str]:
     if job.style or job.isodose:
         return STYLES[job.style or STEREOTACTIC.name], ""
     goals = _goals(job, case, _goal_tables(job, case, {})[0], doses, [], [])
-    return told_style(case, doses, [*goals[0], *goals[1]], _given_fractions(job, case))
+    return told_style(case, doses, _alone(job, [*goals[0], *goals[1]]), _given_fractions(job, case))
+
+
+def _alone(job: Job, goals: list[Goal]) -> list[Goal]:
+    """Those that speak of this course alone."""
+    return [goal for goal in goals if not (job.prior and goal.prior)]
 
 
 def check_job(asked: Job, case: Case) -> Study:
@@ -91,10 +96,7 @@ def check_job(asked: Job, case: Case) -> Study:
     job = method.inherits(asked, case)
     job = without(job, lacking(job, case))
     study = _of_given_plan(asked, job, method, case) if method.given else _of_planning(asked, job, method, case)
-    if job.reference:
-        seen, notes = noted_dose_on(case, job.reference)
-        reference = Evaluation(case, seen.dose, study.prescription)
-        study = replace(study, reference=reference, warnings=[*study.warnings, *notes])
+    study = with_given_doses(study)
     warnings = [f"{row['structure']} {row['require']} is not checked. {row['reason']}" for row in study.unchecked]
     return method.check(replace(study, warnings=[*case.notes, *study.warnings, *warnings, *doubts.of_job(study)]))
 
@@ -104,14 +106,18 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
     prescribed = checked_prescription(case, job.prescription or {})
     limits = _limits(job, case, prescribed, unchecked)
     own = method.aims(job, limits)
-    if own is None and (job.objective or not prescribed):
+    mimicked = Mimicked(job, case, prescribed) if job.mimic else None
+    if mimicked:
+        own = mimicked.aims(smooth=not case.imported)
+        own = own.plus(bind_objectives(case, job.objective, mimicked.doses)) if job.objective else own
+    elif own is None and (job.objective or not prescribed):
         own = bind_objectives(case, job.objective or _offered(case, "objective", ObjectiveTable), prescribed)
     wanted = least_doses(limits) | (own.doses if own else {})
-    derive = _derive(job, method, own, bool(wanted))
+    derive = "goals" if mimicked else _derive(job, method, own, bool(wanted))
     derived = derive != "none"
     doses = prescribed or wanted
     style, reason = _style(job, case, doses) if derived else (HOMOGENEOUS, "")
-    goal_tables, notes = _goal_tables(job, case, prescribed if derived else {}, style)
+    goal_tables, notes = _goal_tables(job, case, prescribed if derived and not mimicked else {}, style)
     goals, indirect = _goals(job, case, goal_tables, doses, notes, unchecked)
     has_angles, table = bool(job.beams and job.beams.gantry), job.beams
     if method.makes_directions and table and not has_angles:
@@ -126,7 +132,7 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
         limits = [with_edge(case, named) for named in limits]
         own = method.aims(job, limits) or own
     if own is None or derive == "all":
-        ceiling_gy = ceiling_of(case, doses, [*goals, *indirect], limits, style)
+        ceiling_gy = ceiling_of(case, doses, _alone(job, [*goals, *indirect]), [] if job.prior else limits, style)
         aims = derive_aims(case, doses, ceiling_gy, style, smooth=all(isinstance(c, BeamSpec) for c in candidates))
         aims = aims.plus(own) if own else aims
         if own and not job.derive:
@@ -165,6 +171,10 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
         reason
     )
     study = replace(study, indirect=indirect, derive=derive, style=style, choices=choices)
+    if mimicked:
+        hottest = mimicked.seen.hottest(SPOT_CC) if case.grid else mimicked.seen.highest()
+        study = replace(study, mimicked=mimicked.goals(), reference=mimicked.seen, least_ceiling_gy=hottest)
+        notes += mimicked.notes
     study = _tuned(replace(study, limits=by_chance(study)), notes)
     return replace(study, warnings=notes, unchecked=tuple(unchecked))
 
@@ -236,7 +246,7 @@ def _within_reach(job: Job, method: Method, case: Case) -> Job:
             f"{named} computes its own beams, and the case has matrices but no CT. Import a case with a CT, or choose "
             "among its beams with Add/Drop."
         )
-    if job.prescription or job.objective or job.limit or case.defaults.get("objective"):
+    if job.prescription or job.objective or job.limit or job.mimic or case.defaults.get("objective"):
         return job
     goals = job.goal if job._sets_goals else _offered(case, "goal", GoalTable)
     return job.model_copy(update={"prescription": case.defaults.get("prescription"), "goal": goals})
@@ -273,7 +283,8 @@ def _goals(
     for table in tables:
         with _listed_if_lenient(table, table.require, unchecked):
             goal = prescribed_goal(case, table.structure, table.require, doses, given or usual_fractions(doses))
-            goals.append(replace(goal, priority=table.priority, weight=table.weight or 1.0))
+            prior = table.prior is not False and not goal.requirement.is_index
+            goals.append(replace(goal, priority=table.priority, weight=table.weight or 1.0, prior=prior))
     notes += doubts_of(goals, bool(given), optimises=not method_named(job.method).given)
     return [g for g in goals if g.requirement.is_plain], tuple(g for g in goals if not g.requirement.is_plain)
 
@@ -301,14 +312,13 @@ def _goal_tables(
     if job.goals is not None:
         listed, notes = goals_for_case(Path(job.goals), case, absent := lacking(job, case))
         tables += without(Job(case=job.case, goal=listed), absent).goal
-    asked = [
-        (t.structure, parse_requirement(t.require)) for t in tables if case.has_structure(t.structure) or not t.lenient
-    ]
-    covered = {case.structure_name(name) for name, own in asked if own.is_of_coverage}
-    tables += [GoalTable(structure=name, require=style.coverage) for name in prescribed if name not in covered]
+    alone = {"prior": False} if job.prior else {}
+    own = [t for t in tables if (case.has_structure(t.structure) or not t.lenient) and (not alone or t.prior is False)]
+    covered = {case.structure_name(t.structure) for t in own if parse_requirement(t.require).is_of_coverage}
+    tables += [GoalTable(structure=name, require=style.coverage, **alone) for name in prescribed if name not in covered]
     if job.isodose:
         bounds = f"Dmax <= {1e4 / job.isodose:.4g}%", f"Dmax >= {1e4 / (job.isodose + ISODOSE_SPREAD):.4g}%"
-        implied = (GoalTable(structure=name, require=require) for name in prescribed for require in bounds)
+        implied = (GoalTable(structure=name, require=require, **alone) for name in prescribed for require in bounds)
         tables += [table for table in implied if table not in tables]
     return tables if tables or job._sets_goals else _offered(case, "goal", GoalTable), notes
 

@@ -12,7 +12,6 @@ from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goal_terms import dvh_point
 from bixel.pipeline.aims.style import STEREOTACTIC, stereotactic_grid_mm
 from bixel.pipeline.delivery.calculation import doses_of, maps_of
-from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.job.search_table import Clearance
 from bixel.pipeline.study.beams import USUAL_CUTOFF_MM, Candidate
 from bixel.pipeline.study.collisions import collides
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
 
 HIGHEST_GY = 200.0  # above any course's dose, radiosurgery included
 FRACTION_GY = (0.3, 40.0)
+MIMIC_MISS = 0.02  # of the highest dose
 DELIVERED_SHARE = (0.8, 1.3)  # of its prescription: a target's mean dose outside these was not planned for
 HOT, TOLERATED_LOSS = 1.1, 0.03
 COARSE = 1.5  # beamlets across a voxel
@@ -130,7 +130,14 @@ def of_plan(seen: "Assessment", verdict: Mapping[str, Any]) -> Iterator[str]:
             <= max(DELIVERED_SHARE[1], study.style.ceiling) * max(prescription.values())
         ):
             yield f"{name!r} is prescribed {wanted:g} Gy, and its mean dose is {mean:.3g} Gy."
-    pairs = zip(check_goals(study.goals, study.case, seen.judged.dose.values), seen.goals, strict=True)
+    worse = [
+        f"{goal.structure} {goal.requirement.name} by {miss:.1f} Gy"
+        for goal, line in zip(study.mimicked, seen.judged.goals(study.mimicked), strict=True)
+        if not line["met"] and (miss := abs(line["value"] - goal.requirement.bound)) > MIMIC_MISS * study.level
+    ]
+    if worse:
+        yield f"The plan is worse than the dose to mimic, which may not be deliverable, in {'; '.join(worse)}."
+    pairs = zip(study.at_centres(seen.judged.dose.values), seen.goals, strict=True)
     edges = [f"{fine['structure']} {fine['require']}" for coarse, fine in pairs if coarse["met"] > fine["met"]]
     if edges and by_objectives:
         yield (

@@ -9,14 +9,15 @@ import numpy as np
 from bixel.datasets.anatomy.dose import MAX_NODES
 from bixel.pipeline.delivery.fluence import STEP_DEGREES
 from bixel.pipeline.job.arc_table import turn_of
-from bixel.pipeline.study.size import matrix_bytes
+from bixel.pipeline.study.size import CUBE_MM, matrix_bytes
 from bixel.pipeline.study.study import Study
 from bixel.workers.engine.factored import RECORD_BYTES
 
 START_BYTES, START_S = 0.5e9, 4.0
 ROW_BYTES, VOXEL_BYTES, STORED_BYTES = 1200, 60, 12  # for the doses and bounds of a row; for a voxel of the grid
 COPIES = 1.6  # of the matrices, with a working set
-PASS_BYTES_A_SECOND, TRUE_POINTS_A_SECOND = 5e9, 4e7  # on one core
+PASS_BYTES_A_SECOND, TRUE_POINTS_A_SECOND = 5e9, 7e7  # on one core
+NEAR = 0.3  # of the rows
 SOLVED_DEGREES = 12.0  # of an arc, for each of the solver's directions
 
 
@@ -34,6 +35,8 @@ def estimate_of(study: Study) -> Estimate:
     """A search for beams counts as one solve."""
     case, rows = study.case, len(study.case.order)
     degrees = sum(abs(turn_of(arc)) for arc in study.job.arc or ()) + sum(np.ptp(one.gantry) for one in study.given)
+    if study.job.arc and case.grid:  # far from the targets, a fine grid's voxels share their dose
+        rows = round(rows * (NEAR + (1 - NEAR) / np.maximum(CUBE_MM // np.array(case.grid.spacing_mm), 1).prod()))
     if study.given:
         matrices, passes, judgements = 0.0, 0, 1
     elif degrees:
@@ -44,7 +47,7 @@ def estimate_of(study: Study) -> Estimate:
     directions = degrees / STEP_DEGREES + len(study.given or study.candidates) * (not degrees) * 4
     true_s = judgements * directions * (rows + MAX_NODES) / TRUE_POINTS_A_SECOND if case.has_image else 0.0
     solve_s = min(passes, study.job.solver.max_iterations) * matrices / PASS_BYTES_A_SECOND
-    driver = START_BYTES + ROW_BYTES * rows + VOXEL_BYTES * case.voxels
+    driver = START_BYTES + ROW_BYTES * len(case.order) + VOXEL_BYTES * case.voxels
     disk = copies * matrices + STORED_BYTES * case.voxels
     return Estimate(float(START_S + copies * (true_s + solve_s)), driver, float(copies * matrices), float(disk))
 

@@ -19,6 +19,7 @@ from bixel.workers.tasks.beams import BeamSpec, anatomy_of, machine_of
 SLOWER, PLANES_BYTES = 10, 12e6
 MOST_MATRIX_BYTES = 3e9
 LARGE_BYTES = 1e9
+CUBE_MM = 4.0  # under leaves, the voxels of so small a cube may share their dose
 SAMPLED_BEAMS, SAMPLED_BLOCKS = 12, 250
 BLOCK_BYTES = 2 * LANES + 4
 

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from bixel.datasets.anatomy.dose import Refinement
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.linac.treatment import TreatmentBeam
 from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goals import Goal
@@ -12,6 +14,8 @@ from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.aims.prescription import ceiling_of
 from bixel.pipeline.aims.style import HOMOGENEOUS, Style
 from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.evaluation.goals import check_goals
+from bixel.pipeline.evaluation.summed import Summed, beneath
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.limit_tables import Optimise
 from bixel.pipeline.job.method import Method
@@ -43,6 +47,10 @@ class Study:
     start: Start | None = None
     normalisation: Goal | None = None
     reference: Evaluation | None = None
+    earlier: tuple[Evaluation, ...] = ()  # the courses of [[prior]]
+    mimicked: tuple[Goal, ...] = ()  # what the dose of [mimic] reaches. They steer, and are no part of the verdict
+    least_ceiling_gy: float = 0.0
+    fluence: Floats | None = None  # the plan, where a user's own solver found it
     unchecked: tuple[dict[str, str], ...] = ()  # the lenient goals and limits that do not fit the case, and why
 
     @property
@@ -62,7 +70,24 @@ class Study:
 
     @property
     def ceiling_gy(self) -> float:
-        return ceiling_of(self.case, self.prescription, self.every_goal, self.limits, self.style)
+        """Of this course alone, which a bound on the sum says nothing of."""
+        goals = [goal for goal in self.every_goal if not (self.job.prior and goal.prior)]
+        limits = [] if self.job.prior else self.limits
+        return max(self.least_ceiling_gy, ceiling_of(self.case, self.prescription, goals, limits, self.style))
+
+    def summed(self, seen: Evaluation) -> Evaluation:
+        """A dose of this course, on top of the earlier ones."""
+        seen.prescription, seen.fractions = self.prescription, self.job.delivery.fractions
+        return Summed(seen, self.earlier) if self.earlier else seen
+
+    def beneath(self, goal: Goal | None) -> Evaluation | None:
+        """What this course's dose comes on top of, for a goal or for a plain limit."""
+        return beneath(goal, self.earlier) if self.earlier and (goal is None or goal.prior) else None
+
+    def at_centres(self, dose: Floats) -> list[dict[str, Any]]:
+        """The plain goals in a dose of this course, on whole voxels."""
+        totals = (dose + earlier.dose.values if (earlier := self.beneath(goal)) else dose for goal in self.goals)
+        return [check_goals([goal], self.case, total)[0] for goal, total in zip(self.goals, totals, strict=True)]
 
     @property
     def full_kernels(self) -> bool:

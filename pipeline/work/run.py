@@ -11,7 +11,6 @@ from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
 from bixel.datasets.store.beam import Beam, beam_label, find_beam, stored_keys
 from bixel.datasets.store.blocks import padded
-from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.study.beams import Candidate
 from bixel.pipeline.study.study import Study
 from bixel.pipeline.work.checkpoint import save_checkpoint
@@ -67,7 +66,7 @@ class Run:
         self._checkpoints(self.save)
         if dose and self.watched and self.study.goals and not self.pool.stop.is_set():
             case = self.study.case
-            self._goal_checks(lambda: self.progress.goals(check_goals(self.study.goals, case, case.spread(dose()))))
+            self._goal_checks(lambda: self.progress.goals(self.study.at_centres(case.spread(dose()))))
 
     def save(self) -> None:
         if self.folder and self.best and self.best is not self._saved:

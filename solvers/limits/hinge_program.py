@@ -18,7 +18,7 @@ from scipy import sparse
 from bixel.solvers.limits.limit import Limit, Stack
 from bixel.solvers.objective import Objective
 from bixel.solvers.operator import Operator
-from bixel.solvers.terms import MeanTerm, Rows, Vector
+from bixel.solvers.terms import MapTerm, MeanTerm, Rows, Vector
 
 BROKEN_GY = 1e-4  # a row that is exceeded by more than this joins the program
 
@@ -87,7 +87,8 @@ def linear_costs(objective: Objective, rows: int) -> tuple[Vector, list[Limit]]:
             costs[term.rows] += penalty.over / count
             continue
         sides: Sequence[tuple[int, float]] = ((1, penalty.over), (-1, penalty.under))
-        hinges += [Limit(term.rows, sign, penalty.dose, mean, w if mean else w / count) for sign, w in sides if w]
+        dose = penalty.dose + term.above if isinstance(term, MapTerm) else penalty.dose
+        hinges += [Limit(term.rows, sign, dose, mean, w if mean else w / count) for sign, w in sides if w]
     return costs, hinges
 
 

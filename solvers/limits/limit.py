@@ -31,6 +31,7 @@ class Limit(Travelling):
     filling: Filling | None = None  # points that count in place of the rows
     price: float = math.inf
     exponent: float = 1.0  # of a generalised mean
+    beneath: float | Vector = 0.0  # under a mean: a dose that each row has already
 
     @property
     def convex(self) -> bool:
@@ -53,7 +54,9 @@ class Limit(Travelling):
         if self.filling:
             return self.filling.excess(z, self.sign, self.penalty.dose, -np.inf)[0]
         doses = self.edge.after(z, self.rows)
-        return self.sign * ((np.array(generalised_mean(doses, self.exponent)[:1]) if self.mean else doses) - self.dose)
+        return self.sign * (
+            (np.array(generalised_mean(doses + self.beneath, self.exponent)[:1]) if self.mean else doses) - self.dose
+        )
 
     def excess(self, z: Vector) -> Vector:
         """Of each bound."""
@@ -111,7 +114,7 @@ class Limit(Travelling):
             return 0.0
         slopes = 2 * self.sign * self.weight * pulls
         if self.mean:
-            slopes = slopes * generalised_mean(z[self.rows], self.exponent)[1]
+            slopes = slopes * generalised_mean(z[self.rows] + self.beneath, self.exponent)[1]
         if self.filling:
             self.filling.add(slopes, found, y)
         else:

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
@@ -48,7 +49,8 @@ def test_each_job_runs(code, tmp_path, monkeypatch):
 @pytest.mark.parametrize("code", examples("python"))
 def test_each_script_runs(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    if "slurm" in code:  # tests/schedulers/test_cluster.py makes these calls
+    # tests/schedulers/test_cluster.py makes the calls to SLURM. PyTorch is too large to install for one example.
+    if "slurm" in code or ("import torch" in code and not find_spec("torch")):
         assert compile(code, "example", "exec").co_names
         return
     names = {}

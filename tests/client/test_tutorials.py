@@ -75,6 +75,18 @@ def test_the_cohort_runs_on_slurm(slurm, tmp_path):  # noqa: F811
 
 
 def test_the_tutorials_links_lead_to_pages():
-    for page in ("cohort.md", "first-plan.ipynb"):
+    for page in ("cohort.md", "first-plan.ipynb", "predicted-dose.ipynb"):
         links = re.findall(r"\]\(([\w./-]+\.md)", (TUTORIALS / page).read_text(encoding="utf-8"))
         assert links and [link for link in links if not (TUTORIALS / link).is_file()] == []
+
+
+@pytest.mark.slow
+def test_the_notebook_goes_from_a_predicted_dose_to_an_exported_plan(tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.chdir(tmp_path)
+    nbclient.execute(nbformat.read(TUTORIALS / "predicted-dose.ipynb", 4))
+    result = bixel.Result.open("predicted-dose/run")
+    assert result.summary["verdict"]["met"] and result.metric("PTV", "Dmax") < 1.1 * 79
+    assert len(pydicom.dcmread("predicted-dose/export/rtplan.dcm").BeamSequence) >= 8

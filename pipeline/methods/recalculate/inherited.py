@@ -17,9 +17,13 @@ def with_runs_aims(job: Job, case: Case) -> Job:
     if not (job.plan and all((Path(job.plan) / name).is_file() for name in (SUMMARY, JOB))):
         return job
     stored = tomllib.loads(read_text(Path(job.plan) / JOB))
-    run = Job(case=job.case, **{key: stored.get(key) for key in ("names", "may_lack", "structure", "goal", "limit")})
+    run = Job(
+        case=job.case, **{key: stored.get(key) for key in ("names", "may_lack", "structure", "goal", "limit", "prior")}
+    )
     names = (run.names or {}) | (job.names or {})
     changes: dict[str, Any] = {"names": names or None, "may_lack": job.may_lack or run.may_lack}
+    if run.prior and not job.prior:  # its goals are of the sum
+        changes["prior"] = run.prior
     case, own = with_names(case, names), {table.name for table in job.structure}
     derived: list[StructureTable] = []
     for table in run.structure:
