@@ -13,6 +13,7 @@ from bixel.cache_command import cache
 from bixel.check_command import check
 from bixel.commission_command import commission
 from bixel.datasets.errors import InputError, InputWarning, shortage_reported, suggest
+from bixel.reproduce_command import reproduce
 
 if TYPE_CHECKING:
     from bixel.pipeline.job.file import Job
@@ -276,6 +277,7 @@ def export(
 
 app.command()(check)
 app.command()(commission)
+app.command()(reproduce)
 app.command()(cache)
 
 

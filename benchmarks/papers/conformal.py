@@ -1,4 +1,4 @@
-"""The three findings of Engel and Tabbert (2005) at equal field counts, and Algorithm WOP against L-BFGS-B."""
+"""Conformal plans of public cases, and Engel and Tabbert's Algorithm WOP against L-BFGS-B."""
 
 import argparse
 from contextlib import suppress
@@ -24,32 +24,16 @@ CASES = {
     "OpenKBP pt_1": (DATA / "openkbp" / "pt_1", {"PTV70": 70}),
 }
 COUNT = 5
-VARIANTS = {
-    "non-coplanar": {"search": {"noncoplanar": True}},
-    "coplanar": {},
-    "equidistant": {"beams": {"gantry": [360 * n / COUNT for n in range(COUNT)]}},
-    "coplanar, no MLC": {"search": {"mlc": False}},
-}
 
 
-def job_of(name, search=None, beams=None):
+def job_of(name, search=None):
     case, prescription = CASES[name]
     search = {"count": COUNT, **(search or {})}
-    return bixel.Job(method="conformal", case=case, prescription=prescription, search=search, beams=beams)
+    return bixel.Job(method="conformal", case=case, prescription=prescription, search=search)
 
 
-def planner_of(pool, job, like=None):
-    return Planner(Run(prepare(job), pool, Progress()), like)
-
-
-def findings(pool, name):
-    """A plan's voxels and bounds depend on its coarse set of fields. To compare, all get those of the first."""
-    first, row = planner_of(pool, job_of(name, **VARIANTS["non-coplanar"])), [name]
-    for changes in VARIANTS.values():
-        planner = planner_of(pool, job_of(name, **changes), first)
-        plan = planner.finish(planner.reduced(planner.managed()))
-        row.append(f"{plan.history[-1][2]:.1f}")
-    return row
+def planner_of(pool, job):
+    return Planner(Run(prepare(job), pool, Progress()))
 
 
 def whole_run(client, name):
@@ -96,7 +80,6 @@ def main():
     print_hardware()
     with open_cluster(ClusterSettings(dashboard=False), None, print) as cluster:
         pool = Pool(cluster.client)
-        print_table(["objective", *VARIANTS], [findings(pool, name) for name in CASES])
         headings = ["case", "fields × voxels", "WOP", "sampled Hessian", "the paper's step", "L-BFGS-B", "ratio"]
         print_table(headings, [against_lbfgsb(pool, name) for name in CASES])
     with bixel.Client() as client:

@@ -17,7 +17,7 @@ from bixel.schedulers.settings import ClusterSettings
 from bixel.solvers import repair
 from bixel.workers.pool import Pool
 
-sys.path.append(str(ROOT / "tests"))
+sys.path.append(str(ROOT / "tests" / "support"))
 from cones import least_excess
 
 

@@ -29,8 +29,9 @@ from bixel.solvers.optimise.tuning import Tuning
 from bixel.solvers.state import Settings, State
 from bixel.workers.threads import in_threads
 
-# A paper's own solver, which keeps limits exactly. Told by how much its last plan truly passes each, it gives the next.
-Program = Callable[[Sequence[Floats]], Floats]
+# A paper's own solver, which keeps limits exactly. Told by how much its last plan truly passes each, it gives the next,
+# or None if no plan keeps limits that are moved so far. The plan that breaks them least may be monstrous.
+Program = Callable[[Sequence[Floats]], Floats | None]
 
 
 @dataclass
@@ -66,6 +67,8 @@ class RunModel:
             x = self.program(
                 [term.excess(z) for term in objective.terms[len(self.objective.terms) :] if isinstance(term, Limit)]
             )
+            if x is None:
+                return replace(state, reason="infeasible")
             return replace(state, x=x, iterations=state.iterations + 1, reason="converged")
         objective = replace(objective, smoothness=(*objective.smoothness, *self._unseen_costs()))
         before = None if objective.offset is None else state.x  # with no offset, the descent sees no leakage

@@ -173,8 +173,8 @@ def _merit(problem: Problem, search: Search, value: float) -> float:
 
 
 def _interruption(problem: Problem, search: Search, settings: Settings) -> str | None:
-    if search.state.reason == "time_limit":
-        return "time_limit"
+    if search.state.reason in ("time_limit", "infeasible"):
+        return search.state.reason
     if search.state.iterations >= settings.max_iterations:
         return "max_iterations"
     return "corrections" if search.rounds >= problem.tuning.most_rounds * (2 if problem.exact else 1) else None

@@ -12,6 +12,7 @@ import numpy as np
 
 from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.store.beam import beam_label
+from bixel.pipeline.aims.limits import MET_GY
 from bixel.pipeline.methods.angles.space import AngleSpace, Direction
 from bixel.pipeline.methods.angles.table import AnglesTable
 from bixel.pipeline.planning.model import Program
@@ -240,17 +241,18 @@ class _Search:
         pool, study, x = self.run.pool, self.run.study, plan.x
         specs = [BeamSpec.of(beam) for beam in plan.beams.beams]
 
-        def within(excess: Sequence[Floats]) -> Floats:
+        def dose(x: Floats) -> Floats:
+            return np.asarray(pool.result(pool.submit("plan-dose", dose_task, plan.beams, x)))
+
+        def within(excess: Sequence[Floats]) -> Floats | None:
             nonlocal x
-            z, limits = pool.result(pool.submit("plan-dose", dose_task, plan.beams, x)), (n.limit for n in study.limits)
-            moved = (
+            z, limits = dose(x), (n.limit for n in study.limits)
+            moved = tuple(
                 replace(n, dose=n.dose - n.sign * (true - n.excess(z))) for n, true in zip(limits, excess, strict=True)
             )
-            level = SegmentLevel(study.aims.at, tuple(moved), self.table.alpha)
-            answer: Answer = pool.result(
-                pool.submit("angles", solve_angles, study.case.path, study.case.id, specs, level)
-            )
-            x = answer.x
-            return x
+            level = SegmentLevel(study.aims.at, moved, self.table.alpha)
+            x = pool.result(pool.submit("angles", solve_angles, study.case.path, study.case.id, specs, level)).x
+            z = dose(x)
+            return x if all(limit.excess(z).max() <= MET_GY for limit in moved) else None
 
         return within

@@ -116,7 +116,7 @@ class Robust:
         with self.run.stage("solve"):
             return self.by_slp() if self.algorithm == "slp" else self.by_multipliers()
 
-    def within(self, excess: Sequence[Floats]) -> Floats:
+    def within(self, excess: Sequence[Floats]) -> Floats | None:
         """Solve again. `excess` is by how much the last plan truly passes each limit, which the matrices may not
         show."""
         stack, first = copy(self.model.stack), self.model.stack.starts[len(self.owners)]
@@ -124,7 +124,11 @@ class Robust:
         stack.doses = stack.doses - stack.signs * unseen
         self.model = replace(self.model, stack=stack)
         self.start = replace(self.start, trail=()) if isinstance(self.start, Descent) else self.start
-        return self.solve().x
+        before, plan = self.last, self.solve()
+        if all(limit["met"] for limit in plan.facts["limits"]):
+            return plan.x
+        self.last = before
+        return None
 
     def by_slp(self) -> Plan:
         """On the driver, where HiGHS keeps its basis."""

@@ -232,3 +232,22 @@ def test_no_cost_buys_a_violation_and_a_fixed_limit_comes_first(client, tmp_path
         False,
         True,
     ]
+
+
+def test_limits_that_the_true_dose_puts_out_of_reach_leave_the_plan_sane(client):
+    """On so coarse a grid, the dose between the rows passes both limits by more than lies between them."""
+    job = {
+        "method": "robust",
+        "case": "phantom:nasopharynx",
+        "grid_mm": [5.4, 5.4, 1.8],
+        "beams": {"gantry": [round(360 * n / 17, 2) for n in range(17)]},
+        "objective": [
+            {"structure": "CTV", "dose": 70, "under": 1.8, "over": 2.4, "power": 1},
+            {"structure": "PTV", "dose": 0, "over": 1, "power": 1},
+            {"structure": "Normal", "dose": 0, "over": 6, "power": 1},
+        ],
+        "limit": [{"structure": "CTV", "min": 66, "max": 74}],
+        "robust": {"scenarios": SHIFTS[:2], "fractions": 40, "courses": 0},
+    }
+    result = client.submit(job).result()
+    assert not result.summary["limits"][0]["met"] and result.metric("Normal", "Dmean") < 35
