@@ -33,7 +33,9 @@ def controls_for(run: Run, beams: BeamSet, *, bounded: bool, windows: bool = Tru
 def model_of(run: Run, beams: BeamSet, **keys: Any) -> RunModel:
     study, bounds = run.study, bounds_of(run.study)
     controls = controls_for(run, beams, bounded=bool(bounds))
-    return RunModel(Solving(run, beams), controls, study.aims.on(beams), bounds, truly=study.full_kernels, **keys)
+    # A field's column is its true dose, but only at the voxels' centres.
+    truly = study.full_kernels or bool(bounds and beams.beams[0].conformal)
+    return RunModel(Solving(run, beams), controls, study.aims.on(beams), bounds, truly=truly, **keys)
 
 
 def first_search(model: RunModel) -> tuple[Search, bool]:

@@ -28,8 +28,11 @@ def assert_sane(result):
     summary = result.summary
     given = max(result.metric(name, "Dmean") for name in result.case.targets)
     asked = max((summary.get("prescription") or {}).values(), default=given)
-    assert given == pytest.approx(asked, rel=0.1)
-    assert result.dose.max() < 1.3 * asked
+    if summary.get("style") == "stereotactic":  # prescribed to the edge, at an isodose of 60% or more
+        assert asked < given < result.dose.max() < asked / 0.6
+    else:
+        assert given == pytest.approx(asked, rel=0.1)
+        assert result.dose.max() < 1.3 * asked
 
 
 @pytest.mark.slow
@@ -86,6 +89,8 @@ SECTIONS = {
     "delivery": ("delivery", "`[delivery]`"),
     "goal": ("job-file", "`[[goal]]`"),
     "limit": ("limits", "`[[limit]]`"),
+    "mimic": ("research", "Doses"),
+    "prior": ("research", "Doses"),
     "normalise": ("tuning", "Normalise"),
     "objective": ("job-file", "`[[objective]]`"),
     "repair": ("limits", '`method = "repair"`'),

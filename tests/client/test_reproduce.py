@@ -1,20 +1,23 @@
 """`bixel reproduce` writes a page with the paper's figures beside Bixel's."""
 
-from xml.etree import ElementTree
+import html
+import re
 
 import pytest
 from plans import command
 
 
 def tables(page):
-    text = page.read_text(encoding="utf-8")
-    parts = [f"<table{part.split('</table>')[0]}</table>" for part in text.split("<table")[1:]]
-    return [[[cell.text for cell in row] for row in ElementTree.fromstring(part).iter("tr")] for part in parts]
+    def cells(row):
+        return [html.unescape(cell.split("<")[0]).strip() for cell in re.split(r"<t[dh][^>]*>", row)[1:]]
+
+    found = re.findall(r"<table.*?</table>", page.read_text(encoding="utf-8"), re.S)
+    return [list(map(cells, table.split("<tr>")[1:])) for table in found]
 
 
 def reproduced(capsys, folder, name):
     answer = command(capsys, "reproduce", name, "--output", folder)
-    assert answer.code == 0 and str(folder / f"{name}.html") in answer.out
+    assert answer.status == 0 and str(folder / f"{name}.html") in answer.out
     return tables(folder / f"{name}.html")
 
 
@@ -26,7 +29,7 @@ def test_both_forms_relax_few_voxels_by_little_as_in_the_paper(capsys, tmp_path)
 
 def test_an_unknown_paper_is_named(capsys):
     answer = command(capsys, "reproduce", "alemann")
-    assert answer.code and "aleman" in answer.err.replace("alemann", "")
+    assert answer.status and "aleman" in answer.err.replace("alemann", "")
 
 
 @pytest.mark.slow

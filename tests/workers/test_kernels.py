@@ -143,6 +143,9 @@ def test_on_an_avx2_chip_the_kernels_are_vectorised_and_right(tmp_path):
     script = """
 import re, sys
 sys.path.append("../workers")
+import hypothesis
+hypothesis.settings.register_profile("compiling", deadline=None)
+hypothesis.settings.load_profile("compiling")
 import test_kernels
 from bixel.workers.matrices import kernels
 test_kernels.test_products_match_scipy()

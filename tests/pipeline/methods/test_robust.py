@@ -96,7 +96,8 @@ def test_quadratic_costs_reach_clarabels_optimum(client, tmp_path, placement):
 def test_scenarios_steer_fmo_to_clarabels_optimum(client, tmp_path, optimise, placement):
     case, matrices = line_case(tmp_path / "case.zarr", 2)
     job = {"case": case, "objective": SQUARES, "limit": [{"structure": "Target", "max": 60.5}]}
-    job |= {"robust": {"scenarios": NAMED, "optimise": optimise, "courses": 0}, "solver": {"placement": placement}}
+    job |= {"robust": {"scenarios": NAMED, "optimise": optimise, "courses": 0}}
+    job["solver"] = {"placement": placement, "tolerance": 1e-5}  # 0.01 Gy of the limit is worth about 1e-4
     result, voxels, p = client.submit(job).result(), case.structures, [0.45, 0.3, 0.25]
     terms = [(voxels[t["structure"]], t["dose"], t.get("under", 0), t["over"]) for t in SQUARES]
     doses = [matrix @ np.concatenate(result.fluence) for matrix in matrices]

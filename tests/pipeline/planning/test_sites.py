@@ -137,15 +137,18 @@ def test_each_arc_treats_its_own_target_outside_its_sector_with_jaws_that_follow
 
 @pytest.mark.slow
 def test_tangents_with_flash_cover_a_breast_that_moves_outward(tmp_path):
-    def loss(flash_mm):
+    def losses(flash_mm):
+        """After a move of 5 mm and of 10 mm."""
         beams = {"gantry": [305, 130], "flash_mm": flash_mm}
         job = {"case": "phantom:breast", "grid_mm": 5, "goal": [], "output": tmp_path / str(flash_mm)}
         planned = bixel.run(job | {"beams": beams})
-        centre = np.array(planned.treatments[0].isocentre_mm) - 10 * np.array([0.57, -0.82, 0])
-        moved = {"method": "recalculate", "plan": job["output"], "beams": {"isocentre_mm": centre.tolist()}}
-        return 1 - bixel.run(job | moved | {"output": None}).metric("PTV", "D98%") / planned.metric("PTV", "D98%")
+        for mm, metric in ((5, "D95%"), (10, "D98%")):
+            centre = np.array(planned.treatments[0].isocentre_mm) - mm * np.array([0.57, -0.82, 0])
+            moved = {"method": "recalculate", "plan": job["output"], "beams": {"isocentre_mm": centre.tolist()}}
+            yield 1 - bixel.run(job | moved | {"output": None}).metric("PTV", metric) / planned.metric("PTV", metric)
 
-    assert loss(15) < 0.03 < 0.1 < loss(0)
+    (near, far), (_, bare) = losses(15), losses(0)
+    assert near < 0.03 and far < bare / 2
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ def test_a_run_with_no_fingerprint_is_refused_what_its_folder_cannot_vouch_for(c
         return str(refused.value)
 
     assert client.submit(job, resume=True).result().objective == objective
-    assert "in delivery fractions." in refusal(delivery=job["delivery"] | {"fractions": 5})
+    assert "in delivery fractions." in refusal(delivery=job["delivery"] | {"fractions": 20})
     write_patient("pt", (-30, -20.4))
     assert "in case." in refusal()
     mlc.write_text('like = "agility"\n')
