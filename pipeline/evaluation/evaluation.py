@@ -127,6 +127,18 @@ class Evaluation:
         nodes = self.nodes_beyond(shape.grid, sign, sign * worst)
         return sign * float((sign * self.at(nodes[holds(shape, nodes)])).max(initial=worst))
 
+    def place_of_extreme(self, name: str, sign: int) -> Singles:
+        """Where the structure is hottest (`sign` 1) or coldest (−1), as (x, y, z) in mm."""
+        case, gy = self.case, self.doses(name)[0]
+        if case.by_voxels(name):
+            return self._grid.points_mm(case.structures[name][[np.argmax(sign * gy)]])[0].astype(np.float32)
+        shape = case.shape_of(name)
+        nodes = self.nodes_beyond(shape.grid, sign, self.dose_at(name, 50 - 50 * sign) - sign * 1e-3)
+        nodes = nodes[holds(shape, nodes)]
+        parts = [(case.samples(name).points_mm, gy), (case.surface(name), self.on_surface(name)), (nodes, self.at(nodes))]
+        points, doses = max((own for own in parts if len(own[1])), key=lambda own: (sign * own[1]).max())
+        return np.asarray(points[np.argmax(sign * doses)], dtype=np.float32)
+
     def _tail(self, name: str, exclude: Sequence[str], sign: int, dose_gy: float) -> tuple[Floats, Floats]:
         """Doses and weights as in `doses`, but of only a part, which holds all that is at or beyond that dose."""
         shape, (gy, _) = self.case.shape_of(name, exclude), self.doses(name, exclude)

@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,37 @@ from bixel.pipeline.report.charts import ACCENT, Axis, Chart
 from bixel.pipeline.report.folders import Folders
 from bixel.pipeline.report.markup import render
 from bixel.pipeline.report.styles import Shown
+from bixel.pipeline.result import Result
 
 MOST_POINTS = 4000  # of one run's history
 
 
 def overview(runs: Sequence[Shown]) -> str:
-    return render("comparison.html" if len(runs) > 1 else "overview.html", runs)
+    if len(runs) > 1:
+        return render("comparison.html", runs)
+    result = runs[0].result
+    names = sorted(runs[0].colours, key=lambda name: len(result.case.structures[name]))
+    maxima = [(round(result.evaluation.dose_at(name, 0), 6), name) for name in names]
+    hottest = max(maxima, key=lambda own: own[0], default=None)  # of equals, the smallest structure
+    return render("overview.html", runs, technique=_technique(result), machine=_machine(result), hottest=hottest)
+
+
+def _technique(result: Result) -> str:
+    treatments, count = result.treatments or (), len(result.beams)
+    if any(np.ptp(one.gantry) for one in treatments):
+        kind = "arc"
+    elif any(one.moves for one in treatments):
+        kind = "sliding window"
+    else:
+        kind = "field" if result.beams[0].conformal else "step-and-shoot beam" if treatments else "beam"
+    return f"{count} {kind}{'s' * (count > 1)}"
+
+
+def _machine(result: Result) -> str:
+    """A file is told by its name alone."""
+    names = [one.machine for one in result.treatments or () if one.machine]
+    names += filter(None, [result.summary.get("delivery", {}).get("mlc")] if names else [])
+    return ", ".join(dict.fromkeys(PurePath(name).name for name in names))
 
 
 def warnings(runs: Sequence[Shown]) -> str:

@@ -26,6 +26,7 @@ class Shown:
     dashes: tuple[float, ...]  # on and off lengths, in line widths; empty for a solid line
     colours: Mapping[str, str]  # of every structure on the page that is not empty, targets first
     is_reference: bool = False
+    number: int = 0  # its place on the page
     veil: Veil | None = None  # None shows the whole anatomy
 
     @property
@@ -44,6 +45,7 @@ def runs_of(results: Sequence[Result], reference: Result | None = None) -> list[
             _DASHES[i] if i < len(_DASHES) else (6, 1.5, *(1, 1.5) * (i - len(_DASHES) + 2)),
             colours,
             i == len(results),
+            i,
         )
         for i, (result, label) in enumerate(labelled)
     ]

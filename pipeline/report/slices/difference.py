@@ -36,6 +36,7 @@ def difference(runs: Sequence[Shown]) -> str:
     wash = Wash.signed(span, (0.05, 0.3), 230)
     rows = [row_of(run, values, unit, wash, MAP_BYTES / len(maps)) for run, values in maps]
     keys = {"criteria": CRITERIA, "span": span, "unit": unit, "bar": colour_bar(wash.colours), "unlike": unlike}
+    keys["clipped"] = [any((sign * values).max() > span for _, values in maps) for sign in (-1, 1)]
     return render("difference.html", others, base=base, table=table, rows=rows, **keys) if table or unlike else ""
 
 

@@ -51,6 +51,12 @@ class Veil:
         is_small = np.count_nonzero(means[self.hidden.values]) <= FEW_CUBES
         return self._treated(volume) if is_small else self._blurred(volume, means)
 
+    def shows(self, points_mm: Singles) -> NDArray[np.bool_]:
+        """Of points as (x, y, z): whether the page may hold the dose there as it is."""
+        z, cubes = points_mm[:, 2], np.rint(self._cubes.steps_of(points_mm)).astype(np.intp)
+        hidden = self.hidden.values.ravel()[np.ravel_multi_index(tuple(cubes), self._cubes.shape, mode="clip")]
+        return np.asarray(~hidden & (self.slices_mm[0] <= z) & (z <= self.slices_mm[1]))
+
     @cached_property
     def slices_mm(self) -> Floats:
         """From where to where along z the page holds anything: the targets, and the dose."""

@@ -1,8 +1,9 @@
 """The dose in three planes: a row of pictures for each run, and the volumes from which a script draws other slices."""
 
 import base64
+import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import cycle
 from typing import Any
 
@@ -16,12 +17,12 @@ from bixel.pipeline.report.markup import colour_bar, render
 from bixel.pipeline.report.palettes import ISODOSES, Wash, on_dark
 from bixel.pipeline.report.slices.planes import EDGE, VIEWS, WHITE_DENSITY, Anatomy, Plane, centre_of, plane_of
 from bixel.pipeline.report.slices.veil import CUBE_MM, Veil
-from bixel.pipeline.report.slices.volumes import Packed, Volume, pack, pack_density, pack_values
+from bixel.pipeline.report.slices.volumes import MOST_VOXELS, Packed, Volume, pack, pack_density, pack_values
 from bixel.pipeline.report.styles import Shown
 
 MOST_ROWS = 6  # besides a reference's
 # For all of a kind on the page. Base64 adds a third.
-DOSE_BYTES, CT_BYTES, STRUCTURE_BYTES = 3.2e6, 2e6, 1e6
+DOSE_BYTES, FINE_BYTES, CT_BYTES, STRUCTURE_BYTES = 3.2e6, 2e6, 2e6, 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Row:
     overlays: list[Overlay | None]
     values: Packed
     scene: dict[str, Any]  # for viewer.js. It holds no user's text: a structure is its place among the page's colours
+    fine: Packed | None = None  # the dose between the voxel centres, and 0 where that is not known
 
 
 def drawn_runs(runs: Sequence[Shown]) -> list[Shown]:
@@ -49,6 +51,7 @@ def dose_planes(runs: Sequence[Shown]) -> str:
         row_of(run, dose, "Gy", wash, DOSE_BYTES / len(drawn), levels, beams=not run.is_reference)
         for run, dose in zip(drawn, doses, strict=True)
     ]
+    rows = [replace(row, fine=_fine(row.run, FINE_BYTES / len(rows))) for row in rows]
     cts = {row.scene["ct"]: row.anatomy.density for row in rows if row.anatomy.density}
     structures = {_key(own): own for row in rows for own in row.anatomy.structures.values()}
     structures |= {_key(own): own for own in (_hidden(run.veil) for run in drawn if run.veil)}
@@ -64,6 +67,7 @@ def dose_planes(runs: Sequence[Shown]) -> str:
         bar=colour_bar(wash.colours),
         isodoses=list(zip(levels, cycle(ISODOSES))),
         line_colours=ISODOSES,
+        prescribed=max(drawn[0].result.summary.get("prescription", {}).values(), default=0),
         cube_mm=CUBE_MM,
         white=WHITE_DENSITY,
     )
@@ -90,6 +94,7 @@ def row_of(
     steps = np.clip([np.ceil(least), np.floor(most)], 0, np.array(grid.shape) - 1)
     scene = {
         "case": case.id,
+        "run": run.number,
         "grid": asdict(grid),
         "centre": centre,
         "slices": np.array([np.minimum(steps[0], centre), np.maximum(steps[1], centre)], dtype=int).T.tolist(),
@@ -106,6 +111,23 @@ def row_of(
         "wash": {"colours": base64.b64encode(wash.colours.tobytes()).decode(), "low": wash.low, "high": wash.high},
     }
     return Row(run, anatomy, planes, overlays, pack_values(washed, most_bytes), scene)
+
+
+def _fine(run: Shown, most_bytes: float) -> Packed | None:
+    """Whole or not at all, since its nodes fill in the grid's."""
+    dose = run.result.evaluation.dose
+    if dose.refinement is None or dose.fine is None:
+        return None
+    lattice, shown = dose.refinement.lattice, run.veil.shows(dose.refinement.points_mm) if run.veil else slice(None)
+    if not (steps := np.array(np.unravel_index(dose.refinement.nodes[shown], lattice.shape))).size:
+        return None
+    low, high = steps.min(axis=1), steps.max(axis=1) + 1
+    if np.prod(high - low) > MOST_VOXELS:
+        return None
+    values = np.zeros(high - low, dtype=np.float32)
+    values[*(steps - low[:, None])] = dose.fine[shown]
+    packed = pack_values(Volume(lattice.part(list(map(slice, low, high))), values), math.inf)
+    return packed if 0.75 * len(packed.text) <= most_bytes else None
 
 
 def _hidden(veil: Veil) -> Volume:

@@ -4,6 +4,7 @@ const PIXELS = 640; // along a plane's longer side
 const WHEEL_PX = 40; // of scrolling, for one slice; a wheel's notch is more, and moves one too
 const SWIPE_PX = 8;
 const MOST_ISODOSES = 12;
+const SHIFTS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] }; // across, and down
 const KEYS = { ArrowUp: 1, ArrowRight: 1, ArrowDown: -1, ArrowLeft: -1, PageUp: 10, PageDown: -10, End: Infinity, Home: -Infinity };
 
 const tools = document.querySelector(".tools");
@@ -21,12 +22,31 @@ function drawStale() {
   stale.clear();
 }
 
-// Those that the user has typed, highest first, each with its colour.
-function isodoses() {
+// One word of the isodose box, in Gy. It throws a sentence for the user.
+function dosesIn(word, prescribed) {
+  if (/^\d+,\d\d+[^,\d]*$/.test(word)) throw `“${word}” may be one dose or two. Write a point, or a space.`;
+  return (/^\d+,\d[^,\d.]*$/.test(word) ? [word.replace(",", ".")] : word.split(",").filter(Boolean)).map((part) => {
+    const [, number, unit = "gy"] = part.toLowerCase().match(/^(\d+\.?\d*|\.\d+)(gy|cgy|%)?$/) ?? [];
+    if (!(number > 0)) throw `“${part}” is no dose. Write such as 66.5, 95% or 7000cGy.`;
+    if (unit === "%" && !prescribed) throw `“${part}” needs a prescription, and this plan has none.`;
+    return Number((number * { gy: 1, cgy: 0.01, "%": prescribed / 100 }[unit]).toPrecision(6));
+  });
+}
+
+// Highest first, each with its colour. While the box cannot be read, they stay as they were.
+let isodoses = [];
+
+function readIsodoses() {
   const { value, dataset } = tools.elements.isodoses;
-  const colours = dataset.colours.split(" ");
-  const levels = value.split(/[\s,;]+/).map(parseFloat).filter((gy) => gy > 0 && gy < Infinity);
-  return levels.slice(0, MOST_ISODOSES).sort((a, b) => b - a).map((gy, n) => ({ gy, colour: colours[n % colours.length] }));
+  const [colours, fault] = [dataset.colours.split(" "), tools.querySelector(".fault")];
+  const words = value.replace(/\s+(?=%|c?gy)/gi, "").split(/[\s;]+/).filter(Boolean);
+  try {
+    const levels = words.flatMap((word) => dosesIn(word, Number(dataset.prescribed)));
+    fault.textContent = levels.length > MOST_ISODOSES ? `Only the first ${MOST_ISODOSES} are drawn.` : "";
+    isodoses = levels.slice(0, MOST_ISODOSES).sort((a, b) => b - a).map((gy, n) => ({ gy, colour: colours[n % colours.length] }));
+  } catch (sentence) {
+    fault.textContent = sentence;
+  }
 }
 
 // The first of a value's four bytes among the wash's colours.
@@ -35,7 +55,7 @@ const tenths = (mm) => (Math.round(10 * mm) / 10 + 0).toFixed(1);
 
 class Pane {
   constructor(scene, figure, view) {
-    Object.assign(this, { scene, view, box: view.box, pointer: null });
+    Object.assign(this, { scene, view, box: view.box, pointer: null, mark: null });
     this.plane = figure.querySelector(".plane");
     this.svg = figure.querySelector("svg");
     this.caption = figure.querySelector("figcaption span");
@@ -43,7 +63,7 @@ class Pane {
     const scale = PIXELS / Math.max(view.box[2], view.box[3]);
     this.canvas = htmlElement("canvas", { width: Math.round(scale * view.box[2]), height: Math.round(scale * view.box[3]) });
     this.slider = htmlElement("input", { type: "range", min, max, className: "slice", ariaLabel: `${view.name} slice` });
-    this.output = htmlElement("output", { hidden: true });
+    this.output = htmlElement("output", { hidden: true, ariaLive: "polite" });
     this.crosshair = svgElement("path", { class: "crosshair" });
     this.svg.append(this.crosshair);
     this.plane.prepend(this.canvas);
@@ -63,6 +83,11 @@ class Pane {
     return this.scene.voxel[this.view.normal];
   }
 
+  // The whole slice that is so many on.
+  stepBy(axis, slices) {
+    this.moveTo(axis, Math.round(this.scene.voxel[axis]) + slices);
+  }
+
   // The voxel that all planes pass through, across and down the page.
   get focus() {
     const { scene, view } = this;
@@ -72,8 +97,22 @@ class Pane {
 
   moveTo(axis, step) {
     this.scene.voxel[axis] = clamp(step, ...this.scene.slices[axis]);
-    redraw(this.linked.filter((pane) => pane.view.normal === axis));
-    for (const pane of this.linked) pane.drawCrosshair();
+    for (const pane of this.linked) {
+      const lost = pane.focus.some((mm, n) => mm < pane.box[n] || mm > pane.box[n] + pane.box[n + 2]);
+      if (lost) pane.zoom(setting("zoom"));
+      if (lost || pane.view.normal === axis) redraw([pane]);
+      pane.mark = null;
+      pane.drawCrosshair();
+      pane.readOut();
+    }
+  }
+
+  // An extreme of the tables, which may lie between the voxels.
+  goTo({ point, gy }) {
+    point.forEach((mm, axis) => this.moveTo(axis, stepOf(this.scene.grid, axis, mm)));
+    for (const pane of this.linked) pane.zoom(setting("zoom"));
+    for (const pane of this.linked) if (pane.scene === this.scene) pane.mark = { point, gy };
+    redraw(this.linked);
   }
 
   zoom(factor) {
@@ -111,20 +150,24 @@ class Pane {
     plane.addEventListener("keydown", (event) => {
       if (!(event.key in KEYS) || event.altKey || event.metaKey) return;
       event.preventDefault();
-      this.moveTo(view.normal, this.step + KEYS[event.key]);
+      const [across, down] = (event.shiftKey && SHIFTS[event.key]) || [];
+      if (across) this.stepBy(view.across, across);
+      else if (down) this.stepBy(view.down, view.sign * down);
+      else this.stepBy(view.normal, KEYS[event.key]);
     });
+    for (const kind of ["focus", "blur"]) plane.addEventListener(kind, () => this.readOut());
     const roll = (event) => {
       if (event.ctrlKey) return; // the browser's zoom
       event.preventDefault();
       rolled += event.deltaMode ? WHEEL_PX * event.deltaY : event.deltaY;
       if (Math.abs(rolled) < WHEEL_PX) return;
-      this.moveTo(view.normal, this.step - Math.sign(rolled));
+      this.stepBy(view.normal, -Math.sign(rolled));
       rolled = 0;
     };
     plane.addEventListener("wheel", roll, { passive: false });
     // A finger that goes sideways changes the slice, and one that goes up or down is left to scroll the page.
     plane.addEventListener("pointerdown", (event) => {
-      touch = event.pointerType === "touch" ? { x: event.clientX, step: this.step, swiped: false } : null;
+      touch = event.pointerType === "touch" ? { x: event.clientX, step: Math.round(this.step), swiped: false } : null;
       if (!touch && event.button === 0) this.focusOn(this.placeOf(event));
     });
     plane.addEventListener("pointermove", (event) => {
@@ -146,8 +189,12 @@ class Pane {
   }
 
   readOut() {
-    const { scene, view, pointer, output } = this;
-    output.hidden = !pointer;
+    const { scene, view, mark, output } = this;
+    const pointer = this.pointer ?? (this.plane.matches(":focus-visible") ? this.focus : null);
+    const tell = (amount, point) =>
+      output.replaceChildren(htmlElement("b", {}, `${amount} ${scene.unit}`), ` at ${[...point].reverse().map(tenths).join(", ")} mm`);
+    output.hidden = !(pointer || mark);
+    if (mark && !this.pointer) return tell(mark.gy.toFixed(2), mark.point);
     if (!pointer) return;
     const point = [];
     point[view.normal] = mmOf(scene.grid, view.normal, this.step);
@@ -165,7 +212,7 @@ class Pane {
     }
     const about = veil && nearestVoxel(veil.hidden, centre).value ? "blurred: " : "";
     const amount = `${about}${scene.wash.low < 0 && value > 0 ? "+" : ""}${value.toFixed(clamp(scene.values.decimals, 0, 20))}`;
-    output.replaceChildren(htmlElement("b", {}, `${amount} ${scene.unit}`), ` at ${centre.reverse().map(tenths).join(", ")} mm`);
+    tell(amount, centre);
   }
 
   draw() {
@@ -174,7 +221,7 @@ class Pane {
     const values = cut(scene.values, view, mm);
     this.paint(scene.ct && cut(scene.ct, view, mm), values);
     const isodose = ({ gy, colour }) => svgElement("path", { stroke: colour, d: contour(values, gy) });
-    svg.querySelector(".isodoses")?.replaceChildren(...isodoses().map(isodose));
+    svg.querySelector(".isodoses")?.replaceChildren(...isodoses.map(isodose));
     const contours = scene.structures.flatMap(({ number, colour, volume }) => {
       const d = contour(cut(volume, view, mm), scene.edge);
       const paths = [svgElement("path", { class: "casing", d }), svgElement("path", { stroke: colour, d })];
@@ -197,7 +244,8 @@ class Pane {
     const [[left, top, width, height], [x, y]] = [this.box, this.focus];
     const tick = height / 24;
     const d = `M${left} ${y}h${tick}M${left + width} ${y}h${-tick}M${x} ${top}v${tick}M${x} ${top + height}v${-tick}`;
-    this.crosshair.setAttribute("d", d);
+    const ring = this.mark ? `M${x - tick / 2} ${y}a${tick / 2} ${tick / 2} 0 1 1 0 0.01` : "";
+    this.crosshair.setAttribute("d", d + ring);
   }
 
   paint(ct, values) {
@@ -226,8 +274,9 @@ function applyTools(name) {
   if (name === "level" || name === "width") preset.value = "";
   if (name === "zoom") for (const pane of panes) pane.zoom(setting("zoom"));
   for (const input of preset ? [level, width] : []) input.nextElementSibling.value = Number(input.value).toFixed(2);
+  readIsodoses();
   for (const overlay of all(".directions")) overlay.classList.toggle("off", !beams.checked);
-  const keys = isodoses().map(({ gy, colour }) => {
+  const keys = isodoses.map(({ gy, colour }) => {
     const key = htmlElement("span", {}, `${gy} Gy`);
     key.style.borderColor = colour;
     return key;
@@ -235,7 +284,21 @@ function applyTools(name) {
   document.querySelector(".levels").replaceChildren(...keys);
 }
 
+function offerPlaces() {
+  const rows = panes.filter((pane) => pane.view.normal === 0 && pane.plane.closest("#dose"));
+  for (const button of all("[data-place]")) {
+    const place = JSON.parse(button.dataset.place);
+    const pane = rows.find((own) => own.scene.run === place.run);
+    button.disabled = !pane;
+    button.addEventListener("click", () => {
+      pane.goTo(place);
+      pane.plane.scrollIntoView({ block: "center" });
+    });
+  }
+}
+
 async function startViewer() {
+  readIsodoses();
   const shared = new Map(all("script[data-header][id]").map((script) => [script.id, unpack(script)]));
   const voxels = new Map();
   for (const row of all("[data-scene]")) {
@@ -243,13 +306,15 @@ async function startViewer() {
     if (!voxels.has(scene.case)) voxels.set(scene.case, scene.centre);
     scene.voxel = voxels.get(scene.case);
     scene.wash.colours = bytesOf(scene.wash.colours);
-    scene.values = await unpack(row.querySelector("script"));
+    const [coarse, fine] = await Promise.all(all("script", row).map(unpack));
+    scene.values = fine ? refined(coarse, fine) : coarse;
     scene.ct = await shared.get(scene.ct);
     if (scene.veil) scene.veil.hidden = await shared.get(scene.veil.hidden);
     for (const structure of scene.structures) structure.volume = await shared.get(structure.volume);
     all("figure", row).forEach((figure, n) => panes.push(new Pane(scene, figure, scene.views[n])));
   }
   applyTools("");
+  offerPlaces();
   tools.addEventListener("submit", (event) => event.preventDefault());
   for (const kind of ["input", "change"]) {
     tools.addEventListener(kind, (event) => {
@@ -261,4 +326,4 @@ async function startViewer() {
 }
 
 // A browser that cannot inflate the volumes keeps the still pictures.
-if (tools && window.DecompressionStream) startViewer();
+const viewing = tools && window.DecompressionStream && startViewer();

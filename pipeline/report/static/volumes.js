@@ -28,6 +28,31 @@ const stepOf = (grid, axis, mm) => (mm - grid.origin_mm[axis]) / grid.spacing_mm
 const mmOf = (grid, axis, step) => grid.origin_mm[axis] + step * grid.spacing_mm[axis];
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
 
+// A dose on the finer lattice of `fine`. Where that has no value, it is interpolated.
+function refined(coarse, fine) {
+  const factors = coarse.spacing_mm.map((mm, axis) => Math.round(mm / fine.spacing_mm[axis]));
+  const shape = coarse.shape.map((count, axis) => (count - 1) * factors[axis] + 1);
+  const strides = [shape[1] * shape[2], shape[2], 1];
+  const offsets = coarse.origin_mm.map((mm, axis) => Math.round(stepOf(fine, axis, mm)));
+
+  function interpolated(steps, axis, index) {
+    if (axis === 3) return coarse.value(index);
+    const share = (steps[axis] % factors[axis]) / factors[axis];
+    const below = index + Math.floor(steps[axis] / factors[axis]) * coarse.strides[axis];
+    const lower = interpolated(steps, axis + 1, below);
+    return share ? lower + share * (interpolated(steps, axis + 1, below + coarse.strides[axis]) - lower) : lower;
+  }
+
+  function value(index) {
+    const steps = [Math.floor(index / strides[0]), Math.floor(index / strides[1]) % shape[1], index % shape[2]];
+    const [z, y, x] = [steps[0] + offsets[0], steps[1] + offsets[1], steps[2] + offsets[2]];
+    const held = z >= 0 && y >= 0 && x >= 0 && z < fine.shape[0] && y < fine.shape[1] && x < fine.shape[2];
+    return (held && fine.value(z * fine.strides[0] + y * fine.strides[1] + x)) || interpolated(steps, 0, 0);
+  }
+
+  return { ...coarse, spacing_mm: fine.spacing_mm, shape, strides, value };
+}
+
 // The voxel nearest a point, as its centre and its value. Beyond the stored box the value is zero.
 function nearestVoxel(volume, point) {
   const steps = point.map((mm, axis) => Math.round(stepOf(volume, axis, mm)));

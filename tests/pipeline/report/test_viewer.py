@@ -11,6 +11,7 @@ from report_pages import GRID, TARGET, ball, case, find, middle, patient, pixels
 from selenium.webdriver import Keys
 from selenium.webdriver.support.select import Select
 
+from bixel.datasets.anatomy.dose import Dose, Refinement
 from bixel.datasets.anatomy.grid import Grid
 from bixel.datasets.anatomy.grid import Image as Density
 from bixel.datasets.anatomy.patient import Patient
@@ -254,3 +255,47 @@ def test_many_runs_have_all_their_curves_but_few_planes(show, case, tmp_path):
     page = show(*(replace(plan(case), dose=NOISE * (1 + run / 100)) for run in range(30)))
     assert [len(find(page, part)) for part in ("#dose .row", "#dvh path[data-structure='0']")] == [6, 30]
     assert (tmp_path / "report.html").stat().st_size < 10e6
+
+
+def type_isodoses(page, text):
+    box = find(page, "[name=isodoses]")[0]
+    page.execute_script("arguments[0].value = arguments[1]", box, text)
+    box.send_keys(" ")
+    return texts(page, ".levels span"), texts(page, ".fault")[0]
+
+
+def test_isodoses_are_read_with_their_units_and_a_fault_is_named(show, case):
+    result = plan(case)
+    page = show(replace(result, summary=result.summary | {"prescription": {case.targets[0]: 70}}))
+    assert type_isodoses(page, "66,5") == (["66.5 Gy"], "")
+    assert type_isodoses(page, "95%; 7000 cGy, 10,20,30Gy") == ([f"{gy} Gy" for gy in (70, 66.5, 30, 20, 10)], "")
+    for wrong in ("abc", "60,70"):
+        levels, fault = type_isodoses(page, wrong)
+        assert len(levels) == 5 and wrong in fault
+
+
+def test_the_keyboard_reads_the_dose_at_the_crosshair_which_a_zoomed_plane_follows(show, case):
+    page = show(replace(plan(case), dose=NOISE))
+    find(page, "[name=zoom]")[0].send_keys(Keys.END)
+    (z, y, x), axial = slices(page), find(page, ".plane")[0]
+    axial.send_keys(Keys.SHIFT, *[Keys.RIGHT] * 15, Keys.DOWN)
+    settle(page)
+    assert texts(axial, "output") == [reading([z, y + 1, x + 15])]
+    left, _, width, _ = map(float, find(axial, "svg")[0].get_dom_attribute("viewBox").split())
+    assert left < GRID.axis_mm(2)[x + 15] < left + width and left > GRID.axis_mm(2)[x]
+
+
+def test_a_click_on_a_maximum_goes_to_a_peak_between_the_voxel_centres(show, case):
+    refinement, result = Refinement.of(case), plan(case)
+    centre = GRID.points_mm(case.structures[case.targets[0]]).mean(axis=0)
+    between = np.any(np.array(np.unravel_index(refinement.nodes, refinement.lattice.shape)).T % refinement.factors, 1)
+    peak = np.where(between, np.linalg.norm(refinement.points_mm - centre - 3, axis=1), np.inf).argmin()
+    fine = np.where(np.arange(len(between)) == peak, 81.7, 40.0)
+    page = show(replace(result, judged=Dose(np.full(GRID.shape, 40.0), refinement, fine)))
+    find(page, "#overview .place")[0].click()
+    settle(page)
+    x, y, z = refinement.points_mm[peak]
+    told, axial = f"81.70 Gy at {x:z.1f}, {y:z.1f}, {z:z.1f} mm", find(page, ".plane")[0]
+    assert texts(page, "#dose .plane output") == [told] * 3
+    mouse(page, "mouseMoved", on_screen(axial, x, y))
+    assert texts(axial, "output") == [told]
