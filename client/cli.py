@@ -253,6 +253,30 @@ def report(
 
 
 @app.command()
+def blend(
+    cohort: Annotated[Path, typer.Argument(help="The folder of a Pareto cohort.")],
+    shares: Annotated[list[str], typer.Argument(metavar="ROW=SHARE...", help="As the cohort's report gives them.")],
+    output: Annotated[Path | None, typer.Option(help="The run folder. Default: the cohort's, with -blend.")] = None,
+    arcs: Annotated[bool, typer.Option("--arcs", help="Deliver it as arcs.")] = False,
+    segments: Annotated[int | None, typer.Option(min=1, help="Deliver it with so many segments a beam.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Deliver and judge a mix of a Pareto cohort's plans."""
+    from bixel.pipeline.cohort import Cohort
+    from bixel.terminal import print_result
+
+    try:
+        mix = {int(row): float(share) for row, share in (part.split("=") for part in shares)}
+    except ValueError:
+        raise InputError("Give each plan as its row and its share, such as 0=0.5 3=0.5.") from None
+    if len(mix) < len(shares):
+        raise InputError("A row is named twice. Give it one share.")
+    found = Cohort.open(cohort)
+    folder = output or found.folder.with_name(f"{found.folder.name}-blend")
+    print_result(found.blend(mix, folder, arcs=arcs, segments=segments, overwrite=overwrite))
+
+
+@app.command()
 def export(
     run: RunFolder,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")],

@@ -107,6 +107,8 @@ def print_cohort(cohort: "Cohort") -> None:
         print(f"… and {len(cohort) - SHOWN:,} more.")
     lines = cohort.table.select(["run", "warnings"]).to_pylist()
     print_warnings((line["run"], (line["warnings"] or "").splitlines()) for line in lines)
+    if "pareto" in cohort.summary:
+        print(_printable(cohort.summary["pareto"]["text"]))
     print(f"Table: {cohort.folder / RESULTS_CSV}\nReport: {cohort.folder / REPORT}")
 
 

@@ -1,6 +1,6 @@
 """What a job with `cases` or [sweep] ends in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -70,6 +70,24 @@ class Cohort:
     def results(self) -> Iterator[Result]:
         """The plans, one at a time, in the table's order. Runs with no plan are passed over."""
         return (self.result(row) for row, value in enumerate(self.table["objective"].to_pylist()) if value is not None)
+
+    def blend(
+        self,
+        shares: Mapping[int, float] | Mapping[str, float],
+        output: PathLike | None = None,
+        *,
+        arcs: bool = False,
+        segments: int | None = None,
+        overwrite: bool = False,
+    ) -> Result:
+        """The mix of a [pareto] job's plans, such as `{0: 0.5, 8: 0.5}` of the table's rows, delivered and judged.
+
+        It is delivered as those plans are; or else as `arcs`, or with so many `segments` a beam. `output` is a run
+        folder to write.
+        """
+        from bixel.blending import blend
+
+        return blend(self, shares, output, arcs=arcs, segments=segments, overwrite=overwrite)
 
 
 def is_cohort(folder: Path) -> bool:

@@ -16,7 +16,7 @@ from bixel.pipeline.job.members import Member
 from bixel.pipeline.verdict import verdict_in
 
 RESULTS, RESULTS_CSV = "results.parquet", "results.csv"
-ROW_KEYS = ("status", "objective", "seconds", "verdict", "warnings", "reference")  # of a summary
+ROW_KEYS = ("status", "objective", "seconds", "verdict", "warnings", "reference", "traded")  # of a summary
 
 
 class Reading(NamedTuple):
@@ -48,6 +48,7 @@ class Row:
     reference: tuple[Reading, ...] = ()  # the same goals, in the job's reference dose
     unchecked: bool = False  # whether it has a goal that could not be checked
     warnings: tuple[str, ...] = ()
+    traded: tuple[dict[str, Any], ...] = ()  # the metrics of [pareto], as the run's summary lists them
     kept: bool = False  # it was finished before the cohort was resumed
 
     @property
@@ -71,6 +72,7 @@ def row_of(member: Member, summary: Mapping[str, Any]) -> Row:
         reference=tuple(map(_reading, summary.get("reference", ()))),
         unchecked=bool(verdict.get("unchecked")),
         warnings=tuple(map(sys.intern, summary.get("warnings", ()))),
+        traded=tuple(summary.get("traded", ())),
         kept=summary.get("kept", False),
     )
 
@@ -133,6 +135,9 @@ def write_table(folder: Path, job: Job, rows: Sequence[Row]) -> None:
         if any(row.reference for row in rows):
             found = [next((g.value for g in row.reference if g.key == goal), None) for row in rows]
             columns[f"{name}, reference"] = found, number
+    for place, name in enumerate(job.pareto.between if job.pareto else ()):
+        for column, key in ((name, "value"), (f"{name}, weight", "weight")):
+            columns[column] = [row.traded[place][key] if row.traded else None for row in rows], number
     columns["run"] = [row.member.run for row in rows], text
     columns["warnings"] = ["\n".join(row.warnings) or None for row in rows], text
 

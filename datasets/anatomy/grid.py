@@ -1,7 +1,7 @@
 """Regular voxel grids in DICOM patient coordinates, and resampling between them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -84,13 +84,15 @@ class Image:
         return np.array(found, dtype=np.float32).reshape(-1, 2, 3)
 
 
-def _overlap(source: Grid, target: Grid, axis: int) -> Singles:
-    """The share of each target cell (rows) that each source cell (columns) fills, along one axis."""
-    wide, narrow = target.spacing_mm[axis], source.spacing_mm[axis]
-    ours, theirs = target.axis_mm(axis)[:, None], source.axis_mm(axis)[None, :]
-    length = np.minimum(ours + wide / 2, theirs + narrow / 2) - np.maximum(ours - wide / 2, theirs - narrow / 2)
-    share: Singles = np.where(length > 1e-6 * wide, length / wide, 0).astype(np.float32)
-    return share
+def _overlap(source: Grid, target: Grid, axis: int) -> Iterator[tuple[slice, Singles]]:
+    """Along one axis, for a run of target cells at a time: the source cells near them, and the share of each target
+    cell (rows) that each of those (columns) fills."""
+    wide, narrow, centres = target.spacing_mm[axis], source.spacing_mm[axis], source.axis_mm(axis)
+    for ours in np.array_split(target.axis_mm(axis)[:, None], 1 + target.shape[axis] // 1024):
+        near = slice(*np.searchsorted(centres, [ours.min() - wide - narrow, ours.max() + wide + narrow]))
+        theirs = centres[near]
+        length = np.minimum(ours + wide / 2, theirs + narrow / 2) - np.maximum(ours - wide / 2, theirs - narrow / 2)
+        yield near, np.where(length > 1e-6 * wide, length / wide, 0).astype(np.float32)
 
 
 def average_onto(values: NDArray[Any], source: Grid, target: Grid) -> Singles:
@@ -98,9 +100,9 @@ def average_onto(values: NDArray[Any], source: Grid, target: Grid) -> Singles:
     result = values.astype(np.float32, copy=False)
     if source == target:
         return result
-    result = result @ _overlap(source, target, 2).T
-    result = _overlap(source, target, 1) @ result
-    return np.tensordot(_overlap(source, target, 0), result, axes=1).astype(np.float32, copy=False)
+    result = np.concatenate([result[..., near] @ share.T for near, share in _overlap(source, target, 2)], axis=2)
+    result = np.concatenate([share @ result[:, near] for near, share in _overlap(source, target, 1)], axis=1)
+    return np.concatenate([np.tensordot(share, result[near], axes=1) for near, share in _overlap(source, target, 0)])
 
 
 def fullest(share: NDArray[Any], count: int = 0) -> Indices:

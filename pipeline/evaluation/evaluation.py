@@ -131,11 +131,15 @@ class Evaluation:
         """Where the structure is hottest (`sign` 1) or coldest (−1), as (x, y, z) in mm."""
         case, gy = self.case, self.doses(name)[0]
         if case.by_voxels(name):
-            return self._grid.points_mm(case.structures[name][[np.argmax(sign * gy)]])[0].astype(np.float32)
+            return np.asarray(self._grid.points_mm(case.structures[name][[np.argmax(sign * gy)]])[0], dtype=np.float32)
         shape = case.shape_of(name)
         nodes = self.nodes_beyond(shape.grid, sign, self.dose_at(name, 50 - 50 * sign) - sign * 1e-3)
         nodes = nodes[holds(shape, nodes)]
-        parts = [(case.samples(name).points_mm, gy), (case.surface(name), self.on_surface(name)), (nodes, self.at(nodes))]
+        parts = [
+            (case.samples(name).points_mm, gy),
+            (case.surface(name), self.on_surface(name)),
+            (nodes, self.at(nodes)),
+        ]
         points, doses = max((own for own in parts if len(own[1])), key=lambda own: (sign * own[1]).max())
         return np.asarray(points[np.argmax(sign * doses)], dtype=np.float32)
 

@@ -21,6 +21,7 @@ from bixel.pipeline.job.dose_tables import Doses, DoseTable, PriorTable, for_cas
 from bixel.pipeline.job.function import OwnFunction
 from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
+from bixel.pipeline.job.pareto_table import ParetoTable
 from bixel.pipeline.job.search_table import SearchTable
 from bixel.pipeline.job.study_sheet import rows_in
 from bixel.pipeline.job.tables import BeamsTable, DeliveryTable, GoalTable, ObjectiveTable, SolverTable, StructureTable
@@ -65,6 +66,7 @@ class Job(Document):
     goal: Several[GoalTable] = []
     solver: SolverTable = SolverTable()
     search: SerializeAsAny[SearchTable] | None = None
+    pareto: ParetoTable | None = None
     repair: RepairTable | None = None
     robust: RobustTable | None = None
     delivery: DeliveryTable = DeliveryTable()
@@ -93,12 +95,19 @@ class Job(Document):
             raise ValueError(f"has both {named[0]} and {named[1]}. Keep one")
         if not named:
             raise ValueError("names no patient: case is missing")
+        if self._explores and (self.sweep or not self.case):
+            raise ValueError("has [pareto], which is of one `case` and takes no [sweep]")
         return self
+
+    @property
+    def _explores(self) -> bool:
+        """Whether it asks for a Pareto surface, and not for one plan on it."""
+        return bool(self.pareto and self.pareto.weights is None)
 
     @property
     def _is_cohort(self) -> bool:
         """Whether it stands for many runs."""
-        return bool(self.cases or self.cohort or self.sweep)
+        return bool(self.cases or self.cohort or self.sweep or self._explores)
 
     @property
     def _sets_goals(self) -> bool:

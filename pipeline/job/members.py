@@ -1,4 +1,4 @@
-"""The runs that a job with `cases`, `cohort` or [sweep] stands for, and their names."""
+"""The runs that a job with `cases`, `cohort`, [sweep] or [pareto] stands for, and their names."""
 
 import re
 import unicodedata
@@ -31,6 +31,8 @@ def members_of(job: Job) -> list[Member]:
     assert not isinstance(job.cohort, str)
     rows = [dict(row) for row in job.cohort or ({"case": source} for source in job.cases or [job.case])]
     sources, settings = [row.pop("case") for row in rows], list(combinations(job.sweep or {}))
+    if job.pareto and job._explores:  # each gets its weights when it starts
+        settings = [{}] * job.pareto.count
     labels, width = _numbered(sources), len(str(len(settings)))
     stems = list(map(_stem, labels))
     taken = Counter(stem.casefold() for stem in stems)  # some file systems ignore the letter case

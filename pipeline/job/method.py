@@ -33,6 +33,7 @@ OWN_KEYS = {
     "bolus": "a `bolus`",
     "mimic": "a [mimic] table",
     "prior": "[[prior]] tables",
+    "pareto": "a [pareto] table",
 }
 
 

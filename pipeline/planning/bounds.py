@@ -17,6 +17,7 @@ from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import as_judged, ceiling_as_judged
 from bixel.pipeline.job.tables import USUAL_ROUNDS
 from bixel.pipeline.planning.indirect import Standing, limits_for
+from bixel.pipeline.planning.weighed import weighed_limit
 from bixel.pipeline.study.study import Study
 from bixel.solvers.limits.limit import Limit
 from bixel.solvers.optimise.bounds import Bound, Kind
@@ -38,6 +39,13 @@ def bounds_of(study: Study) -> list[JobBound]:
         goals += [
             JobBound(_bound(study, goal, limit, rank, name), judged, n) for limit, judged in limits_for(study, goal)
         ]
+    goals = [own for own in goals if not (own.goal is not None and study.is_traded(study.every_goal[own.goal]))]
+    goals += [
+        JobBound(Bound(limit, Kind.WEIGHED, (3,), f"the trade-off of {traded.name}", traded.weight), judged)
+        for traded in study.traded
+        if traded.weight
+        for limit, judged in [weighed_limit(study, traded)]
+    ]
     own = [_of_goal(study, goal, (2, math.inf, 2), ", as in the dose to mimic") for goal in study.mimicked]
     return [*limit_bounds(study), _ceiling(study), *goals, *(own or (_floors(study) if study.derive != "none" else ()))]
 
@@ -89,7 +97,7 @@ def _floors(study: Study) -> Iterator[JobBound]:
     """For each target whose coldest part no goal speaks of. It follows the target's own coverage."""
     for name, dose in study.prescription.items():
         own = [goal for goal in study.goals if goal.structure == name and _covers(goal, study)]
-        own = [goal for goal in own if not (study.earlier and goal.prior)]
+        own = [goal for goal in own if not ((study.earlier and goal.prior) or study.is_traded(goal))]
         if not any(dvh_point(goal)[1] >= FLOOR_PERCENT - 1 for goal in own):
             floor = min([FLOOR * dose, *(FLOOR / 0.95 * dvh_point(goal)[0] for goal in own)])
             goal = bind_goal(study.case, name, f"D{FLOOR_PERCENT}% >= {floor:.6g} Gy", None)

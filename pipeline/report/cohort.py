@@ -17,6 +17,8 @@ from bixel.pipeline.job.file import Job, toml_text
 from bixel.pipeline.report.charts import Axis
 from bixel.pipeline.report.folders import Folders
 from bixel.pipeline.report.markup import render, script_of
+from bixel.pipeline.report.page import SCRIPTS
+from bixel.pipeline.report.pareto import blending
 
 MOST_DOTS = 300  # of one metric's spread
 MOST_COMPARED = 8  # settings
@@ -163,6 +165,7 @@ def write_cohort_report(job: Job, rows: Sequence[Row], summary: Mapping[str, Any
         done = [row for row in own if row.status == "done"]
         readings = [[goal for row in done if (goal := criterion.of(row))] for criterion in criteria]
         cases.append({"name": name, "rows": own, "readings": readings, **_trade_off(criteria, done)})
+    sliders = blending(rows, path.parent, summary.get("pareto")) if job._explores else ""
     page = render(
         "cohort.html",
         [],
@@ -172,11 +175,13 @@ def write_cohort_report(job: Job, rows: Sequence[Row], summary: Mapping[str, Any
         criteria=criteria,
         cases=cases,
         spreads=[_spread(criterion, planned) for criterion in criteria],
-        comparisons=list(_comparisons(criteria, list(by_case.values()), hidden)),
-        **script_of(["sorting.js"]),
+        comparisons=[] if sliders else list(_comparisons(criteria, list(by_case.values()), hidden)),
+        sliders=sliders,
+        explores=job._explores,
+        **script_of([*(*SCRIPTS, "simplex.js", "blend.js") * bool(sliders), "sorting.js"]),
         failed=[row for row in rows if row.status == "failed"],
         warnings=runs_by_warning((row.member.run, row.warnings) for row in rows),
         job_text=toml_text({"cases": list(by_case)}) + hidden(toml_text(keys)),
         setting_text=lambda value: hidden(setting_text(value)),
     )
-    write_whole(path, page.encode(errors="replace"))
+    write_whole(path, page.encode(errors="replace"), private=bool(sliders))  # which show the CT

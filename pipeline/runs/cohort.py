@@ -1,4 +1,4 @@
-"""Drives a job with `cases` or [sweep]: one set of workers, one folder, and a table that grows as runs end."""
+"""Drives a job that stands for many runs: one set of workers, one folder, and a table that grows as runs end."""
 
 import shutil
 import threading
@@ -14,6 +14,7 @@ from bixel.pipeline.cohort_table import Row, stored_row, write_table
 from bixel.pipeline.files import CHECKPOINT, REPORT, read_summary, write_summary
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.members import Member, members_of
+from bixel.pipeline.pareto import surface_of
 from bixel.pipeline.runs.cohort_folder import (
     claim_cohort,
     cohort_verdict,
@@ -126,6 +127,7 @@ class _Ledger:
             "cohort": counts,
             "verdict": cohort_verdict(rows),
             "seconds": seconds,
+            **(surface_of(rows) if self.job._explores else {}),
         }
         if counts["failed"] == len(rows):
             summary |= {"status": "failed", "error": f"Every run failed. {rows[0].member.case}: {rows[0].error}"}
@@ -141,9 +143,7 @@ class _Ledger:
 
 def _work(ledger: _Ledger, cluster: Cluster, page: CohortPage, stop: threading.Event, mode: Mode) -> None:
     job, folder, members = ledger.job, ledger.folder, ledger.members
-    dispatcher = Dispatcher(
-        job, folder, [m for m in members if m.run not in ledger.rows], cluster, ledger.progress.note
-    )
+    dispatcher = Dispatcher(job, folder, members, ledger.rows, cluster, ledger.progress.note)
     shown_at = 0.0
     ledger.progress.step("Runs", len(ledger.rows), len(members))
     try:

@@ -24,7 +24,9 @@ OUTDATED = "outdated"
 
 def folder_of(job: Job) -> Path:
     if job.output is None:
-        raise InputError("A job with `cases`, `cohort` or [sweep] needs a folder for its runs. Give it an `output`.")
+        raise InputError(
+            "A job with `cases`, `cohort`, [sweep] or [pareto] needs a folder for its runs. Give it an `output`."
+        )
     return Path(job.output)
 
 

@@ -5,7 +5,7 @@ import threading
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ from bixel.pipeline.cohort_table import Row, row_of
 from bixel.pipeline.files import CHECKPOINT
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.members import Member
+from bixel.pipeline.pareto import Explorer
 from bixel.pipeline.runs.cohort_task import record_failure, run_member
 from bixel.pipeline.runs.heartbeat import CANCEL
 from bixel.schedulers.cluster import Cluster
@@ -41,11 +42,19 @@ class _Started:
 
 class Dispatcher:
     def __init__(
-        self, job: Job, folder: Path, members: Sequence[Member], cluster: Cluster, note: Callable[[str], None]
+        self,
+        job: Job,
+        folder: Path,
+        members: Sequence[Member],
+        ended: Mapping[str, Row],
+        cluster: Cluster,
+        note: Callable[[str], None],
     ) -> None:
+        self._ended = dict(ended)
+        self._explorer = Explorer(job.pareto, folder, members) if job.pareto and job._explores else None
         self._job, self._folder, self._cluster, self._note = job, folder, cluster, note
         self._waiting: dict[str, deque[Member]] = {}
-        for member in members:
+        for member in (member for member in members if member.run not in ended):
             self._waiting.setdefault(member.source, deque()).append(member)
         self._several = len(self._waiting) > 1
         self._holders: dict[str, set[str]] = {}  # for each case with runs waiting, the workers that have its beams
@@ -73,6 +82,7 @@ class Dispatcher:
                 except Stopped:
                     break
                 ended += [row for s in list(self._started) if s.worker not in workers and (row := self._lost(s))]
+                self._ended |= {row.member.run: row for row in ended}
                 if not stop.is_set():
                     self._cluster.check()
                     self._fill(workers)
@@ -96,11 +106,11 @@ class Dispatcher:
         load = Counter(started.worker for started in self._started)
         for turn in range(2):
             for worker, threads in workers.items():
-                if self._waiting and load[worker] <= turn < threads:
-                    self._start(self._next_for(worker), worker)
+                if self._waiting and load[worker] <= turn < threads and (member := self._next_for(worker)):
+                    self._start(member, worker)
                     load[worker] += 1
 
-    def _next_for(self, worker: str) -> Member:
+    def _next_for(self, worker: str) -> Member | None:
         """A case that the worker holds, then one that nobody has begun, and only then a share of another's."""
         busy = {started.member.source for started in self._started}
         own = [case for case, holders in self._holders.items() if worker in holders]
@@ -109,8 +119,11 @@ class Dispatcher:
             or next((case for case in self._waiting if case not in busy and not self._holders.get(case)), None)
             or max(own or self._waiting, key=lambda case: len(self._waiting[case]))
         )
+        first = self._waiting[case][0]
+        if not (member := self._explorer.placed(first, self._ended) if self._explorer else first):
+            return None
         self._holders.setdefault(case, set()).add(worker)
-        member = self._waiting[case].popleft()
+        self._waiting[case].popleft()
         if not self._waiting[case]:
             del self._waiting[case], self._holders[case]
         return member

@@ -135,6 +135,7 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         "goals": study.summed(seen.ideal).goals(study.every_goal),
         **({"reference": study.summed(study.reference).goals(study.every_goal)} if study.reference else {}),
         **({"mimic": seen.judged.goals(study.mimicked)} if study.mimicked else {}),
+        **({"traded": [own.line(seen.total.value(own.metric)) for own in study.traded]} if study.traded else {}),
         "lacking": lacking(study.job, study.case),
         "fractions": study.job.delivery.fractions,
         "prescription": study.prescription,

@@ -31,6 +31,7 @@ from bixel.pipeline.aims.style import (
     stereotactic_grid_mm,
     told_style,
 )
+from bixel.pipeline.aims.trade_offs import bind_traded
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.evaluation.limits import SPOT_CC
 from bixel.pipeline.job.file import Job
@@ -171,6 +172,8 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
         reason
     )
     study = replace(study, indirect=indirect, derive=derive, style=style, choices=choices)
+    if job.pareto:
+        study = replace(study, traded=bind_traded(case, job.pareto, study.every_goal, doses, delivery.fractions))
     if mimicked:
         hottest = mimicked.seen.hottest(SPOT_CC) if case.grid else mimicked.seen.highest()
         study = replace(study, mimicked=mimicked.goals(), reference=mimicked.seen, least_ceiling_gy=hottest)

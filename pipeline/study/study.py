@@ -13,6 +13,7 @@ from bixel.pipeline.aims.limits import NamedLimit
 from bixel.pipeline.aims.objectives import Aims
 from bixel.pipeline.aims.prescription import ceiling_of
 from bixel.pipeline.aims.style import HOMOGENEOUS, Style
+from bixel.pipeline.aims.trade_offs import Traded, same_metric
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.goals import check_goals
 from bixel.pipeline.evaluation.summed import Summed, beneath
@@ -49,6 +50,7 @@ class Study:
     reference: Evaluation | None = None
     earlier: tuple[Evaluation, ...] = ()  # the courses of [[prior]]
     mimicked: tuple[Goal, ...] = ()  # what the dose of [mimic] reaches. They steer, and are no part of the verdict
+    traded: tuple[Traded, ...] = ()  # the metrics of [pareto]
     least_ceiling_gy: float = 0.0
     fluence: Floats | None = None  # the plan, where a user's own solver found it
     unchecked: tuple[dict[str, str], ...] = ()  # the lenient goals and limits that do not fit the case, and why
@@ -60,7 +62,12 @@ class Study:
     @property
     def steered(self) -> bool:
         """Whether the goals steer the plan. A job's own objectives are solved as written, unless it asks for that."""
-        return not self.given and (self.derive != "none" or any(goal.priority for goal in self.every_goal))
+        asked = self.traded or any(goal.priority for goal in self.every_goal)
+        return not self.given and (self.derive != "none" or bool(asked))
+
+    def is_traded(self, goal: Goal) -> bool:
+        """Such a goal is only measured."""
+        return any(same_metric(goal, own.metric) for own in self.traded)
 
     @property
     def level(self) -> float:

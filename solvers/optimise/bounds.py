@@ -25,6 +25,7 @@ class Kind(IntEnum):
     PRIORITY = 3  # a goal that is pursued as far as it goes
     COVERAGE = 4  # one that keeps its price, however far off it is
     GOAL = 5
+    WEIGHED = 6  # never met: it pulls with a fixed price, as a term of a weighted sum does
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,10 @@ class Bound:
     @property
     def hard(self) -> bool:
         return self.kind in (Kind.LIMIT, Kind.CEILING)
+
+    @property
+    def to_keep(self) -> bool:
+        return self.kind not in (Kind.COST, Kind.WEIGHED)
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,17 +45,26 @@ class Problem:
         return self.tuning.exact_room if self.exact else self.tuning.room
 
     def first_pressures(self) -> list[Pressure]:
-        first = self.tuning.first_price
-        return [
-            Pressure(self.tuning.stiffness, self.room, own.worth * first * (self.tuning.hard if own.hard else 1))
-            for own in self.bounds
-        ]
+        return list(map(self._first_pressure, self.bounds))
+
+    def _first_pressure(self, bound: Bound) -> Pressure:
+        tuning = self.tuning
+        if bound.kind == Kind.WEIGHED:
+            price = tuning.exact_weighed if self.exact else tuning.weighed
+        else:
+            price = tuning.first_price * (tuning.hard if bound.hard else 1)
+        return Pressure(tuning.stiffness, self.room, bound.worth * price)
 
     def priced(self, pressures: Sequence[Pressure]) -> list[Pressure]:
         """Each bound outbids what the later ranks pull with."""
         tuning, pairs = self.tuning, list(zip(self.bounds, pressures, strict=True))
         priced = []
         for bound, own in pairs:
+            if bound.kind == Kind.WEIGHED:
+                priced.append(
+                    replace(self._first_pressure(bound), miss=own.miss, pull=own.pull, unsettled=own.unsettled)
+                )
+                continue
             later = sum(pressure.pull for other, pressure in pairs if other.rank > bound.rank)
             price = max(
                 tuning.price * (tuning.hard if bound.hard else 1),
@@ -90,7 +99,7 @@ class Problem:
         and, of priorities and coverage, by how much."""
         ranks: dict[tuple[float, ...], list[float]] = {bound.rank: [0.0, 0.0] for bound in self.bounds}
         for bound, miss in zip(self.bounds, misses.clip(0).tolist(), strict=True):
-            if bound.kind != Kind.COST:
+            if bound.to_keep:
                 ranks[bound.rank][0] += miss if bound.hard else miss > 0
                 ranks[bound.rank][1] += miss // self.tuning.equal if bound.kind in (Kind.PRIORITY, Kind.COVERAGE) else 0
         return tuple(value for rank in sorted(ranks) for value in ranks[rank])

@@ -183,7 +183,7 @@ def _interruption(problem: Problem, search: Search, settings: Settings) -> str |
 def _open(problem: Problem, search: Search) -> list[float]:
     """The latest plan's misses of the bounds that are in reach."""
     parts = zip(problem.bounds, search.pressures, search.latest.misses.tolist() if search.latest else (), strict=True)
-    return [miss for bound, pressure, miss in parts if pressure.in_reach and bound.kind != Kind.COST]
+    return [miss for bound, pressure, miss in parts if pressure.in_reach and bound.to_keep]
 
 
 def _judge(problem: Problem, model: Model, search: Search, x: Vector, delivered: Vector) -> None:

@@ -15,6 +15,10 @@ class Tuning:
     """Of a goal. It is well above what a derived objective pulls with, and still leaves the fluence smooth."""
     first_price: float = 0.06
     """Until the first review has shown what a goal's pull does to the dose that the model does not see."""
+    weighed: float = 0.05
+    """Of all traded metrics together. It outweighs a derived objective, and goals still outbid it at a usual price."""
+    exact_weighed: float = 1.0
+    """Where the model is exact, and so a rough fluence costs nothing unseen."""
     outbid: float = 10.0
     """A bound may pull so many times harder than all later ranks together, so that it hardly gives way to them."""
     exact_outbid: float = 100.0

@@ -45,7 +45,8 @@ def test_each_job_runs(code, tmp_path, monkeypatch):
         Path(job["goals"]).write_text("Structure,Goal\nSpinalCord,Dmax <= 45 Gy\n")
     result = bixel.run(job)
     assert result.summary["status"] == "done"
-    assert_sane(result)
+    for plan in result.results() if isinstance(result, bixel.Cohort) else [result]:
+        assert_sane(plan)
 
 
 @pytest.mark.slow
@@ -90,6 +91,7 @@ SECTIONS = {
     "goal": ("job-file", "`[[goal]]`"),
     "limit": ("limits", "`[[limit]]`"),
     "mimic": ("research", "Doses"),
+    "pareto": ("pareto", "`[pareto]`"),
     "prior": ("research", "Doses"),
     "normalise": ("tuning", "Normalise"),
     "objective": ("job-file", "`[[objective]]`"),

@@ -27,7 +27,7 @@ METHOD = Method(
     ignores=_ignores,
     starts=lambda _: True,
     optimises=lambda job: job.robust.optimise if job.robust else None,
-    takes=("repair", "mimic", "prior"),
+    takes=("repair", "mimic", "prior", "pareto"),
     demos={
         "c-shape": ("Nine beams on a C-shaped target around a core, as in AAPM TG-119", {"case": "phantom:c-shape"}),
         "head-neck": (

@@ -81,7 +81,7 @@ METHOD = Method(
     ignores=lambda job: _IGNORED | {"robust": unread_keys(job.robust)},
     optimises=lambda job: job.robust.optimise if job.robust else None,
     starts=lambda _: True,
-    takes=("arc", "mimic", "prior"),
+    takes=("arc", "mimic", "prior", "pareto"),
     makes_directions=True,
     demos={
         "vmat": (

@@ -41,7 +41,7 @@ def drawn_runs(runs: Sequence[Shown]) -> list[Shown]:
     return [run for place, run in enumerate(gridded) if place < MOST_ROWS or run.is_reference]
 
 
-def dose_planes(runs: Sequence[Shown]) -> str:
+def dose_planes(runs: Sequence[Shown], *, finely: bool = True) -> str:
     if not (drawn := drawn_runs(runs)):
         return ""
     top_gy = max(run.result.evaluation.highest() for run in drawn) or 1.0
@@ -51,7 +51,7 @@ def dose_planes(runs: Sequence[Shown]) -> str:
         row_of(run, dose, "Gy", wash, DOSE_BYTES / len(drawn), levels, beams=not run.is_reference)
         for run, dose in zip(drawn, doses, strict=True)
     ]
-    rows = [replace(row, fine=_fine(row.run, FINE_BYTES / len(rows))) for row in rows]
+    rows = [replace(row, fine=_fine(row.run, FINE_BYTES / len(rows))) if finely else row for row in rows]
     cts = {row.scene["ct"]: row.anatomy.density for row in rows if row.anatomy.density}
     structures = {_key(own): own for row in rows for own in row.anatomy.structures.values()}
     structures |= {_key(own): own for own in (_hidden(run.veil) for run in drawn if run.veil)}

@@ -7,6 +7,7 @@ That is several times quicker than a search for repeats, and on such data about 
 import base64
 import math
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -70,10 +71,22 @@ def along(values: NDArray[Any], place: int, grid: Grid, axis: int, mm: Floats) -
 def pack_values(volume: Volume, most_bytes: float) -> Packed:
     """Rounded to a number of decimals, and cut to the box beyond which all are zero."""
     own = volume.within(bounds_of(volume.values != 0, volume.grid))
-    highest = max(float(own.values.max()), -float(own.values.min()), 1e-9)
+    return pack_rounded(own, most_bytes)
+
+
+def pack_alike(volumes: Sequence[Volume], most_voxels: int) -> list[Packed]:
+    """Volumes of one grid, cut and thinned to one grid. `most_voxels` is for all of them together."""
+    bounds = bounds_of(np.any([own.values != 0 for own in volumes], axis=0), volumes[0].grid)
+    parts = [own.within(bounds) for own in volumes]
+    strides = _strides(parts[0].grid, min(MOST_VOXELS, most_voxels // len(parts)))
+    return [pack_rounded(own.every(strides), math.inf) for own in parts]
+
+
+def pack_rounded(volume: Volume, most_bytes: float) -> Packed:
+    highest = max(float(volume.values.max()), -float(volume.values.min()), 1e-9)
     decimals = math.floor(math.log10(MOST_COUNTS / highest)) if highest > 1e-9 else 2
-    counts = np.rint(own.values * 10.0**decimals).astype("<i2")
-    return pack(Volume(own.grid, counts), most_bytes, decimals=decimals)
+    counts = np.rint(volume.values * 10.0**decimals).astype("<i2")
+    return pack(Volume(volume.grid, counts), most_bytes, decimals=decimals)
 
 
 def pack_density(volume: Volume, most_bytes: float) -> Packed:

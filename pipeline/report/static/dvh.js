@@ -10,7 +10,7 @@ function volumesOf(path, top) {
 }
 
 function readOutDvh(plot, { step, right, top }, runs) {
-  const curves = all("path[data-run]", plot).map((path) => ({ ...path.dataset, path, volumes: volumesOf(path, top) }));
+  const curves = all("path[data-run]", plot).map((path) => ({ ...path.dataset, path }));
   curves.sort((a, b) => a.structure - b.structure);
   const rule = htmlElement("div", { className: "rule", hidden: true });
   const table = htmlElement("table", { className: "readout", hidden: true });
@@ -21,6 +21,7 @@ function readOutDvh(plot, { step, right, top }, runs) {
   function show(wanted, percent = 50) {
     level = Math.max(0, Math.min(last, wanted));
     const on = curves.filter((curve) => !switchedOff.has(curve.structure));
+    for (const curve of on) curve.volumes = volumesOf(curve.path, top); // a blend's change
     const volume = (curve) => curve.volumes[level] ?? 0;
     const gap = (curve) => Math.abs(volume(curve) - percent);
     const nearest = on.reduce((best, curve) => (gap(curve) < gap(best) ? curve : best), on[0]);

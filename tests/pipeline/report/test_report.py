@@ -23,7 +23,9 @@ from bixel.pipeline.report.charts import round_ticks
 def test_one_plan(show, case):
     page = show(plan(case, gy=47.499))
     assert "not a medical device" in texts(page, "header")[0]
-    assert texts(page, "#overview dd") == ["fmo", "done", "12.5", "1 of 2", "2 32 beamlets", "1.50 s"]
+    technique, hottest, met = texts(page, "#overview dd")
+    assert (technique, met) == ("2 beams", "1 of 2") and hottest.endswith(" Gy in PTV")
+    assert "Method fmo, done in 1.50 s." in texts(page, "#overview .note")[0]
     assert texts(page, "#goals tbody td.n") == ["47.499 Gy fail", "0.00 Gy pass"]
     row = texts(page, "#statistics tbody tr")[0]  # the dose is a step, so it falls within the outer voxels
     assert row.startswith(f"PTV {TARGET.sum() * 0.06:.2f} cc 41.") and row.endswith(" 47.50" * 4)
@@ -89,7 +91,7 @@ def test_bare_case_and_a_plan_cancelled_at_once(show, tmp_path, missing, planes)
     summary = {"method": "fmo", "status": "cancelled", "objective": 0.0, "seconds": 0.0}
     page = show(replace(result, summary=summary, history={}, positions_mm=[None] * 2, fluence=[np.zeros(16)] * 2))
     assert [len(find(page, part)) for part in (".plane", "#fluence .bars", "#dvh .plot")] == [planes, 2, 1]
-    assert "cancelled" in texts(page, "#overview dd")
+    assert texts(page, "#overview .note .bad") == ["cancelled"]
 
 
 def test_comparison(show, case):

@@ -278,11 +278,11 @@ def test_the_keyboard_reads_the_dose_at_the_crosshair_which_a_zoomed_plane_follo
     page = show(replace(plan(case), dose=NOISE))
     find(page, "[name=zoom]")[0].send_keys(Keys.END)
     (z, y, x), axial = slices(page), find(page, ".plane")[0]
-    axial.send_keys(Keys.SHIFT, *[Keys.RIGHT] * 15, Keys.DOWN)
+    axial.send_keys(Keys.SHIFT, *[Keys.LEFT] * 15, Keys.DOWN)
     settle(page)
-    assert texts(axial, "output") == [reading([z, y + 1, x + 15])]
+    assert texts(axial, "output") == [reading([z, y + 1, x - 15])]
     left, _, width, _ = map(float, find(axial, "svg")[0].get_dom_attribute("viewBox").split())
-    assert left < GRID.axis_mm(2)[x + 15] < left + width and left > GRID.axis_mm(2)[x]
+    assert left < GRID.axis_mm(2)[x - 15] < left + width < GRID.axis_mm(2)[x]
 
 
 def test_a_click_on_a_maximum_goes_to_a_peak_between_the_voxel_centres(show, case):
