@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from bixel.client import problem, run
+from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
 from bixel.datasets.store.case import PathLike
+from bixel.pipeline.aims.prescription import COLD_WEIGHT, HOT_WEIGHT, TISSUE_WEIGHT
 from bixel.pipeline.cohort import Cohort
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs.cohort_folder import stored_cohort
@@ -40,7 +42,8 @@ def blend(
                 raise InputError(f"The case or the machine has changed since {cohort.folder} ran. Resume it first.")
             return own.deliver(sum(w * np.concatenate(plan.fluence) for w, plan in parts), output, overwrite=overwrite)
     dose = sum(w * plan.evaluation.courses[0].dose.values for w, plan in parts)
-    job |= {"mimic": {"dose": dose}, "output": output, "objective": [], "derive": None}
+    job |= {"mimic": {"dose": dose}, "output": output, "objective": _staying_at(dose, parts[0][1]), "derive": None}
+    job["beams"] = {"targets": list(parts[0][1].summary["prescription"])} | job.get("beams", {})
     if arcs and asked.method != "vmat":
         job["method"] = "vmat"
         job["beams"] = {k: v for k, v in job.get("beams", {}).items() if k not in ("gantry", "couch", "collimator")}
@@ -53,6 +56,16 @@ def blend(
     result = run(job, overwrite=overwrite)
     assert isinstance(result, Result)
     return result
+
+
+def _staying_at(dose: Floats, plan: Result) -> list[dict[str, Any]]:
+    """Mimicking alone gives an organ less where that is free, and so leaves the trade-off that was chosen."""
+    of_target, of_other = {"under": COLD_WEIGHT, "over": HOT_WEIGHT}, {"under": TISSUE_WEIGHT, "over": TISSUE_WEIGHT}
+    return [
+        {"structure": name, "dose": dose, **(of_target if name in plan.summary["prescription"] else of_other)}
+        for name, voxels in plan.case.structures.items()
+        if len(voxels)
+    ]
 
 
 def _parts(cohort: Cohort, shares: Mapping[Any, float]) -> list[tuple[float, Result]]:
