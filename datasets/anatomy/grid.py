@@ -88,8 +88,9 @@ def _overlap(source: Grid, target: Grid, axis: int) -> Iterator[tuple[slice, Sin
     """Along one axis, for a run of target cells at a time: the source cells near them, and the share of each target
     cell (rows) that each of those (columns) fills."""
     wide, narrow, centres = target.spacing_mm[axis], source.spacing_mm[axis], source.axis_mm(axis)
+    reach = wide + narrow
     for ours in np.array_split(target.axis_mm(axis)[:, None], 1 + target.shape[axis] // 1024):
-        near = slice(*np.searchsorted(centres, [ours.min() - wide - narrow, ours.max() + wide + narrow]))
+        near = slice(*np.searchsorted(centres, [ours.min(initial=np.inf) - reach, ours.max(initial=-np.inf) + reach]))
         theirs = centres[near]
         length = np.minimum(ours + wide / 2, theirs + narrow / 2) - np.maximum(ours - wide / 2, theirs - narrow / 2)
         yield near, np.where(length > 1e-6 * wide, length / wide, 0).astype(np.float32)
