@@ -41,7 +41,7 @@ def blend(
             if any(own.beams != plan.beams for _, plan in parts):
                 raise InputError(f"The case or the machine has changed since {cohort.folder} ran. Resume it first.")
             return own.deliver(sum(w * np.concatenate(plan.fluence) for w, plan in parts), output, overwrite=overwrite)
-    dose = sum(w * plan.evaluation.courses[0].dose.values for w, plan in parts)
+    dose = np.sum([w * plan.evaluation.courses[0].dose.values for w, plan in parts], axis=0)
     job |= {"mimic": {"dose": dose}, "output": output, "objective": _staying_at(dose, parts[0][1]), "derive": None}
     job["beams"] = {"targets": list(parts[0][1].summary["prescription"])} | job.get("beams", {})
     if arcs and asked.method != "vmat":
