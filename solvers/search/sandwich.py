@@ -1,4 +1,4 @@
-"""Where a convex trade-off surface is least known, after Bokrantz and Forsgren (INFORMS J. Comput., 2013).
+"""Where a convex trade-off surface is least known, by the sandwich method.
 
 Each plan has the least sum of costs for its weights. So the surface lies between the blends of the plans, and the
 planes through them that their weights are normal to. Costs are taken as shares of their ranges over the plans.
