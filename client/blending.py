@@ -11,7 +11,7 @@ from bixel.client import problem, run
 from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
 from bixel.datasets.store.case import PathLike
-from bixel.pipeline.aims.prescription import COLD_WEIGHT, HOT_WEIGHT, TISSUE_WEIGHT
+from bixel.pipeline.aims.prescription import COLD_WEIGHT
 from bixel.pipeline.cohort import Cohort
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs.cohort_folder import stored_cohort
@@ -60,9 +60,8 @@ def blend(
 
 def _staying_at(dose: Floats, plan: Result) -> list[dict[str, Any]]:
     """Mimicking alone gives an organ less where that is free, and so leaves the trade-off that was chosen."""
-    of_target, of_other = {"under": COLD_WEIGHT, "over": HOT_WEIGHT}, {"under": TISSUE_WEIGHT, "over": TISSUE_WEIGHT}
     return [
-        {"structure": name, "dose": dose, **(of_target if name in plan.summary["prescription"] else of_other)}
+        {"structure": name, "dose": dose, "under": COLD_WEIGHT, "over": COLD_WEIGHT}
         for name, voxels in plan.case.structures.items()
         if len(voxels)
     ]
