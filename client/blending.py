@@ -32,6 +32,8 @@ def blend(
         raise InputError(f"Only the plans of a job with [pareto] can be blended, and that of {cohort.folder} has none.")
     if arcs and segments:
         raise InputError("A blend is either arcs or segments. Choose one.")
+    if segments and asked.method == "vmat":
+        raise InputError("These plans are arcs, so their blend is too. Leave out `segments`.")
     parts = _parts(cohort, shares)
     job = asked._given({"output", "cluster", "start_from"})
     job["pareto"] = {"between": asked.pareto.between, "weights": [0] * len(asked.pareto.between)}
@@ -46,10 +48,8 @@ def blend(
     job["beams"] = {"targets": list(parts[0][1].summary["prescription"])} | job.get("beams", {})
     if arcs and asked.method != "vmat":
         job["method"] = "vmat"
-        job["beams"] = {k: v for k, v in job.get("beams", {}).items() if k not in ("gantry", "couch", "collimator")}
+        job["beams"] = {k: v for k, v in job["beams"].items() if k not in ("gantry", "couch", "collimator")}
         job["delivery"] = {k: v for k, v in job.get("delivery", {}).items() if k not in ("segments", "levels")}
-    elif segments and asked.method == "vmat":
-        raise InputError("These plans are arcs, so their blend is too. Leave out `segments`.")
     else:
         job["delivery"] = job.get("delivery", {}) | ({"segments": segments} if segments else {})
         job["start_from"] = max(parts, key=lambda part: part[0])[1].folder

@@ -40,8 +40,8 @@ class Explorer:
         """A run that has begun keeps its place, so that a resumed cohort keeps the run."""
         with suppress(OSError, tomllib.TOMLDecodeError, KeyError):
             job = tomllib.loads((self._folder / run / JOB).read_text(encoding="utf-8"))
-            start = {START: str(self._folder / Path(job[START]).name)} if START in job else {}
-            return {WEIGHTS: job["pareto"]["weights"]} | (start if Path(job.get(START, "")).name in self._runs else {})
+            weights, start = {WEIGHTS: job["pareto"]["weights"]}, Path(job.get(START, "")).name
+            return weights | {START: str(self._folder / start)} if start in self._runs else weights
         return None
 
     def _new(self, run: str, ended: Mapping[str, Row]) -> dict[str, Any] | None:

@@ -35,7 +35,7 @@ def with_dashboard(cluster: Cluster, settings: ClusterSettings) -> Cluster:
 
     if (page := install(cluster.client, own=True)) is None:
         return cluster
-    return replace(cluster, dashboard=f"http://{LOOPBACK}:{page.port}{page.path}", tunnel=tunnel(page.port))
+    return replace(cluster, dashboard=page.url, tunnel=tunnel(page.port))
 
 
 @contextmanager

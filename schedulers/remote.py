@@ -46,7 +46,7 @@ def remote_cluster(settings: ClusterSettings) -> Iterator[Cluster]:
         if settings.dashboard and (page := install(client)):
             host = get_address_host(address)
             ssh = tunnel(page.port, None if host in (LOOPBACK, "localhost") else host)
-            cluster = replace(cluster, dashboard=f"http://{LOOPBACK}:{page.port}{page.path}", tunnel=ssh)
+            cluster = replace(cluster, dashboard=page.url, tunnel=ssh)
         yield cluster
 
 
@@ -58,6 +58,6 @@ def users_cluster(client: distributed.Client) -> Cluster:
     if str(client.scheduler.address).startswith(
         "inproc"
     ):  # where Dask names this machine by an address it may not serve
-        return replace(cluster, dashboard=f"http://{LOOPBACK}:{page.port}{page.path}")
+        return replace(cluster, dashboard=page.url)
     base = client.dashboard_link.removesuffix("/status").removesuffix(page.path.removesuffix("/bixel"))
     return replace(cluster, dashboard=base + page.path)

@@ -2,8 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations, pairwise
 from pathlib import Path
@@ -37,7 +36,7 @@ def blending(rows: Sequence[Row], folder: Path, surface: dict[str, Any] | None) 
     values = np.array([[line["value"] for line in row.traded] for row in numbered.values()])
     first = _most_even(values * [line["sign"] for line in lines])
     shown = replace(runs_of([results[first]])[0], veil=veils_of(results)[0])
-    charts, goals = list(_charts(lines, values)), shown.verdict["goals"]
+    charts, goals = _charts(lines, values), shown.verdict["goals"]
     samples, spans = _samples(results, list(shown.colours))
     facts = {
         "rows": list(numbered),
@@ -45,11 +44,11 @@ def blending(rows: Sequence[Row], folder: Path, surface: dict[str, Any] | None) 
         "command": f"bixel blend {shlex.quote(folder.name)}",
         "spans": spans,
         "metrics": [
-            _measure(shown, line["structure"], line["metric"], None) | {"sign": line["sign"], "values": own}
+            _measure(shown, line["structure"], line["metric"], metric_goal) | {"sign": line["sign"], "values": own}
             for line, own in zip(lines, values.T.tolist(), strict=True)
         ],
         "goals": [
-            _measure(shown, goal["structure"], None, goal["require"])
+            _measure(shown, goal["structure"], goal["require"], prescribed_goal)
             | {"values": [result.summary["verdict"]["goals"][place]["value"] for result in results]}
             for place, goal in enumerate(goals)
         ],
@@ -98,13 +97,12 @@ def _samples(results: Sequence[Result], names: Sequence[str]) -> tuple[Packed, l
     return packed, list(pairwise(ends))
 
 
-def _measure(shown: Shown, structure: str, metric: str | None, require: str | None) -> dict[str, Any]:
+def _measure(shown: Shown, structure: str, text: str, read: Callable[..., Goal]) -> dict[str, Any]:
     """How the script reads a metric or a goal from the samples. With no `kind`, it mixes the plans' own values."""
-    seen, goal = shown.result.evaluation, None
-    with suppress(InputError):
-        read, text = (metric_goal, metric) if metric else (prescribed_goal, require)
-        goal = read(seen.case, structure, text or "", seen.prescription, seen.fractions)
-    if not goal:
+    seen = shown.result.evaluation
+    try:
+        goal = read(seen.case, structure, text, seen.prescription, seen.fractions)
+    except InputError:
         return {}
     asked = goal.requirement
     known = {

@@ -1,5 +1,6 @@
 """Bixel's cache: what it holds, which runs use it, and pruning it."""
 
+import os
 import re
 import shutil
 import threading
@@ -38,6 +39,12 @@ class Entry:
     used: float  # when, in seconds since 1970
     beams: int = 0
     in_use: bool = False
+
+
+def use_cache(folder: str) -> None:
+    """On a worker. A batch system need not pass on the driver's environment."""
+    if str(cache_folder()) != folder:
+        os.environ["BIXEL_CACHE"] = folder
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Checking a job's runs before any is queued, and what they will need."""
 
-import os
 import threading
 import warnings
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from bixel.datasets.importers.dicom.files import files_below
 from bixel.datasets.store.sources import cache_folder
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.members import Member, members_of
-from bixel.pipeline.runs.cache import case_in_use
+from bixel.pipeline.runs.cache import case_in_use, use_cache
 from bixel.pipeline.study.checking import check_job
 from bixel.pipeline.study.estimate import Estimate, asked_for, estimate_of, of_many
 from bixel.schedulers.connect import open_cluster
@@ -35,8 +34,7 @@ class Checked(NamedTuple):
 
 
 def _checked(job: Job, member: Member, cache: str) -> Checked:
-    if str(cache_folder()) != cache:
-        os.environ["BIXEL_CACHE"] = cache  # a batch system need not pass on the environment
+    use_cache(cache)
     try:
         with shortage_reported(), case_in_use(job, None) as case:
             study = check_job(job, case)

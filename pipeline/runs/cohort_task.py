@@ -1,7 +1,6 @@
 """One run of a cohort, from its case to its report, inside one task: the driver does none of a run's work."""
 
 import math
-import os
 import socket
 import threading
 import time
@@ -13,12 +12,11 @@ from pathlib import Path
 from typing import Any, cast
 
 from bixel.datasets.errors import InputError, shortage_reported
-from bixel.datasets.store.sources import cache_folder
 from bixel.pipeline.cohort_table import ROW_KEYS
 from bixel.pipeline.files import JOB, LOG, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.job.file import Job, toml_text
 from bixel.pipeline.runs import folder as run_folder
-from bixel.pipeline.runs.cache import case_in_use
+from bixel.pipeline.runs.cache import case_in_use, use_cache
 from bixel.pipeline.runs.changes import changes_since
 from bixel.pipeline.runs.cohort_folder import folder_of, has_plan, keep_outdated
 from bixel.pipeline.runs.driver import attend, carried_out, concluded, working
@@ -38,8 +36,7 @@ LOCK_SECONDS = 60.0  # for an earlier attempt, on a worker that is leaving, to l
 def run_member(job: Job, cache: str, last: bool) -> dict[str, Any] | None:
     """The run's summary, or None where its worker is leaving. After a case's `last` run its beams are dropped."""
     folder, abandoned = folder_of(job), halter(math.inf)
-    if str(cache_folder()) != cache:
-        os.environ["BIXEL_CACHE"] = cache  # a batch system need not pass on the driver's environment
+    use_cache(cache)
     try:
         if not (folder.parent / SUMMARY).exists():
             raise InputError(

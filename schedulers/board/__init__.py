@@ -14,6 +14,7 @@ import distributed
 
 from bixel.datasets.errors import persisting
 from bixel.schedulers.board import page
+from bixel.schedulers.network import LOOPBACK
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,11 @@ _OUTBOXES: WeakKeyDictionary[distributed.Client, _Outbox] = WeakKeyDictionary()
 class Place(NamedTuple):
     port: int
     path: str
+
+    @property
+    def url(self) -> str:
+        """On the scheduler's machine, or through a tunnel."""
+        return f"http://{LOOPBACK}:{self.port}{self.path}"
 
 
 def install(client: distributed.Client, *, own: bool = False) -> Place | None:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from bixel.datasets.anatomy.lesions import diameter_mm
 from bixel.datasets.linac.geometry import beam_axes
 from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.style import STEREOTACTIC, lesions_of
@@ -76,7 +77,7 @@ def collimator_for(study: Study, arc: ArcTable, number: int, targets: list[str])
     if study.style is not STEREOTACTIC or len(lesions := lesions_of(case, targets)) < 2:
         return COLLIMATORS[number % 2]
     centres = np.array([case.grid.points_mm(own).mean(axis=0) for own in lesions])
-    radii = np.cbrt([3000 * len(own) * case.grid.voxel_cc / (4 * math.pi) for own in lesions]) + 2.5
+    radii = np.array([diameter_mm(len(own) * case.grid.voxel_cc) / 2 for own in lesions]) + 2.5
 
     def shared_mm(collimator: float) -> float:
         v = (

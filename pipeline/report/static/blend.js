@@ -16,7 +16,7 @@ const costs = blend.metrics.map(({ values }, n) => values.map((value) => value *
 function mixFor(moved, value) {
   const now = costs.map((own) => dot(own, shares));
   const wanted = value * scales[moved];
-  const free = [...costs.keys()].filter((n) => n !== moved && !locks[n].checked);
+  const others = [...costs.keys()].filter((n) => n !== moved);
   // The unknowns are what is taken from the present mix for each plan, how much of the way to `wanted` that goes, and
   // by how much the free metrics' worst loss stays under a whole range. With all at 0 it is the present mix.
   const changes = costs.map((own, n) => own.map((cost) => cost - now[n]));
@@ -27,9 +27,8 @@ function mixFor(moved, value) {
     [[...shares.map(() => 0), 0, 1], 2],
     [[...changes[moved], -way, 0], 1e-9],
     [[...changes[moved].map((change) => -change), way, 0], 1e-9],
-    ...[...costs.keys()].filter((n) => n !== moved).map((n) => (free.includes(n) ? [[...changes[n], 0, 1], 1] : [[...changes[n], 0, 0], 1e-9])),
+    ...others.map((n) => (locks[n].checked ? [[...changes[n], 0, 0], 1e-9] : [[...changes[n], 0, 1], 1])),
   ];
-  const others = [...costs.keys()].filter((n) => n !== moved);
   const cost = [...shares.map((_, plan) => 0.01 * others.reduce((sum, n) => sum + changes[n][plan], 0)), -1e4, -1];
   const taken = leastCost(cost, rows.map(([row]) => row), rows.map(([, bound]) => bound)).slice(0, -2);
   const kept = 1 - taken.reduce((sum, own) => sum + own);
@@ -61,7 +60,11 @@ function samplesOf(table, structure, mix) {
 
 function percentAbove(sorted, gy) {
   let [low, high] = [0, sorted.length];
-  while (low < high) sorted[(low + high) >> 1] < gy ? (low = ((low + high) >> 1) + 1) : (high = (low + high) >> 1);
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (sorted[middle] < gy) low = middle + 1;
+    else high = middle;
+  }
   return 100 * (1 - low / sorted.length);
 }
 

@@ -21,7 +21,10 @@ function readOutDvh(plot, { step, right, top }, runs) {
   function show(wanted, percent = 50) {
     level = Math.max(0, Math.min(last, wanted));
     const on = curves.filter((curve) => !switchedOff.has(curve.structure));
-    for (const curve of on) curve.volumes = volumesOf(curve.path, top); // a blend's change
+    for (const curve of on) {
+      const d = curve.path.getAttribute("d"); // a blend redraws it
+      if (d !== curve.d) Object.assign(curve, { d, volumes: volumesOf(curve.path, top) });
+    }
     const volume = (curve) => curve.volumes[level] ?? 0;
     const gap = (curve) => Math.abs(volume(curve) - percent);
     const nearest = on.reduce((best, curve) => (gap(curve) < gap(best) ? curve : best), on[0]);
