@@ -28,7 +28,7 @@ def main(patient="pt_213"):
         cohort = bixel.Cohort.open(folder)
         values = np.array([cohort.table[name].to_pylist() for name in BETWEEN]).T
         megabytes, rows = (folder / "report.html").stat().st_size / 1e6, []
-        for name, keys in {"sliding windows": {}, "10 segments": {"segments": 10}, "arcs": {"arcs": True}}.items():
+        for name, keys in {"sliding windows": {}, "90 segments": {"segments": 90}, "arcs": {"arcs": True}}.items():
             blend, plans = cohort.blend(SHARES, **keys), {row: cohort.result(row) for row in SHARES}
             off = [
                 blend.metric(own, "Dmean") - sum(w * plans[row].metric(own, "Dmean") for row, w in SHARES.items())

@@ -3,16 +3,16 @@
 import math
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bixel.client import problem, run
-from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
 from bixel.datasets.store.case import PathLike
-from bixel.pipeline.aims.prescription import COLD_WEIGHT
 from bixel.pipeline.cohort import Cohort
+from bixel.pipeline.evaluation.summed import pointwise
 from bixel.pipeline.result import Result
 from bixel.pipeline.runs.cohort_folder import stored_cohort
 
@@ -43,8 +43,7 @@ def blend(
             if any(own.beams != plan.beams for _, plan in parts):
                 raise InputError(f"The case or the machine has changed since {cohort.folder} ran. Resume it first.")
             return own.deliver(sum(w * np.concatenate(plan.fluence) for w, plan in parts), output, overwrite=overwrite)
-    dose = np.sum([w * plan.evaluation.courses[0].dose.values for w, plan in parts], axis=0)
-    job |= {"mimic": {"dose": dose}, "output": output, "objective": _staying_at(dose, parts[0][1]), "derive": None}
+    job |= {"mimic": {"dose": _mixed(parts), "exactly": True}, "output": output, "objective": [], "derive": None}
     job["beams"] = {"targets": list(parts[0][1].summary["prescription"])} | job.get("beams", {})
     if arcs and asked.method != "vmat":
         job["method"] = "vmat"
@@ -58,13 +57,11 @@ def blend(
     return result
 
 
-def _staying_at(dose: Floats, plan: Result) -> list[dict[str, Any]]:
-    """Mimicking alone gives an organ less where that is free, and so leaves the trade-off that was chosen."""
-    return [
-        {"structure": name, "dose": dose, "under": COLD_WEIGHT, "over": COLD_WEIGHT}
-        for name, voxels in plan.case.structures.items()
-        if len(voxels)
-    ]
+def _mixed(parts: list[tuple[float, Result]]) -> Result:
+    """A result, since an array would lack the dose between the voxel centres."""
+    shares = np.array([share for share, _ in parts])
+    dose = pointwise([plan.evaluation.courses[0] for _, plan in parts], lambda own: np.tensordot(shares, own, 1)).dose
+    return replace(parts[0][1], folder=None, dose=dose.values, sequenced_dose=None, judged=dose, earlier=())
 
 
 def _parts(cohort: Cohort, shares: Mapping[Any, float]) -> list[tuple[float, Result]]:

@@ -258,7 +258,7 @@ def blend(
     shares: Annotated[list[str], typer.Argument(metavar="ROW=SHARE...", help="As the cohort's report gives them.")],
     output: Annotated[Path | None, typer.Option(help="The run folder. Default: the cohort's, with -blend.")] = None,
     arcs: Annotated[bool, typer.Option("--arcs", help="Deliver it as arcs.")] = False,
-    segments: Annotated[int | None, typer.Option(min=1, help="Deliver it with so many segments a beam.")] = None,
+    segments: Annotated[int | None, typer.Option(min=1, help="Deliver it with so many segments in all.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Deliver and judge a mix of a Pareto cohort's plans."""

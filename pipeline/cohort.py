@@ -82,7 +82,7 @@ class Cohort:
     ) -> Result:
         """The mix of a [pareto] job's plans, such as `{0: 0.5, 8: 0.5}` of the table's rows, delivered and judged.
 
-        It is delivered as those plans are; or else as `arcs`, or with so many `segments` a beam. `output` is a run
+        It is delivered as those plans are; or else as `arcs`, or with so many `segments` in all. `output` is a run
         folder to write.
         """
         from bixel.blending import blend

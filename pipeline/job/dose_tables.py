@@ -41,6 +41,10 @@ class DoseTable(Table):
     layout: Word[Literal["openkbp"]] | None = None
 
 
+class MimicTable(DoseTable):
+    exactly: bool | None = None  # so that the plan is no better either
+
+
 class PriorTable(DoseTable):
     fractions: Annotated[Count, Field(le=1000)] | None = None
 

@@ -17,7 +17,7 @@ from bixel.datasets.tables.toml_tables import MOST_ITEMS, Document, Number, Posi
 from bixel.pipeline.job import sweep as sweeps
 from bixel.pipeline.job.arc_table import ArcTable
 from bixel.pipeline.job.cluster_table import ClusterTable
-from bixel.pipeline.job.dose_tables import Doses, DoseTable, PriorTable, for_case
+from bixel.pipeline.job.dose_tables import Doses, MimicTable, PriorTable, for_case
 from bixel.pipeline.job.function import OwnFunction
 from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
@@ -54,7 +54,7 @@ class Job(Document):
     reference: Doses | None = None  # to lay beside the plan's
     derive: Word[Literal["all", "goals", "none"]] | None = None  # what is added to the job's own objectives
     start_from: Annotated[str, Field(min_length=1)] | None = None  # a run folder
-    mimic: DoseTable | None = None
+    mimic: MimicTable | None = None
     prior: Annotated[Several[PriorTable], Field(min_length=1, max_length=20)] | None = None
     structure: Annotated[Several[StructureTable], Field(max_length=1000)] = []
     beams: BeamsTable | None = None

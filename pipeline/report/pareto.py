@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from bixel.datasets.anatomy.grid import Floats, Grid
 from bixel.datasets.errors import InputError
@@ -22,6 +23,7 @@ from bixel.pipeline.report.slices.viewer import dose_planes
 from bixel.pipeline.report.slices.volumes import Packed, Volume, pack_alike, pack_rounded
 from bixel.pipeline.report.styles import Shown, runs_of
 from bixel.pipeline.result import Result
+from bixel.workers.threads import in_threads
 
 # Of all plans together: the voxels of their doses, and the samples of their structures.
 MOST_VOXELS, MOST_SAMPLES = 7_000_000, 1_500_000
@@ -32,7 +34,7 @@ def blending(rows: Sequence[Row], folder: Path, surface: dict[str, Any] | None) 
     numbered = {number: row for number, row in enumerate(rows) if row.traded and row.status == "done"}
     if len(numbered) < 2:
         return ""
-    results, lines = [Result.open(folder / row.member.run) for row in numbered.values()], rows[min(numbered)].traded
+    results, lines = _opened([folder / row.member.run for row in numbered.values()]), rows[min(numbered)].traded
     values = np.array([[line["value"] for line in row.traded] for row in numbered.values()])
     first = _most_even(values * [line["sign"] for line in lines])
     shown = replace(runs_of([results[first]])[0], veil=veils_of(results)[0])
@@ -64,6 +66,12 @@ def blending(rows: Sequence[Row], folder: Path, surface: dict[str, Any] | None) 
     return render("pareto.html", [shown], facts=facts, **parts, **keys)
 
 
+def _opened(folders: Sequence[Path]) -> list[Result]:
+    """With one case for all, whose structures are then sampled once."""
+    results = in_threads(Result.open, folders, CPU_COUNT)
+    return [replace(result, case=results[0].case) for result in results]
+
+
 def _most_even(costs: Floats) -> int:
     shares = (costs - costs.min(axis=0)) / np.ptp(costs, axis=0).clip(1e-9)
     return int(shares.max(axis=1).argmin())
@@ -86,9 +94,10 @@ def _charts(lines: Sequence[dict[str, Any]], values: Floats) -> list[tuple[tuple
 def _samples(results: Sequence[Result], names: Sequence[str]) -> tuple[Packed, list[tuple[int, int]]]:
     """A row for each plan, with the same points of each structure; and where each structure's lie in it."""
     most, random = min(SAMPLES, MOST_SAMPLES // (len(results) * len(names))), np.random.default_rng(0)
+    sampled = in_threads(lambda own: {name: own.evaluation.doses(name)[0] for name in names}, results, CPU_COUNT)
     parts = []
     for name in names:
-        doses = np.array([result.evaluation.doses(name)[0] for result in results])
+        doses = np.array([own[name] for own in sampled])
         order = np.argsort(doses.mean(axis=0))  # one from each band of dose is better than a draw from all
         count = min(most, len(order))
         parts.append(doses[:, order[((np.arange(count) + random.random(count)) * len(order) / count).astype(int)]])

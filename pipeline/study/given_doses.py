@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from bixel.pipeline.study.study import Study
 
 UNKNOWN = 0.3  # of the highest dose: what tissue may get where the dose to mimic is 0, as if it had not been calculated
+EXACT = 0.006  # of the highest dose: how near a mean is held. A bound needs about half of that as room
 OF_TARGETS, OF_ORGANS = ("D99% >=", "D95% >=", "D1% <="), ("Dmean <=", f"D{SPOT_CC}cc <=")
 
 
@@ -39,7 +40,7 @@ def with_given_doses(study: "Study") -> "Study":
     job, case, notes = study.job, study.case, list[str]()
     if job.reference:
         seen, notes = noted_dose_on(case, job.reference)
-        study = replace(study, reference=Evaluation(case, seen.dose, study.prescription))
+        study = replace(study, reference=Evaluation(case, seen.dose))
     earlier = []
     for number, table in enumerate(job.prior or (), 1):
         seen, more = noted_dose_on(case, table.dose, table.layout, of_targets=False)
@@ -81,6 +82,7 @@ class Mimicked:
     def __init__(self, job: Job, case: Case, prescribed: dict[str, float]) -> None:
         assert job.mimic
         self.case, (self.seen, self.notes) = case, noted_dose_on(case, job.mimic.dose, job.mimic.layout)
+        self._exactly = bool(job.mimic.exactly)
         names = list(prescribed) or [
             case.structure_name(name) for name in (job.beams and job.beams.targets) or case.targets
         ]
@@ -95,6 +97,11 @@ class Mimicked:
             for name, gy in prescribed.items()
             if abs(medians[name] / gy - 1) > 0.15
         ]
+
+    @property
+    def _kept(self) -> list[str]:
+        """The structures that are to get neither more nor less."""
+        return [name for name, voxels in self.case.structures.items() if self._exactly and len(voxels)]
 
     def aims(self, *, smooth: bool) -> Aims:
         """Each voxel is penalised where it is worse off. A target's may come nearer to its own dose."""
@@ -114,18 +121,26 @@ class Mimicked:
             terms["Other tissue: no hotter"] = term(
                 ~taken, np.where(gy > 0, gy, UNKNOWN * level), among, over=TISSUE_WEIGHT
             )
+        for name in self._kept:
+            terms[f"{name}: as it is"] = term(row_mask(case, name), gy, under=COLD_WEIGHT, over=COLD_WEIGHT)
         aims = Aims(tuple(terms.values()), tuple(terms), (SMOOTHNESS,) * smooth, self.doses)
-        spared = sparing_tables(case, self.doses)
+        spared = [] if self._exactly else sparing_tables(case, self.doses)
         return replace(aims.plus(bind_objectives(case, spared, self.doses)), tables=()) if spared else aims
 
     def goals(self) -> tuple[Goal, ...]:
         """What the dose reaches in each target and organ."""
-        case, goals = self.case, []
+        case, wanted = self.case, dict[tuple[str, str], float]()
         in_target = np.any([row_mask(case, name) for name in self.doses], axis=0)
         for name in case.structures:
             if name in self.doses or is_organ(row_mask(case, name), np.asarray(in_target)):
                 small = not case.grid or case.volume_cc(name) < 2 * SPOT_CC
                 for head in OF_TARGETS if name in self.doses else OF_ORGANS[: 2 - small]:
-                    if gy := round(self.seen.metric(name, head.split()[0]), 2):
-                        goals.append(replace(bind_goal(case, name, f"{head} {gy:g} Gy", None), prior=False))
-        return tuple(goals)
+                    wanted[name, head] = self.seen.metric(name, head.split()[0])
+        for name in self._kept:
+            mean, room = self.seen.mean(name), EXACT * max(self.doses.values())
+            wanted |= {(name, "Dmean >="): mean - room, (name, "Dmean <="): mean + room}
+        return tuple(
+            replace(bind_goal(case, name, f"{head} {round(gy, 2):g} Gy", None), prior=False)
+            for (name, head), gy in wanted.items()
+            if round(gy, 2) > 0
+        )

@@ -112,7 +112,7 @@ def test_a_blend_is_delivered_as_arcs(cohort):
     blend = cohort.blend({0: 1, 3: 1}, arcs=True)
     for name in ("Rectum", "Bladder", "PTV"):
         mean = np.mean([cohort.result(row).metric(name, "Dmean") for row in (0, 3)])
-        assert blend.metric(name, "Dmean") == pytest.approx(mean, abs=1, rel=0.03)  # 8 mm voxels, and a hot target
+        assert blend.metric(name, "Dmean") == pytest.approx(mean, abs=1)
     assert np.ptp(blend.treatments[0].gantry) > 300
     for shares in ({9: 1}, {0: -1}, {}):
         with pytest.raises(bixel.InputError, match="row"):
