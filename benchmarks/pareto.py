@@ -22,9 +22,9 @@ def main(patient="pt_213"):
         with tarfile.open(DATA / "openkbp" / "cohort.tar.xz") as archive:
             archive.extractall(scratch, filter="data")
         job = patient_job(Path(scratch, patient))
-        one = min(whole_run(job, scratch)[0] for _ in range(2))
-        job |= {"pareto": {"between": BETWEEN, "plans": 12}, "cluster": {"workers": 2}}
-        seconds, _, folder = whole_run(job, scratch)
+        many = job | {"pareto": {"between": BETWEEN, "plans": 12}, "cluster": {"workers": 2}}
+        runs = [whole_run(own, scratch) for _ in range(3) for own in (job, many)]
+        (one, seconds), folder = np.median(np.reshape([run[0] for run in runs], (3, 2)), axis=0), runs[-1][2]
         cohort = bixel.Cohort.open(folder)
         values = np.array([cohort.table[name].to_pylist() for name in BETWEEN]).T
         megabytes, rows = (folder / "report.html").stat().st_size / 1e6, []

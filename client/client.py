@@ -31,8 +31,7 @@ from bixel.schedulers.cluster import Cluster
 from bixel.schedulers.connect import open_cluster
 from bixel.schedulers.remote import users_cluster
 from bixel.warm_up import compiling_ahead
-from bixel.workers.kept import clear_all
-from bixel.workers.resident import RESIDENT
+from bixel.workers.resident import forget_all
 
 if TYPE_CHECKING:
     from bixel.own_solver import Problem
@@ -42,19 +41,13 @@ if TYPE_CHECKING:
 def _own_cluster(table: ClusterTable, folder: Path | None, on_job: Callable[[str], None]) -> Iterator[Cluster]:
     def release() -> None:
         cluster.release()
-        _forget_beams()
+        forget_all()  # local workers live in this process
 
     try:
         with open_cluster(table.settings(), folder, on_job) as cluster:
             yield replace(cluster, release=release)
     finally:
-        _forget_beams()
-
-
-def _forget_beams() -> None:
-    """Local workers live in this process."""
-    RESIDENT.clear()
-    clear_all()
+        forget_all()
 
 
 @contextmanager

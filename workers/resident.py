@@ -30,6 +30,7 @@ from bixel.solvers.operator import Operator, PlainOperator
 from bixel.workers.engine.beamlets import edges_of, lattice_of
 from bixel.workers.engine.factored import Factored
 from bixel.workers.engine.planes import Planes, Precision
+from bixel.workers.kept import clear_all
 from bixel.workers.matrices.block_matrix import BlockMatrix
 from bixel.workers.matrices.factored_matrix import FactoredBeam, FactoredMatrix
 from bixel.workers.threads import in_threads
@@ -217,3 +218,9 @@ class StreamedMatrix(PlainOperator):
 
     def gradient(self, y: Floats, squared: bool = False) -> Floats:
         return np.concatenate([piece.gradient(y, squared) for piece, _ in self._pieces()])
+
+
+def forget_all() -> None:
+    """All that this process keeps of cases and their beams."""
+    RESIDENT.clear()
+    clear_all()

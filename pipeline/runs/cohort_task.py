@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any, cast
 
 from bixel.datasets.errors import InputError, shortage_reported
+from bixel.datasets.store.arrays import digest
+from bixel.datasets.store.case import Case
 from bixel.pipeline.cohort_table import ROW_KEYS
 from bixel.pipeline.files import JOB, LOG, SUMMARY, read_summary, write_summary, write_whole
 from bixel.pipeline.job.file import Job, toml_text
@@ -20,17 +22,19 @@ from bixel.pipeline.runs.cache import case_in_use, use_cache
 from bixel.pipeline.runs.changes import changes_since
 from bixel.pipeline.runs.cohort_folder import folder_of, has_plan, keep_outdated
 from bixel.pipeline.runs.driver import attend, carried_out, concluded, working
+from bixel.pipeline.runs.fingerprint import case_content
 from bixel.pipeline.runs.heartbeat import locked, read_record
 from bixel.pipeline.study.checking import check_job
 from bixel.pipeline.work.progress import Progress
 from bixel.schedulers.cluster import Cluster
 from bixel.workers.graph.halting import halter
 from bixel.workers.in_place import InPlacePool
-from bixel.workers.kept import clear_all
-from bixel.workers.resident import RESIDENT
+from bixel.workers.kept import Kept
+from bixel.workers.resident import forget_all
 from bixel.workers.threads import one_blas_thread
 
 LOCK_SECONDS = 60.0  # for an earlier attempt, on a worker that is leaving, to let go
+_CASES = Kept[Case]()
 
 
 def run_member(job: Job, cache: str, last: bool) -> dict[str, Any] | None:
@@ -54,8 +58,7 @@ def run_member(job: Job, cache: str, last: bool) -> dict[str, Any] | None:
         return {"status": "failed", "error": str(error)}
     finally:
         if last:
-            RESIDENT.clear()
-            clear_all()
+            forget_all()
 
 
 @shortage_reported()
@@ -64,7 +67,7 @@ def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str,
     if job.solver.placement == "graph":  # there is one worker to spread it over
         job = job.model_copy(update={"solver": job.solver.model_copy(update={"placement": "task"})})
     with ExitStack() as stack:
-        study = check_job(job, stack.enter_context(case_in_use(job, folder)))
+        study = check_job(job, _as_last_seen(stack.enter_context(case_in_use(job, folder)), job))
         begun = has_plan(folder) and (folder / SUMMARY).exists()
         changed = changes_since(folder, study) if begun else []
         mode: run_folder.Mode = "resume" if begun and not changed else "overwrite"
@@ -83,6 +86,13 @@ def _planned(job: Job, folder: Path, abandoned: Callable[[], bool]) -> dict[str,
             raise CancelledError("The run was interrupted. It goes on when its cohort does.")
         result = concluded(run, work, began)
     return {key: result.summary[key] for key in ROW_KEYS if key in result.summary}
+
+
+def _as_last_seen(case: Case, job: Job) -> Case:
+    """The worker's runs share one object for a case, and with it the points that sample its structures."""
+    key = digest(str(case.path), case_content(case), case.renamed, repr(job.structure), *case.derived.values())
+    _CASES.put(key, case := _CASES.get(key) or case, 1, 2)
+    return case
 
 
 def record_failure(job: Job, error: Exception) -> dict[str, Any]:

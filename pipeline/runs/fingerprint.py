@@ -28,7 +28,7 @@ CASE_KEYS = {"case", "cases", "cohort", "series", "structure_set", "density_tabl
 def fingerprint_of(study: Study) -> Fingerprint:
     job = job_fingerprint(study, tomllib.loads(study.job_text), lambda path: content_of(path, study.job.output))
     job |= {} if study.fluence is None else {"fluence": digest(study.fluence)}
-    return job | {"case": _case_content(study.case), "dose engine": digest(ENGINE_VERSION)}
+    return job | {"case": case_content(study.case), "dose engine": digest(ENGINE_VERSION)}
 
 
 def job_fingerprint(study: Study, keys: Mapping[str, Any], content: Callable[[Path], str]) -> Fingerprint:
@@ -86,7 +86,7 @@ def content_of(path: Path, output: str | None) -> str:
     return digest(hashes)
 
 
-def _case_content(case: Case) -> str:
+def case_content(case: Case) -> str:
     """The store's attributes, and its arrays' checksums. Beams that were computed since are in groups of their own."""
     attributes = {key: value for key, value in read_attributes(case.path).items() if key not in ("name", "notes")}
     parts = {path.parent.name: read_attributes(path.parent) for path in case.path.glob("*/zarr.json")}
