@@ -39,18 +39,26 @@ def _print_verdict(verdict: Mapping[str, Any]) -> None:
     Console().print(Text(verdict["text"], style=style), soft_wrap=True)
 
 
+def _error(row: Mapping[str, Any]) -> str:
+    return f" ± {row['uncertainty']:.2f}" if "uncertainty" in row else ""
+
+
+def _outcome(row: Mapping[str, Any]) -> Text:
+    word, style = ("met", "green") if row["met"] else ("NOT MET", "bold red")
+    return Text(word + ", within noise" * row.get("within_noise", False), style=style)
+
+
 def _print_checks(verdict: Mapping[str, Any]) -> None:
-    words = {True: Text("met", style="green"), False: Text("NOT MET", style="bold red")}
     goals, unchecked = verdict.get("goals") or [], verdict.get("unchecked") or []
     if goals or unchecked:
-        rows = [(g["structure"], g["require"], f"{g['value']:.2f} {g['unit']}", words[g["met"]]) for g in goals]
+        rows = [(g["structure"], g["require"], f"{g['value']:.2f}{_error(g)} {g['unit']}", _outcome(g)) for g in goals]
         rows += [(g["structure"], g["require"], "–", Text("NOT CHECKED", style="bold red")) for g in unchecked]
         print_table(("Structure", "Goal", "Value", "Result"), rows, right=[2])
         for goal in goals:
             if "blocked_by" in goal:
                 print(f"In the way of {goal['structure']} {goal['require']}: {goal['blocked_by']}.")
     if limits := verdict.get("limits"):
-        rows = [(n["structure"], limit_text(n), f"{n['violation']:.3f} Gy", words[n["met"]]) for n in limits]
+        rows = [(n["structure"], limit_text(n), f"{n['violation']:.3f}{_error(n)} Gy", _outcome(n)) for n in limits]
         print_table(("Structure", "Limit", "Passed by", "Result"), rows, right=[2])
 
 

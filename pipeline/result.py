@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from bixel.pipeline.arrays import Arrays
     from bixel.pipeline.views.axes import Names, Reference, SomeAxes
 
+OPTIONAL_ARRAYS = ("sequenced_dose", "relaxation", "raw_dose", "raw_error")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -41,6 +43,7 @@ class Result:
     - `dose`: that of the fluence, as (z, y, x); or one value a matrix row, where the case has no grid.
     - `sequenced_dose`: that of the MLC segments, or None where the plan has none.
     - `relaxation`: of a repair, each voxel's change of limit: + raises a maximum, and − lowers a minimum.
+    - `raw_dose`, `raw_error`: of Monte Carlo, each voxel's dose as it was scored, and its standard error.
     - `summary`: a dict, as in summary.json. Its "verdict" has the goals and limits.
     - `history`: arrays of "iteration", "seconds" and "objective".
     - `job_text`: the job file, with its defaults filled in.
@@ -61,6 +64,9 @@ class Result:
     judged: Dose | None = None  # the dose that the verdict is on, if that is not just `dose`
     treatments: tuple[TreatmentBeam, ...] | None = None  # control points, where there are any
     earlier: tuple[tuple[Dose, int | None], ...] = ()  # the courses of [[prior]], each with its fractions
+    raw_dose: Floats | None = None
+    raw_error: Floats | None = None
+    own_engine: Dose | None = None  # the plan's dose by that, where `dose` is Monte Carlo's
 
     def __repr__(self) -> str:
         beams, place = f"{len(self.beams)} beam{'s' * (len(self.beams) > 1)}", f", in {self.folder}" * bool(self.folder)
@@ -173,9 +179,10 @@ class Result:
             judged=_read_dose(store, attributes["judged"], case, arrays) if "judged" in attributes else None,
             treatments=None if listed is None else unpacked(listed, read_array(store / "control_points")),
             earlier=tuple(
-                (_read_dose(store, own, case, {}, f"earlier_{n}_"), own["fractions"])
-                for n, own in enumerate(attributes.get("earlier", ()))
+                (_read_dose(store, course, case, {}, f"earlier_{n}_"), course["fractions"])
+                for n, course in enumerate(attributes.get("earlier", ()))
             ),
+            own_engine=_read_dose(store, own, case, {}, "own_") if (own := attributes.get("own_engine")) else None,
             **arrays,
         )
 
@@ -195,7 +202,7 @@ def write_result(result: Result, folder: Path) -> None:
 
 def write_plan(result: Result, store: Path) -> None:
     """The plan's arrays, and a copy of the anatomy so that the run folder stands alone."""
-    more = {name: array for name in ("sequenced_dose", "relaxation") if (array := getattr(result, name)) is not None}
+    more = {name: array for name in OPTIONAL_ARRAYS if (array := getattr(result, name)) is not None}
     attributes: dict[str, Any] = {
         "bixel": "plan",
         "format_version": FORMAT_VERSION,
@@ -212,6 +219,8 @@ def write_plan(result: Result, store: Path) -> None:
     if judged := result.judged:
         twins = (n for n in ("dose", "sequenced_dose") if np.array_equal(getattr(result, n), judged.values))
         attributes["judged"] = _packed(judged, next(twins, "judged_dose"), arrays)
+    if result.own_engine:
+        attributes["own_engine"] = _packed(result.own_engine, "own_dose", arrays, "own_")
     for n, (dose, fractions) in enumerate(result.earlier):
         listed = _packed(dose, f"earlier_{n}_dose", arrays, f"earlier_{n}_") | {"fractions": fractions}
         attributes.setdefault("earlier", []).append(listed)

@@ -6,7 +6,12 @@ from typing import Any
 Rows = Sequence[Mapping[str, Any]]
 
 MOST_NAMED = 3
-_DOSES = {"delivered": "the delivered dose", "ideal leaves": "the dose of ideal leaves", "ideal": "the ideal dose"}
+_DOSES = {
+    "delivered": "the delivered dose",
+    "ideal leaves": "the dose of ideal leaves",
+    "ideal": "the ideal dose",
+    "Monte Carlo": "the Monte Carlo dose",
+}
 _EARLY = {
     "cancelled": "The run was cancelled",
     "unfinished": "The run has not finished",
@@ -32,14 +37,19 @@ def verdict_of(goals: Rows, limits: Rows, dose: str, reason: str | None, uncheck
     if (worst := max((limit["violation"] for limit in limits if not limit["met"]), default=0)) > 0:
         text += f" A limit is passed by {worst:.3g} Gy."
     if unchecked:
-        named = "; ".join(f"{row['structure']} {row['require']}" for row in unchecked[:MOST_NAMED])
-        more = f", and {len(unchecked) - MOST_NAMED} more" if len(unchecked) > MOST_NAMED else ""
-        text += f" Not checked: {named}{more}."
+        text += f" Not checked: {_named(unchecked)}."
+    if noisy := [row for row in (*goals, *limits) if row.get("within_noise")]:
+        text += f" Noise could change the outcome of {_named(noisy)}."
     if reason in _EARLY:
         text += f" {_EARLY[reason]}."
     met, complete = held and reason not in ("cancelled", "unfinished"), reason not in _EARLY
     rows = {"goals": goals, "limits": limits, "unchecked": list(unchecked)}
     return {"dose": dose, "met": met, "complete": complete, **rows, "text": text}
+
+
+def _named(rows: Rows) -> str:
+    named = "; ".join(f"{row['structure']} {limit_text(row)}" for row in rows[:MOST_NAMED])
+    return named + f", and {len(rows) - MOST_NAMED} more" * (len(rows) > MOST_NAMED)
 
 
 def verdict_in(summary: Mapping[str, Any]) -> Mapping[str, Any]:

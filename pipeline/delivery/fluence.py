@@ -96,6 +96,11 @@ def maps_through(treatments: Sequence[TreatmentBeam], step_degrees: float = STEP
     return found
 
 
+def maps_apart(treatments: Sequence[TreatmentBeam]) -> list[FluenceMap]:
+    """Each beam's own, with nothing shared between arcs or their directions."""
+    return [own for beam in treatments if (drawn := Drawn.of(beam)) for own in drawn.each()]
+
+
 def _as_one(arcs: list[Drawn]) -> Drawn:
     """Arcs on one orbit share their directions, and so the tracing. Their fluences are turned to collimator 0."""
     if len(arcs) == 1:

@@ -19,6 +19,7 @@ from bixel.solvers.compiled import kernel
 
 STEPS = 10  # lattice steps in the distance criterion
 THRESHOLD_PERCENT = 10.0
+CRITERIA = ((3, 3), (3, 2), (2, 2))  # % and mm
 
 
 def pass_rate(

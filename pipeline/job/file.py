@@ -21,6 +21,7 @@ from bixel.pipeline.job.dose_tables import Doses, MimicTable, PriorTable, for_ca
 from bixel.pipeline.job.function import OwnFunction
 from bixel.pipeline.job.limit_tables import LimitTable, RepairTable, RobustTable
 from bixel.pipeline.job.method import METHOD_NAMES, method_named
+from bixel.pipeline.job.monte_carlo_table import MonteCarloTable
 from bixel.pipeline.job.pareto_table import ParetoTable
 from bixel.pipeline.job.search_table import SearchTable
 from bixel.pipeline.job.study_sheet import rows_in
@@ -67,6 +68,7 @@ class Job(Document):
     solver: SolverTable = SolverTable()
     search: SerializeAsAny[SearchTable] | None = None
     pareto: ParetoTable | None = None
+    monte_carlo: MonteCarloTable | None = None
     repair: RepairTable | None = None
     robust: RobustTable | None = None
     delivery: DeliveryTable = DeliveryTable()

@@ -34,6 +34,7 @@ OWN_KEYS = {
     "mimic": "a [mimic] table",
     "prior": "[[prior]] tables",
     "pareto": "a [pareto] table",
+    "monte_carlo": "a [monte_carlo] table",
 }
 
 

@@ -14,6 +14,7 @@ from bixel.datasets.store.beam import read_positions
 from bixel.pipeline.delivery.calculation import are_computed, doses_of, maps_of
 from bixel.pipeline.delivery.fluence import maps_through
 from bixel.pipeline.delivery.segments import sequence_plan
+from bixel.pipeline.delivery.tally import Tally
 from bixel.pipeline.delivery.treatments import is_stand_in, treatments_of
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.evaluation.limits import as_judged, excess_by_row
@@ -36,6 +37,7 @@ class Assessment:
     treatments: tuple[TreatmentBeam, ...] | None
     rounded: Floats | None = None  # the fluence of the segments, where ideal leaves round it
     hazards: tuple[list[Floats], ...] = ()  # each limit's excess by chance: of the ideal fluence, and of the delivered
+    tally: Tally | None = None  # where the judged dose is Monte Carlo's
 
     @property
     def delivered(self) -> bool:
@@ -90,6 +92,8 @@ def assess(study: Study, plan: Plan, pool: Pool | None) -> Assessment:
     if (treatments := plan.treatments) is not None:
         if not all(one.machine for one in treatments):
             return Assessment(study, plan, seen := by_matrices(plan.x), seen, seen, treatments)
+        if tally := plan.tally(study):
+            return Assessment(study, plan, seen := Evaluation(case, tally.dose), seen, seen, treatments, tally=tally)
         seen = plan.judged or Evaluation(case, doses_of(case, [maps_through(treatments)], pool, study.refinement)[0])
         ideal = seen if study.full_kernels or is_stand_in(beams.beams[0]) else by_matrices(plan.x)
         return Assessment(study, plan, ideal, seen, seen, treatments)

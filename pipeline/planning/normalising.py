@@ -60,6 +60,9 @@ def _scaled(study: Study, plan: Plan, factor: float) -> Plan:
         dose=None if plan.dose is None else factor * plan.dose,
         treatments=plan.treatments and tuple(map(treatment, plan.treatments)),
         facts={key: value for key, value in plan.facts.items() if key != "limits"},  # they are checked again
+        memo_arrays={name: factor * gy for name, gy in plan.memo_arrays.items()}
+        if plan.tally(study)
+        else plan.memo_arrays,
         judged=None,
     )
 

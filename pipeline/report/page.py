@@ -38,6 +38,7 @@ SECTIONS: tuple[Callable[[Sequence[Shown]], str], ...] = (
     sections.warnings,
     dose_planes,
     difference,
+    sections.monte_carlo,
     dvh,
     sections.goals,
     sections.limits,

@@ -13,21 +13,21 @@ from bixel.pipeline.verdict import verdict_in
 
 
 def reference_for(result: Result, given: GivenDose | None) -> Result | None:
-    """The given dose or else the job's, checked against the result's goals. None where there is none."""
+    """The given dose, the job's, or else the one that Monte Carlo checks; with the result's goals checked on it."""
+    summary: dict[str, Any] = {"fractions": result.evaluation.fractions, "prescription": result.evaluation.prescription}
     layout = None
     if given is None or (isinstance(given, Sequence) and not given):
         job = tomllib.loads(result.job_text)
         mimic = {} if "reference" in job else job.get("mimic", {})
-        given, layout = job.get("reference") or mimic.get("dose", []), mimic.get("layout")
-        if not (given and all(Path(path).exists() for path in given)):
-            return None
-    seen, notes = noted_dose_on(result.case, given, layout)
-    dose = seen.dose
-    summary: dict[str, Any] = {
-        "warnings": notes,
-        "fractions": result.evaluation.fractions,
-        "prescription": result.evaluation.prescription,
-    }
+        paths, layout = job.get("reference") or mimic.get("dose", []), mimic.get("layout")
+        given = paths if paths and all(Path(path).exists() for path in paths) else None
+    if given is not None:
+        seen, summary["warnings"] = noted_dose_on(result.case, given, layout)
+        dose = seen.dose
+    elif result.own_engine:
+        dose, summary["label"] = result.own_engine, "dose of Bixel's own engine"
+    else:
+        return None
     other = replace(result, dose=dose.values, sequenced_dose=None, judged=dose, summary=summary)
     lines = zip(other.evaluation.goals(goals_of(result)), verdict_in(result.summary)["goals"], strict=True)
     summary["goals"] = [line | {key: own[key] for key in own.keys() & {"prior"}} for line, own in lines]

@@ -56,6 +56,11 @@ def warnings(runs: Sequence[Shown]) -> str:
     return render("warnings.html", runs, warnings=found) if found else ""
 
 
+def monte_carlo(runs: Sequence[Shown]) -> str:
+    found = [run for run in runs if "monte_carlo" in run.result.summary]
+    return render("monte_carlo.html", runs, found=found) if found else ""
+
+
 def goals(runs: Sequence[Shown]) -> str:
     rows: dict[tuple[str, str, bool], list[dict[str, Any] | None]] = {}
     for column, run in enumerate(runs):

@@ -37,7 +37,7 @@ class Shown:
 def runs_of(results: Sequence[Result], reference: Result | None = None) -> list[Shown]:
     colours, labelled = _colours(results), list(zip(results, _labels(results), strict=True))
     if reference:
-        labelled.append((reference, "reference dose"))
+        labelled.append((reference, reference.summary.get("label", "reference dose")))
     return [
         Shown(
             result,

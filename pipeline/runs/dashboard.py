@@ -71,10 +71,12 @@ class LivePage(_Card):
             state["goals"] = list(event.goals)
         elif event.kind == "step":
             state["stage"] = event.line()
-            if event.objective is not None:
+            if event.uncertainty is not None:
+                state["measure"] = "Uncertainty, %"
+            if (value := event.objective if event.uncertainty is None else 100 * event.uncertainty) is not None:
                 if len(state["history"]) >= MOST_POINTS:
                     state["history"] = state["history"][::2]
-                state["history"].append([time.monotonic() - self._began, event.objective])
+                state["history"].append([time.monotonic() - self._began, value])
         if event.kind == "goals" or time.monotonic() - self._sent_at >= 0.5:
             self._sent_at = time.monotonic()
             self._publish()

@@ -179,7 +179,8 @@ def working(
     run = Run(study, pool, progress, cluster.workers, folder, watched=bool(cluster.dashboard), stages=stages)
     if folder and (resumed := load_checkpoint(folder, run.beam_set([]))):
         run.resumed = run.best = resumed
-        progress.note(f"Resuming at iteration {resumed.history[-1][0]}, objective {resumed.history[-1][2]:.6g}.")
+        step, _, objective = resumed.history[-1]
+        progress.note("Resuming." if study.given else f"Resuming at iteration {step}, objective {objective:.6g}.")
     progress.run = run
     try:
         with run.closing:

@@ -20,7 +20,7 @@ from bixel.workers.tasks.beams import ENGINE_VERSION
 Fingerprint = dict[str, str]  # by a key's name, such as "delivery fractions"
 
 # Where a job runs, and for how long. A run that its time limit cut short counts as unfinished.
-_FREE = {"output", "cluster", "solver placement", "solver time_limit", "search time_limit"}
+_FREE = {"output", "cluster", "solver placement", "solver time_limit", "search time_limit", "monte_carlo uncertainty"}
 # These say how the case is read. It counts by the store that they lead to.
 CASE_KEYS = {"case", "cases", "cohort", "series", "structure_set", "density_table"}
 

@@ -1,8 +1,9 @@
 """The run folder: claiming it for a run, and storing the result."""
 
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from bixel.datasets.errors import InputError
 from bixel.pipeline.files import (
@@ -57,7 +58,7 @@ def check_free(folder: Path | None, mode: Mode, cohort: bool = False) -> None:
         raise InputError(f"{folder} holds {held}, and the job is {wanted}. Choose another output.")
     if mode == "new" and cohort and any([*folder.glob(f"*/{PLAN}"), *folder.glob(f"*/{CHECKPOINT}")]):
         raise InputError(f"{folder} holds a cohort already ({status}). Add --resume, or --overwrite to start again.")
-    if mode == "new" and (folder / CHECKPOINT).exists():
+    if mode == "new" and (folder / CHECKPOINT).exists() and not is_final(read_summary(folder)):
         raise InputError(f"{folder} holds an unfinished run ({status}). Add --resume, or --overwrite to start again.")
     if mode == "new" and (folder / PLAN).exists():
         raise InputError(f"{folder} holds a run already ({status}). Choose another output, or add --overwrite.")
@@ -70,7 +71,7 @@ def claim(folder: Path, study: Study, mode: Mode, status: str) -> Literal["claim
     going_on = mode in ("resume", "queued") and bool(earlier)
     if going_on:
         refuse_changes(folder, changes_since(folder, study))
-        if earlier["status"] == "done" and is_final(earlier):
+        if earlier["status"] == "done" and is_final(earlier) and not _wants_more_histories(study, earlier):
             return "finished"
         # An earlier plan stays readable until a better one takes its place.
         summary = {key: value for key, value in earlier.items() if key != "error"}
@@ -83,6 +84,11 @@ def claim(folder: Path, study: Study, mode: Mode, status: str) -> Literal["claim
     clear_records(folder, mode, going_on)
     write_whole(folder / JOB, study.job_text.encode())
     return "claimed"
+
+
+def _wants_more_histories(study: Study, summary: Mapping[str, Any]) -> bool:
+    table = study.job.monte_carlo
+    return bool(table and table.uncertainty < summary["monte_carlo"]["uncertainty"])
 
 
 def clear_records(folder: Path, mode: Mode, going_on: bool) -> None:
@@ -116,5 +122,5 @@ def store(result: Result, folder: Path) -> None:
     finally:
         write_summary(folder, result.summary)  # a fault in drawing must not cost the plan
     shutil.rmtree(folder / PREVIOUS, ignore_errors=True)
-    if is_final(result.summary):
+    if is_final(result.summary) and "monte_carlo" not in result.summary:  # to which histories can always be added
         (folder / CHECKPOINT).unlink(missing_ok=True)

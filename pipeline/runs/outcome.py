@@ -19,6 +19,7 @@ from bixel.pipeline.delivery.treatments import delivery_facts
 from bixel.pipeline.evaluation.goals import value_of
 from bixel.pipeline.files import FORMAT_VERSION
 from bixel.pipeline.planning.assessment import Assessment, assess
+from bixel.pipeline.planning.second_opinion import against_own_engine, with_noise
 from bixel.pipeline.result import Result
 from bixel.pipeline.study import doubts
 from bixel.pipeline.study.study import Study
@@ -93,6 +94,8 @@ def _limits(seen: Assessment) -> list[dict[str, Any]]:
 def _dose_name(seen: Assessment) -> str:
     if not seen.delivered:
         return "ideal"
+    if seen.tally:
+        return "Monte Carlo"
     return "ideal leaves" if any(one.mlc == IDEAL for one in seen.treatments or ()) else "delivered"
 
 
@@ -120,7 +123,11 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         own = list(map(checked, study.limits, seen.hazards[0])) if seen.hazards else facts.get("limits", own)
         facts |= {"limits": own, "worst_violation": max(limit["violation"] for limit in own)}
     reason = (courses is not None and plan.solver["reason"]) or "cancelled"
-    verdict = verdict_of(_goals(seen), _limits(seen), _dose_name(seen), reason, study.unchecked)
+    goals, limits, tally = _goals(seen), _limits(seen), seen.tally
+    if tally:
+        goals, limits = with_noise(seen, tally, goals, limits)
+        facts["monte_carlo"] = facts["monte_carlo"] | against_own_engine(seen, tally)
+    verdict = verdict_of(goals, limits, _dose_name(seen), reason, study.unchecked)
     for warning in (*plan.warnings, *doubts.of_plan(seen, verdict)):
         progress.warn(warning)
     summary = {
@@ -162,5 +169,8 @@ def evaluate(seen: Assessment, courses: dict[str, Any] | None, progress: Progres
         treatments=treatments,
         earlier=tuple((own.dose, own.fractions) for own in study.earlier),
         relaxation=plan.relaxation,
+        raw_dose=tally.raw if tally else None,
+        raw_error=tally.raw_error if tally else None,
+        own_engine=tally.own_dose if tally else None,
         folder=Path(study.job.output) if study.job.output else None,
     )

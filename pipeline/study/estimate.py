@@ -7,16 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from bixel.datasets.anatomy.dose import MAX_NODES
-from bixel.pipeline.delivery.fluence import STEP_DEGREES
+from bixel.datasets.anatomy.grid import Singles
+from bixel.datasets.store.case import Case
+from bixel.pipeline.delivery.fluence import COARSE_DEGREES, STEP_DEGREES, maps_apart, maps_through
+from bixel.pipeline.delivery.tally import high_doses
 from bixel.pipeline.job.arc_table import turn_of
 from bixel.pipeline.study.size import CUBE_MM, matrix_bytes
 from bixel.pipeline.study.study import Study
 from bixel.workers.engine.factored import RECORD_BYTES
+from bixel.workers.monte_carlo.source import sources_of
+from bixel.workers.tasks.forward import forward
 
 START_BYTES, START_S = 0.5e9, 4.0
 ROW_BYTES, VOXEL_BYTES, STORED_BYTES = 1200, 60, 12  # for the doses and bounds of a row; for a voxel of the grid
 COPIES = 1.6  # of the matrices, with a working set
 PASS_BYTES_A_SECOND, TRUE_POINTS_A_SECOND = 5e9, 7e7  # on one core
+HISTORIES_A_SECOND = 2e5  # likewise
+DEPOSIT_JOULES_A_MM = 2.7e-14  # what a particle leaves in a voxel, by its side, as far as the variance goes
 NEAR = 0.3  # of the rows
 SOLVED_DEGREES = 12.0  # of an arc, for each of the solver's directions
 
@@ -47,9 +54,26 @@ def estimate_of(study: Study) -> Estimate:
     directions = degrees / STEP_DEGREES + len(study.given or study.candidates) * (not degrees) * 4
     true_s = judgements * directions * (rows + MAX_NODES) / TRUE_POINTS_A_SECOND if case.has_image else 0.0
     solve_s = min(passes, study.job.solver.max_iterations) * matrices / PASS_BYTES_A_SECOND
+    true_s += _histories(study) / HISTORIES_A_SECOND
     driver = START_BYTES + ROW_BYTES * len(case.order) + VOXEL_BYTES * case.voxels
     disk = copies * matrices + STORED_BYTES * case.voxels
     return Estimate(float(START_S + copies * (true_s + solve_s)), driver, float(copies * matrices), float(disk))
+
+
+def histories_for(case: Case, particles: float, gy: Singles, uncertainty: float) -> float:
+    """To reach that uncertainty, where the linac sends so many particles to give about that dose."""
+    assert case.grid
+    joules = float(gy[high_doses(case, gy)].mean()) * case.grid.voxel_cc / 1000
+    deposits = joules / (DEPOSIT_JOULES_A_MM * 10 * case.grid.voxel_cc ** (1 / 3))
+    return particles / deposits / uncertainty**2 if deposits else 0.0
+
+
+def _histories(study: Study) -> float:
+    case, table = study.case, study.job.monte_carlo
+    if not (table and (sources := sources_of(maps_apart(study.given), case.position))):
+        return 0.0
+    gy = forward(case.path, case.id, [[own] for own in maps_through(study.given, COARSE_DEGREES)], True, None)[0]
+    return histories_for(case, sum(own.particles for own in sources), gy, table.uncertainty)
 
 
 def of_many(estimates: Iterable[Estimate]) -> Estimate:

@@ -5,8 +5,10 @@ from typing import Any
 
 from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.linac.treatment import TreatmentBeam
+from bixel.pipeline.delivery.tally import Tally
 from bixel.pipeline.delivery.treatments import is_stand_in
 from bixel.pipeline.evaluation.evaluation import Evaluation
+from bixel.pipeline.study.study import Study
 from bixel.workers.resident import BeamSet
 
 
@@ -30,6 +32,11 @@ class Plan:
     warnings: tuple[str, ...] = ()
     relaxation: Floats | None = None  # the least change of each voxel's limits
     blockers: dict[int, str] = field(default_factory=dict)  # for each goal that is missed, what pulls against it
+
+    def tally(self, study: Study) -> Tally | None:
+        """Of a plan that Monte Carlo calculates."""
+        arrays: dict[str, Any] = self.memo_arrays
+        return Tally(study.case, study.refinement, batches=self.memo["batches"], **arrays) if "sums" in arrays else None
 
     @property
     def of_leaves(self) -> bool:

@@ -18,6 +18,7 @@ class Event:
     total: int | None = None
     objective: float | None = None
     goals: tuple[dict[str, Any], ...] = ()  # of the best plan so far
+    uncertainty: float | None = None  # of a Monte Carlo dose
 
     def line(self) -> str:
         if self.kind != "step":
@@ -27,6 +28,7 @@ class Event:
     def state(self) -> str:
         """Of a step: how far its stage has come."""
         count = f"{self.done} of {self.total}" if self.total else f"iteration {self.done}"
+        count += "" if self.uncertainty is None else f", uncertainty {self.uncertainty:.2%}"
         return count + ("" if self.objective is None else f", objective {self.objective:.6g}")
 
     def facts(self) -> dict[str, Any]:
@@ -57,8 +59,15 @@ class Progress:
             self.warnings.append(text)
             self._tell(Event("warning", text))
 
-    def step(self, stage: str, done: int, total: int | None = None, objective: float | None = None) -> None:
-        event = Event("step", stage, done, total, objective)
+    def step(
+        self,
+        stage: str,
+        done: int,
+        total: int | None = None,
+        objective: float | None = None,
+        uncertainty: float | None = None,
+    ) -> None:
+        event = Event("step", stage, done, total, objective, uncertainty=uncertainty)
         self.latest = self.latest | event.facts()
         self._tell(event)
 

@@ -89,11 +89,11 @@ def view_of(anatomy: Anatomy, fluence_map: FluenceMap) -> tuple[Machine, View]:
 
 
 @lru_cache(maxsize=2)
-def _matter(anatomy: Anatomy, boluses: tuple[str, ...] | None) -> Image:
+def matter_of(anatomy: Anatomy, boluses: tuple[str, ...] | None) -> Image:
     image = anatomy.case.image_with(boluses)
     return anatomy.image if image is None or image is anatomy.case.image else cropped(image)
 
 
 def _direction(anatomy: Anatomy, own: FluenceMap) -> Direction:
-    image, edges = _matter(anatomy, own.boluses), (own.u_edges_mm, own.v_edges_mm)
+    image, edges = matter_of(anatomy, own.boluses), (own.u_edges_mm, own.v_edges_mm)
     return Direction(image, *view_of(anatomy, own), edges, EXACT if own.pencil else None, transport=own.transport)

@@ -43,7 +43,7 @@ METHOD = Method(
     starter=_starter,
     section="recalculate/section.html",
     ignores=lambda _: _IGNORED,
-    takes=("plan", "machines", "bolus", "prior"),
+    takes=("plan", "machines", "bolus", "prior", "monte_carlo"),
     makes_directions=True,
     demos={
         "recalculate": (

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 from bixel.datasets.errors import InputError
@@ -25,6 +26,8 @@ from bixel.pipeline.result import Result
 
 
 def given_plan(job: Job, case: Case) -> tuple[Job, tuple[TreatmentBeam, ...], list[str]]:
+    if job.monte_carlo and not (find_spec("pyradmc") and find_spec("warp")):
+        raise InputError("[monte_carlo] needs pyradmc. Install it with: pip install 'bixel[monte-carlo]'")
     mlc = load_mlc(job.delivery.mlc) if job.delivery.mlc else None
     course = _course(job, case, mlc)
     notes, fractions = list(course.notes), job.delivery.fractions or course.fractions or 1

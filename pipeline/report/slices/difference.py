@@ -13,7 +13,6 @@ from bixel.pipeline.report.palettes import Wash
 from bixel.pipeline.report.slices.viewer import drawn_runs, row_of
 from bixel.pipeline.report.styles import Shown
 
-CRITERIA = ((3, 3), (3, 2), (2, 2))  # % and mm
 SPAN_PERCENT = 10  # of the reference's maximum, to either side
 THRESHOLD_PERCENT = 10  # of the highest dose: voxels with less take no part in two plans' figures
 MAP_BYTES = 1.6e6  # for all maps together
@@ -23,6 +22,8 @@ def difference(runs: Sequence[Shown]) -> str:
     base = runs[-1] if runs[-1].is_reference else runs[0]
     if len(runs) < 2 or not base.result.case.grid:
         return ""
+    from bixel.pipeline.evaluation import gamma  # Numba is slow to import
+
     others, drawn = [run for run in runs if run is not base], drawn_runs(runs)
     unlike = [run for run in others if not same_anatomy(run.result.case, base.result.case)]
     table, maps = [], []
@@ -35,7 +36,7 @@ def difference(runs: Sequence[Shown]) -> str:
         unit, span = "Gy", _round_up(max((own["usual"] for own in table[: len(maps)]), default=0.0))
     wash = Wash.signed(span, (0.05, 0.3), 230)
     rows = [row_of(run, values, unit, wash, MAP_BYTES / len(maps)) for run, values in maps]
-    keys = {"criteria": CRITERIA, "span": span, "unit": unit, "bar": colour_bar(wash.colours), "unlike": unlike}
+    keys = {"criteria": gamma.CRITERIA, "span": span, "unit": unit, "bar": colour_bar(wash.colours), "unlike": unlike}
     keys["clipped"] = [any((sign * values).max() > span for _, values in maps) for sign in (-1, 1)]
     return render("difference.html", others, base=base, table=table, rows=rows, **keys) if table or unlike else ""
 
@@ -63,7 +64,7 @@ def _from_plan(run: Shown, first: Floats) -> tuple[Floats, dict[str, Any]]:
 
 def _from_reference(run: Shown, reference: Floats) -> tuple[Floats, dict[str, Any]] | None:
     """In % of the reference's maximum."""
-    from bixel.pipeline.evaluation import gamma  # Numba is slow to import
+    from bixel.pipeline.evaluation import gamma
 
     case, dose = run.result.case, _dose(run)
     assert case.grid is not None
@@ -73,5 +74,5 @@ def _from_reference(run: Shown, reference: Floats) -> tuple[Floats, dict[str, An
     percent = 100 * np.where(calculated & (reference > 0), dose - reference, 0) / highest
     judged = percent[calculated & (reference >= gamma.THRESHOLD_PERCENT / 100 * highest)]
     known = np.where(calculated, dose, np.nan)
-    rates = [100 * gamma.pass_rate(reference, known, case.grid.spacing_mm, *criterion) for criterion in CRITERIA]
+    rates = [100 * gamma.pass_rate(reference, known, case.grid.spacing_mm, *criterion) for criterion in gamma.CRITERIA]
     return percent, _figures(judged) | {"rates": rates, "maximum": highest}

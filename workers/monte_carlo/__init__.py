@@ -1,0 +1,1 @@
+"""Particles from a model of the linac, and their transport by pyradmc."""
