@@ -12,6 +12,7 @@ from bixel.datasets.anatomy.grid import Floats, Image
 from bixel.workers.monte_carlo.source import Particles
 
 PHOTON, ELECTRON = 1, 2  # as in the IAEA's phase spaces
+LEAST_MEV = 0.1  # of an electron that is followed. With pyradmc's 0.2, the dose in an air gap is 5% higher
 CHUNK = 4096  # histories in flight. Their queues then stay in the processor's cache
 
 warp.config.log_level = warp.LOG_WARNING
@@ -45,7 +46,7 @@ class Phantom:
         self._engine = pyradmc.WarpEngine(voxels, sections, "cpu", CHUNK)
         self._scoring, self._most_mev = pyradmc.ScoringGrid.for_grid(voxels), most_mev
         with _LOADING:  # the first history compiles the kernels, and builds or reads the scattering tables
-            self._engine.run(pyradmc.PencilBeamSource(most_mev, box[2], (0.0, 0.0, 1.0)), 1, 1, 0)
+            self._engine.run(pyradmc.PencilBeamSource(most_mev, box[2], (0.0, 0.0, 1.0)), 1, 1, 0, ecut=LEAST_MEV)
 
     def dose(self, particles: Particles, seed: int) -> Floats:
         """In Gy a particle, as the mean over each voxel."""
@@ -54,5 +55,5 @@ class Phantom:
         columns |= dict(zip(("uz", "uy", "ux"), particles.directions.T, strict=True))
         singles: dict[str, Any] = {name: column.astype(np.float32) for name, column in columns.items()}
         source = _Drawn(singles | {"particle_type": np.where(particles.charged, ELECTRON, PHOTON)}, self._most_mev)
-        found = self._engine.run(source, len(particles.mev), 1, seed, scoring_grid=self._scoring)
+        found = self._engine.run(source, len(particles.mev), 1, seed, ecut=LEAST_MEV, scoring_grid=self._scoring)
         return np.asarray(found.dose * pyradmc.GY_PER_MEV_PER_G)
