@@ -18,6 +18,7 @@ from bixel.datasets.anatomy.grid import average_onto
 from bixel.datasets.linac.fluence_map import FluenceMap
 from bixel.datasets.linac.machines import load_machine
 from bixel.datasets.store.sources import open_case
+from bixel.pipeline.delivery.tally import well_scored
 from bixel.workers.monte_carlo.source import sources_of
 from bixel.workers.tasks.forward import forward
 from bixel.workers.tasks.histories import batch_dose
@@ -29,7 +30,11 @@ def slab_case(folder, name):
     image = slab(name, ALIGNED)
     place = {"spacing_mm": image.grid.spacing_mm, "origin_mm": image.grid.origin_mm, "grid_mm": 2.5}
     path, masks = Path(folder, f"{name}.zarr"), {"Tank": image.density > 0}
-    return bixel.Case.open(path) if path.exists() else bixel.Case.from_arrays(path, density=image.density, masks=masks, **place)
+    return (
+        bixel.Case.open(path)
+        if path.exists()
+        else bixel.Case.from_arrays(path, density=image.density, masks=masks, **place)
+    )
 
 
 def both_doses(case, side, histories, machine="6MV"):
@@ -82,6 +87,23 @@ def water(scratch):
     print_table(["Monte Carlo less the pencil beam", "40 mm", "100 mm", "200 mm"], rows)
 
 
+def changed(case, path, density, more):
+    """A store of the case with other densities, and more structures."""
+    masks = {name: np.zeros(case.shape, dtype=bool) for name in (*case.structures, *more)}
+    for name, own in (case.structures | more).items():
+        masks[name].ravel()[own] = True
+    place = {
+        "spacing_mm": case.grid.spacing_mm,
+        "origin_mm": case.grid.origin_mm,
+        "grid_mm": case.grid.spacing_mm[::-1],
+    }
+    return bixel.Case.from_arrays(path, density=density, masks=masks, targets=case.targets, **place).path
+
+
+def density_of(case):
+    return average_onto(case.image.density, case.image.grid, case.grid)
+
+
 def with_air(scratch):
     """The patient with the most air in its target."""
     with tarfile.open(DATA / "openkbp" / "cohort.tar.xz") as archive:
@@ -89,21 +111,23 @@ def with_air(scratch):
     return patient_job(Path(scratch, "pt_210"))
 
 
+def with_whole_head(scratch):
+    """OpenKBP's CTs end with the targets, and only a bare brainstem and cord go on. Here the last slices go on too."""
+    case = open_case((job := with_air(scratch))["case"])
+    density = density_of(case)
+    whole = np.flatnonzero((areas := (density > 0.1).sum(axis=(1, 2))) > areas.max() / 3)
+    density = np.maximum(density, density[np.arange(len(density)).clip(whole[0], whole[-1])])
+    return job | {"case": changed(case, Path(scratch, "whole.zarr"), density, {})}
+
+
 def with_steel_hip(scratch):
-    """A ball of 36 mm in the prostate phantom's left hip. Its beam at 90° passes through."""
+    """A ball of 36 mm in the prostate phantom's left hip. The beam at 90° passes through it."""
     case = open_case("phantom:prostate")
-    points, masks = case.grid.points_mm(np.arange(case.voxels)), {}
-    voxels = case.structures | {
-        "Steel": np.linalg.norm(points - (88, 0, 0), axis=1) < 18,
-        "Behind it": np.linalg.norm(points - (54, 0, 0), axis=1) < 12,
-    }
-    for name, own in voxels.items():
-        masks[name] = np.zeros(case.shape, dtype=bool)
-        masks[name].ravel()[own] = True
-    density = np.where(masks["Steel"], 6.8, average_onto(case.image.density, case.image.grid, case.grid))
-    place = {"spacing_mm": case.grid.spacing_mm, "origin_mm": case.grid.origin_mm, "grid_mm": 4}
-    store = bixel.Case.from_arrays(Path(scratch, "hip.zarr"), density=density, masks=masks, targets=["PTV"], **place)
-    return PHANTOMS["prostate"] | {"case": store.path, "beams": case.defaults["beams"]}
+    points = case.grid.points_mm(np.arange(case.voxels))
+    steel, behind = (np.linalg.norm(points - (x, 0, 0), axis=1) < radius for x, radius in ((88, 18), (54, 12)))
+    density = np.where(steel.reshape(case.shape), 6.8, density_of(case))
+    store = changed(case, Path(scratch, "hip.zarr"), density, {"Steel": steel, "Behind it": behind})
+    return PHANTOMS["prostate"] | {"case": store, "beams": case.defaults["beams"]}
 
 
 def second_opinion_on(job, scratch):
@@ -111,18 +135,32 @@ def second_opinion_on(job, scratch):
     return {"method": "recalculate", "case": job["case"], "plan": plan.folder, "monte_carlo": {}}
 
 
+def compared(name, job, scratch, uncertainty=0.02):
+    result = bixel.run(second_opinion_on(job, scratch) | {"monte_carlo": {"uncertainty": uncertainty}})
+    told, case, density = result.summary["monte_carlo"], result.case, density_of(result.case).ravel()
+    rows = [(own["structure"], own["monte_carlo_gy"], own["own_gy"]) for own in told["means"]]
+    air = well_scored(np.arange(case.voxels), case.shape, density) & (density < 0.1)
+    if len(air := np.intersect1d(np.flatnonzero(air), case.structures[case.targets[0]])):
+        means = (dose.ravel()[air].mean() for dose in (result.raw_dose, result.own_engine.values))
+        rows.append((f"{len(air)} voxels of air in {case.targets[0]}, unfiltered", *means))
+    print(
+        f"{name}: {told['histories'] / 1e6:.0f} million histories in {result.summary['seconds']:.0f} s.", told["gamma"]
+    )
+    print(
+        "Hottest voxel, raw, filtered and own:",
+        *(f"{d.max():.1f}" for d in (result.raw_dose, result.dose, result.own_engine.values)),
+    )
+    print_table(
+        ["mean dose", "Monte Carlo, Gy", "own engine's error"],
+        [(n, f"{gy:.2f}", f"{own / gy - 1:+.1%}") for n, gy, own in rows],
+    )
+
+
 def patients(scratch):
-    for name, job in {"lung": PHANTOMS["lung"], "air": with_air(scratch), "steel": with_steel_hip(scratch)}.items():
-        result = bixel.run(second_opinion_on(job, scratch))
-        told, case, rows = result.summary["monte_carlo"], result.case, []
-        print(f"{name}: {told['histories'] / 1e6:.0f} million histories in {result.summary['seconds']:.0f} s.", told["gamma"])
-        for own in told["means"]:
-            rows.append([own["structure"], f"{own['monte_carlo_gy']:.2f}", f"{own['own_gy'] / own['monte_carlo_gy'] - 1:+.1%}"])
-        target = case.structures[case.targets[0]]
-        if len(air := target[average_onto(case.image.density, case.image.grid, case.grid).ravel()[target] < 0.1]):
-            raw, filtered, own = (d.ravel()[air].mean() for d in (result.raw_dose, result.dose, result.own_engine.values))
-            rows.append([f"air in the target, unfiltered ({filtered:.2f} filtered)", f"{raw:.2f}", f"{own / raw - 1:+.1%}"])
-        print_table(["mean dose", "Monte Carlo, Gy", "own engine's error"], rows)
+    compared("lung", PHANTOMS["lung"], scratch)
+    compared("steel hip", with_steel_hip(scratch), scratch)
+    compared("pt_210", with_air(scratch), scratch)
+    compared("pt_210, whole", with_whole_head(scratch), scratch, 0.03)
 
 
 def workers(scratch):
