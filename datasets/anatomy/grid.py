@@ -73,6 +73,11 @@ class Image:
     grid: Grid
     density: Singles
 
+    @property
+    def is_box(self) -> bool:
+        """Whether its matter reaches all its corners, as that of a tank or a stack of slabs does."""
+        return bool((self.density[np.ix_(*[[0, -1]] * 3)] > TISSUE_DENSITY / 2).all())
+
     @cached_property
     def boxes(self) -> Singles:
         """A dozen that hold all the matter, one above another, as (low, high) × (x, y, z) in voxels."""

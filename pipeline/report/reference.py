@@ -25,7 +25,7 @@ def reference_for(result: Result, given: GivenDose | None) -> Result | None:
         seen, summary["warnings"] = noted_dose_on(result.case, given, layout)
         dose = seen.dose
     elif result.own_engine:
-        dose, summary["label"] = result.own_engine, "dose of Bixel's own engine"
+        dose, summary["label"], summary["warnings"] = result.own_engine, "dose of Bixel's own engine", []
     else:
         return None
     other = replace(result, dose=dose.values, sequenced_dose=None, judged=dose, summary=summary)

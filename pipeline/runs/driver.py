@@ -180,7 +180,8 @@ def working(
     if folder and (resumed := load_checkpoint(folder, run.beam_set([]))):
         run.resumed = run.best = resumed
         step, _, objective = resumed.history[-1]
-        progress.note("Resuming." if study.given else f"Resuming at iteration {step}, objective {objective:.6g}.")
+        where = f"batch {step}" if study.job.monte_carlo else f"iteration {step}, objective {objective:.6g}"
+        progress.note(f"Resuming at {where}.")
     progress.run = run
     try:
         with run.closing:

@@ -91,6 +91,7 @@ SECTIONS = {
     "goal": ("job-file", "`[[goal]]`"),
     "limit": ("limits", "`[[limit]]`"),
     "mimic": ("research", "Doses"),
+    "monte_carlo": ("monte-carlo", "`[monte_carlo]`"),
     "pareto": ("pareto", "`[pareto]`"),
     "prior": ("research", "Doses"),
     "normalise": ("tuning", "Normalise"),

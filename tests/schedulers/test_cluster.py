@@ -358,3 +358,13 @@ def test_a_study_from_inits_sheet_ends_whole_after_a_preemption(data, capsys):
     cohort = handle.result(600)
     assert cohort.table["status"].to_pylist() == ["done"] * 16 and driver_job() == first
     assert "was requeued" in handle.logs() and cohort.table["prescription.PTV63"].null_count > 0
+
+
+def test_monte_carlo_outlives_a_killed_worker_with_the_same_dose():
+    keys = {"method": "recalculate", "case": "phantom:prostate", "grid_mm": 8, "plan": "example:fields"}
+    keys |= {"monte_carlo": {"uncertainty": 0.02}}
+    alone = bixel.run(keys)
+    handle = bixel.submit(write_job(Path("job.toml"), keys | {"cluster": SMALL | {"kind": "slurm", "memory": "2GB"}}))
+    until(lambda: (RUN / "checkpoint.npz").exists())
+    subprocess.run(["scancel", "--signal=KILL", "--full", *workers()], check=True)
+    assert np.array_equal(handle.result(240).dose, alone.dose) and connected() == 2

@@ -238,3 +238,15 @@ def test_a_users_own_cluster_gets_the_page():
         assert urlsplit(client.dashboard)[1:3] == (urlsplit(origin).netloc, "/bixel") and "Bixel" in fetch(
             client.dashboard
         )
+
+
+@pytest.mark.slow
+def test_monte_carlos_uncertainty_is_seen_to_fall(tab, tmp_path):
+    job = {"method": "recalculate", "case": "phantom:prostate", "grid_mm": 10, "plan": "example:fields"}
+    job |= {"monte_carlo": {"uncertainty": 0.002}, "cluster": {"dashboard": True, "dashboard_port": 0}}
+    bixel.run(job | {"monte_carlo": {"uncertainty": 0.2}, "cluster": {}})  # builds the tables, with no time limit
+    with python("-m", "bixel", "run", write_job(tmp_path / "job.toml", job)) as run:
+        tab.get(first_match(run, r"Dashboard: (\S+)")[1])
+        seen = card(tab, lambda now: len(now["curve"]) > 3)
+        assert "uncertainty" in seen["stage"] and seen["curve"][-1][1] > seen["curve"][0][1]  # y runs down the page
+        assert "Uncertainty, %" in tab.execute_script("return document.querySelector('#runs svg').textContent")

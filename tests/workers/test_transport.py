@@ -35,10 +35,16 @@ def test_it_is_linear():
 
 
 @pytest.mark.parametrize("gantry", [0, 30, 90])
-@pytest.mark.parametrize("shape", [RADIUS < 70, RADIUS < 1000], ids=["ball", "cube"])
-def test_it_is_nearly_zero_in_water_of_any_shape(shape, gantry):
-    found = correction(shape, np.ones((4, 4)), 5 * EDGES, 5 * EDGES, gantry=gantry)
-    assert np.abs(found[shape.ravel()]).max() < 0.003
+def test_it_is_nearly_zero_in_a_box_that_the_field_overfills(gantry):
+    assert np.abs(correction(RADIUS < 1000, np.ones((4, 4)), 5 * EDGES, 5 * EDGES, gantry=gantry)).max() < 0.003
+
+
+@pytest.mark.parametrize("gantry", [0, 30, 90])
+def test_a_ball_lacks_the_scatter_that_a_tank_would_give(gantry):
+    inside = (RADIUS < 40).ravel()
+    narrow, wide = (correction(RADIUS < 70, np.ones((4, 4)), n * EDGES, n * EDGES, gantry=gantry) for n in (0.5, 5))
+    assert np.abs(narrow[inside]).max() < 0.005
+    assert -0.09 < wide[inside].min() < wide[inside].max() < -0.02
 
 
 def test_cells_may_be_uneven():

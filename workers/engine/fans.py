@@ -17,6 +17,7 @@ from bixel.workers import lanes
 from bixel.workers.engine.rays import View, in_vectors, march
 
 NEAR_MM, FAR_MM = 2.5, 10.0  # between rays, and between planes
+BESIDE_MM = 60.0  # how far the coarse fan goes past the image, for the scatter that the air there does not give
 SKIN_DENSITY = 0.05
 LEAST_WIDTH = LANES + 4  # a sweep's vector of cells may read the row before its own, but not itself
 
@@ -98,8 +99,8 @@ class Fans:
         """They reach so far beyond the field."""
         windows = [np.array([(own[0] - mm, own[-1] + mm) for own in edges]) for mm in (near_mm, max(near_mm, far_mm))]
         corners = _corners(image, view)
-        near = _traced(image, view, corners, windows[0], NEAR_MM)
-        far = _traced(image, view, corners, windows[1], FAR_MM) if far_mm > near_mm else near
+        near = _traced(image, view, corners, windows[0], NEAR_MM, 2 * NEAR_MM)
+        far = _traced(image, view, corners, windows[1], FAR_MM, BESIDE_MM) if far_mm > near_mm else near
         return cls(view, near, far, np.array(windows, dtype=np.float32))
 
     @property
@@ -140,14 +141,14 @@ def _corners(image: Image, view: View) -> Floats:
     return view.project(points).astype(np.float64)
 
 
-def _traced(image: Image, view: View, corners: Floats, window: Floats, step_mm: float) -> Lattice:
+def _traced(image: Image, view: View, corners: Floats, window: Floats, step_mm: float, beside_mm: float) -> Lattice:
     """The lattice is fixed about the axis. Its rays come in fours along u and v, as the transport needs them."""
     nearest, furthest, (low, high) = corners[:, 2].min(), corners[:, 2].max(), window.T
     # Rays are closer together for a patient far beyond the isocentre, so that cells keep their size in the tissue.
     zoom = 2.0 ** round(math.log2(view.sad_mm / min(max(view.sad_mm, nearest), max(furthest, view.sad_mm / 2))))
     steps = step_mm * np.array([zoom, zoom, 1])
     if nearest > 1:  # otherwise the source is beside the image, whose shadow then has no bounds
-        shadow = corners[:, :2].min(axis=0) - 2 * steps[:2], corners[:, :2].max(axis=0) + 2 * steps[:2]
+        shadow = corners[:, :2].min(axis=0) - zoom * beside_mm, corners[:, :2].max(axis=0) + zoom * beside_mm
         low, high = np.clip([low, high], *shadow)
     first = steps * (np.floor(np.append(low, max(nearest, 2 * step_mm)) / steps - 0.5) + np.array([0.5, 0.5, -1]))
     counts = np.ceil((np.append(high, furthest) - first) / steps).astype(np.int64) + np.array([1, 1, 2])

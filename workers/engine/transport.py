@@ -23,7 +23,7 @@ from bixel.workers.engine import cones, pencil
 from bixel.workers.engine.fans import LEAST_WIDTH, NEAR_MM, SKIN_DENSITY, Edges, Fans, Lattice
 from bixel.workers.engine.off_axis import Shading
 
-ELECTRON_REACH_MM, PHOTON_REACH_MM = 35.0, 100.0  # beyond the field
+REACHES_MM = ELECTRON_REACH_MM, PHOTON_REACH_MM = 35.0, 100.0  # beyond the field
 
 # The 6 MV beam of the rings, by the measures that `_quality` takes of every machine.
 _BUILD_UP_MM, _ATTENUATION = 15.0, 0.00456
@@ -79,10 +79,11 @@ class _Body:
     walls: Singles  # the radiological depths at the planes
     lengths: Singles  # of each ray in a cell
     sad_mm: float
+    outlined: bool  # whether the air around the matter counts. It then has the rays that pass by, too
 
     @classmethod
-    def of(cls, fan: Lattice, window: Floats, sad_mm: float) -> Self | None:
-        """Within the window, or None if there is nothing but water."""
+    def of(cls, fan: Lattice, window: Floats, sad_mm: float, *, outlined: bool) -> Self | None:
+        """Within the window, or None if there is nothing to correct."""
         u, v = fan.axis(0), fan.axis(1)
         lengths = (fan.steps[2] * np.sqrt(1 + (u * u + (v * v)[:, None]) / sad_mm**2)).astype(np.float32)
         spans = np.empty((2, *lengths.shape), dtype=np.float32)
@@ -92,17 +93,20 @@ class _Body:
         if not met.any():
             return None
         start, stop = max(int(spans[0][met].min()) - 1, 0), min(int(spans[1][met].max()) + 2, len(fan.values) - 1)
-        rows, columns = _around(met.any(axis=1), 4), _around(met.any(axis=0), LEAST_WIDTH)
+        across, down = within if outlined else (met.any(axis=0), met.any(axis=1))
+        rows, columns = _around(down, 4), _around(across, LEAST_WIDTH)
         # A ray that grazes the skin meets air between the voxels' steps. Unlike a cavity, that is not enclosed.
         spans = np.array([_most_around(spans[0]), -_most_around(-spans[1])])[:, rows, columns] - np.float32(start)
         walls, lengths = map(
             np.ascontiguousarray, (fan.values[start : stop + 1, rows, columns], lengths[rows, columns])
         )
         filled = aligned_empty((stop - start, *lengths.shape), np.float32)
-        if not _fill(_flat(walls), _flat(lengths[None]), _flat(np.ascontiguousarray(spans)), _flat(filled)):
+        if not (
+            _fill(_flat(walls), _flat(lengths[None]), _flat(np.ascontiguousarray(spans)), _flat(filled)) or outlined
+        ):
             return None
         first = fan.first + fan.steps * [columns.start, rows.start, start + 0.5]
-        return cls(Lattice(filled, first, fan.steps), walls, lengths, sad_mm)
+        return cls(Lattice(filled, first, fan.steps), walls, lengths, sad_mm, outlined)
 
     @property
     def cells_mm(self) -> Floats:
@@ -129,17 +133,18 @@ class Transport:
     The time grows with the map's area, so leave out a border of zeros.
     """
 
-    def __init__(self, machine: Machine, fans: Fans, edges: Edges) -> None:
+    def __init__(self, machine: Machine, fans: Fans, edges: Edges, *, outlined: bool) -> None:
         self._quality, self._shading = _quality(machine), Shading.of(machine, edges)
         self._edges = self._shading.edges_mm if self._shading else edges
-        self._parts = [
-            (part, body)
-            for part, fan, mm in ((_electrons, fans.near, ELECTRON_REACH_MM), (_photons, fans.far, PHOTON_REACH_MM))
-            if (body := _Body.of(fan, np.array([(own[0] - mm, own[-1] + mm) for own in edges]), machine.sad_mm))
-        ]
+        near, far = (np.array([(own[0] - mm, own[-1] + mm) for own in edges]) for mm in REACHES_MM)
+        bodies = {
+            _electrons: _Body.of(fans.near, near, machine.sad_mm, outlined=False),
+            _photons: _Body.of(fans.far, far, machine.sad_mm, outlined=outlined),
+        }
+        self._parts = [(part, body) for part, body in bodies.items() if body]
 
     def corrections(self, fluence: Floats) -> list[Lattice]:
-        """Doses to add to the pencil beam's, less the inverse square. They are linear, and 0 in water."""
+        """Doses to add to the pencil beam's, less the inverse square. They are linear, and 0 in a box of water."""
         fluence = self._shading.over(fluence) if self._shading else fluence
         peak, quality = float(np.abs(fluence).max(initial=0)), self._quality
         return [
@@ -174,18 +179,29 @@ def _electrons(body: _Body, quality: _Quality, fluence: Singles, factor: float) 
 
 
 def _photons(body: _Body, quality: _Quality, fluence: Singles, factor: float) -> Singles:
-    """The water has the patient's shape, and is read at each cell's radiological depth, as the pencil beam is."""
+    """The water is read at each cell's radiological depth, as the pencil beam's is.
+
+    It is a wide and deep tank, so that what a patient's outline loses counts. A box stands for such a tank itself.
+    """
     m, gap, cells, filled = np.float32(quality.attenuation), body.filled.steps[2], body.cells_mm, body.filled.values
-    planes = np.arange(len(cells), dtype=np.float32)[:, None, None]
-    places = np.cumsum(filled, axis=0) - (filled + 1) / 2
     depth, actual = (body.walls[1:] + body.walls[:-1]) / 2, np.diff(body.walls, axis=0) / body.lengths
-    real, water = (
-        cones.superpose(quality.photons, density, np.exp(-m * own) * fluence, cells, gap, primed=False)
-        for density, own in ((actual, depth), (actual + (1 - filled), depth + np.float32(gap) * (planes - places)))
-    )
-    places = np.clip(places, 0, len(cells) - 1)
-    below = np.minimum(places.astype(np.intp), len(cells) - 2)
+
+    def dose(density: Singles, depth: NDArray[Any]) -> Singles:
+        widths = cells[0] + (cells[1] - cells[0]) * np.arange(len(density))
+        return cones.superpose(quality.photons, density, np.exp(-m * depth) * fluence, widths, gap, primed=False)
+
+    count = math.ceil((depth.max() + PHOTON_REACH_MM) / gap) if body.outlined else len(cells)
+    planes = np.arange(count, dtype=np.float32)[:, None, None]
+    if body.outlined:
+        places, depths = depth / body.lengths - 0.5, body.lengths * (planes + 0.5)
+        water = dose(np.ones_like(depths), depths)
+    else:
+        places = np.cumsum(filled, axis=0) - (filled + 1) / 2
+        water = dose(actual + (1 - filled), depth + np.float32(gap) * (planes - places))
+    places = np.clip(places, 0, count - 1)
+    below = np.minimum(places.astype(np.intp), count - 2)
     low, high = (np.take_along_axis(water, below + step, axis=0) for step in (0, 1))
+    real = dose(actual, depth)
     real -= low + (places - below) * (high - low)
     real *= factor
     return real

@@ -50,7 +50,7 @@ class Direction:
         far_mm = max(PHOTON_REACH_MM, machine.radii_mm[-1] if precision else 0)
         self._machine, self._fans = machine, Fans.of(image, view, edges, near_mm, far_mm)
         self._planes = precision and Planes(machine, pencil.nearest_ssd(machine, self._fans.ssd_mm), *edges, precision)
-        self._transport = Transport(machine, self._fans, edges) if transport else None
+        self._transport = Transport(machine, self._fans, edges, outlined=not image.is_box) if transport else None
 
     def add_pencil(self, fluence: Floats, sums: Sums, plan: int = 0) -> None:
         if planes := self._planes:

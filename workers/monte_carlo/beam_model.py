@@ -37,13 +37,13 @@ class BeamModel:
 
 @lru_cache(maxsize=16)
 def beam_model(machine: Machine) -> BeamModel:
-    """The photons have one spectrum, E^a·exp(−E/b) up to the nominal energy. Electrons may have any."""
+    """The photons have one spectrum, E²·exp(−b·E)·(nominal energy − E). Electrons may have any."""
     from scipy import optimize  # which is slow to import
 
     with np.load(Path(__file__).with_name("water.npz")) as table:
         energies, walls, radii, doses = (table[key] for key in ("energies_mev", "depths_mm", "radii_mm", "doses"))
-    kept = energies <= max(machine.energy_mv or energies[-1], 2.0)
-    widths, energies = np.gradient(energies)[kept], energies[kept]
+    kept = energies < (nominal := max(machine.energy_mv or energies[-1], 2.0))
+    factors, energies = (np.gradient(energies) * energies**2 * (nominal - energies))[kept], energies[kept]
     wanted, seen = _in_water(machine, walls), _openings(machine, walls, radii)
     each = np.einsum("kedr,bfdxr->kebfdx", doses[:, kept].astype(np.float64), seen, optimize=True)
 
@@ -53,16 +53,16 @@ def beam_model(machine: Machine) -> BeamModel:
     photons, electrons = (each * weights).reshape(2, len(energies), len(BLURS_MM), -1)
     aim, electrons, unit = (wanted * weights).ravel(), electrons[:, -2:].reshape(-1, wanted.size), photons.max()
 
-    def fitted(shape: Floats) -> tuple[Floats, Floats]:
-        spectrum = widths * energies ** shape[0] * np.exp(-energies / shape[1])
+    def fitted(b: Floats) -> tuple[Floats, Floats]:
+        spectrum = factors * np.exp(-b * energies)
         columns = np.vstack([np.tensordot(spectrum / spectrum.sum(), photons, 1), electrons]).T / unit
         amounts, particles = optimize.nnls(columns, aim)[0], np.zeros(each.shape[:3])
         particles[0] = np.outer(spectrum / spectrum.sum(), amounts[: len(BLURS_MM)])
         particles[1, :, -2:] = amounts[len(BLURS_MM) :].reshape(-1, 2)
         return particles / unit, columns @ amounts - aim
 
-    shape = optimize.least_squares(lambda own: fitted(own)[1], [0.5, 2.0], bounds=([-1, 0.2], [4, 50])).x
-    particles, usual = fitted(shape)[0], [30 <= side <= 200 for side in SIDES_MM]
+    b = optimize.least_squares(lambda own: fitted(own)[1], 1.0, bounds=(0, 10)).x
+    particles, usual = fitted(b)[0], [30 <= side <= 200 for side in SIDES_MM]
     errors = np.tensordot(particles, each, 3)[usual][:, beyond, 0] / wanted[usual][:, beyond, 0] - 1
     return BeamModel(energies, particles, float(np.abs(errors).max()))
 

@@ -11,13 +11,13 @@ from bixel.datasets.linac.mlc import BUILT_IN, USUAL_MLC
 from bixel.datasets.linac.treatment import Course, TreatmentBeam
 from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.prescription import checked_prescription
-from bixel.pipeline.delivery.calculation import row_doses
 from bixel.pipeline.delivery.fluence import maps_through
 from bixel.pipeline.delivery.segments import usual_fractions
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.job.starter import target_doses
 from bixel.pipeline.work.run import Run
 from bixel.workers.engine.rays import View
+from bixel.workers.tasks.forward import forward
 
 GANTRY, MARGIN_MM, SAD_MM = range(0, 360, 72), 8.0, 1000.0
 
@@ -52,8 +52,9 @@ def normalised(run: Run) -> tuple[TreatmentBeam, ...]:
     """With the MU that give the first target its prescription, on average."""
     study = run.study
     name, wanted = next(iter(study.prescription.items()))
-    with run.stage("dose"):
-        dose = row_doses(study.case, [maps_through(study.given)], run.pool)[0]
+    arguments = study.case.path, study.case.id, [[own] for own in maps_through(study.given)], False, None
+    with run.stage("dose"):  # in one task, so that the workers do not change even the MU's last digit
+        dose = run.pool.result(run.pool.submit("forward", forward, *arguments))[0].astype(np.float64)
     if (mean := dose[study.case.rows(study.case.structures[name])].mean()) < 0.01:
         raise InputError(f"The example's fields miss {name!r}. Check isocentre_mm under [beams].")
     return tuple(replace(one, monitor_units=one.monitor_units * wanted / mean, seconds=None) for one in study.given)

@@ -95,3 +95,14 @@ def test_a_plan_is_made_with_the_bolus_and_its_export_names_it(cases, source, tm
     if source == "masks":
         assert mean(tmp_path / "out", path, grid_mm=4) == pytest.approx(1, abs=0.003)
         assert mean(tmp_path / "out", path, grid_mm=4, bolus=[]) == pytest.approx(mean(case, path, bolus=[]), abs=0.003)
+
+
+@pytest.mark.slow
+def test_monte_carlo_sends_each_beam_through_its_own_bolus(cases, tmp_path):
+    plan = write_plan(tmp_path / "RP.dcm", [through(), through(16, number=2)], {1: 100, 2: 300})
+    job, body = {"method": "recalculate", "case": cases["both"], "plan": plan}, cases["both"].structures["Outline"]
+    raw = bixel.run(job | {"monte_carlo": {"uncertainty": 0.04}}).raw_dose.ravel()[body]
+    own, *wrong = (dose(cases["both"], plan, **keys) for keys in ({}, {"bolus": []}, {"bolus": "wax"}))
+    for other in wrong:
+        where = own - other > 0.1 if (own - other).max() > 0.1 else other - own > 0.1
+        assert abs((raw - own)[where].mean()) < abs((raw - other)[where].mean()) / 2
