@@ -14,7 +14,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 $(INSTALLED): pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e '.[dev]' --config-settings editable_mode=strict
+	$(BIN)/python -m pip install --quiet -e '.[dev,monte-carlo]' --config-settings editable_mode=strict
 	$(BIN)/python -m compileall -q build/__editable__*
 	rm -f .venv/installed-*
 	touch $@

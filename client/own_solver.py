@@ -17,6 +17,7 @@ from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.anatomy.volumes import finite_array
 from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.store.case import Case, PathLike
+from bixel.pipeline.delivery.calculation import by_rows
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.planning.solving import Solving
 from bixel.pipeline.result import Result
@@ -74,9 +75,7 @@ class Problem:
         return self.case.spread(self._placed.dose(self._fluence(x))).ravel()
 
     def _slopes(self, y: Floats) -> Floats:
-        rows = np.zeros(self._beams.rows)
-        rows[: len(self.case.order)] = np.ravel(y)[self.case.order]
-        return self._placed.gradient(rows, False)
+        return self._placed.gradient(by_rows(self.case, np.asarray(y)), False)
 
     def objective(self, x: ArrayLike) -> tuple[float, Floats]:
         """The job's objective and its gradient, as `scipy.optimize.minimize(jac=True)` takes them.

@@ -167,11 +167,6 @@ def job_states(kind: str, ids: Sequence[str], folder: Path | None = None) -> dic
     return {job: listing.state for job, listing in listings(kind, ids, folder).items()}
 
 
-def job_state(kind: str, job_id: str) -> State:
-    """The answer is "unknown" where the batch system's commands are missing or it does not reply."""
-    return job_states(kind, [job_id])[job_id] if _valid([job_id]) else "unknown"
-
-
 def waiting_reason(kind: str, job_id: str, folder: Path | None = None) -> tuple[str, bool]:
     """Why a queued job waits, in the batch system's words, and whether it would wait for ever."""
     reason = SYSTEMS[kind].reason(_number(job_id), _asker(_route(kind, job_id, folder)))

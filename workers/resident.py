@@ -24,7 +24,7 @@ from bixel.datasets.anatomy.grid import Floats, Indices
 from bixel.datasets.errors import InputError
 from bixel.datasets.linac.machines import checked_machine
 from bixel.datasets.store.beam import Beam, read_blocks, read_positions, read_records
-from bixel.datasets.store.blocks import Blocks
+from bixel.datasets.store.blocks import Blocks, padded
 from bixel.datasets.store.case import Case
 from bixel.solvers.operator import Operator, PlainOperator
 from bixel.workers.engine.beamlets import edges_of, lattice_of
@@ -61,6 +61,10 @@ class BeamSet:
     case_id: str
     rows: int  # padded to whole blocks
     beams: tuple[Beam, ...]
+
+    @classmethod
+    def of(cls, case: Case, beams: Sequence[Beam] = ()) -> "BeamSet":
+        return cls(case.path, case.id, padded(len(case.order)), tuple(beams))
 
     @property
     def beamlets(self) -> int:
@@ -221,6 +225,6 @@ class StreamedMatrix(PlainOperator):
 
 
 def forget_all() -> None:
-    """All that this process keeps of cases and their beams."""
+    """The beams in memory, and all that is `Kept`."""
     RESIDENT.clear()
     clear_all()

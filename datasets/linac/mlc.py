@@ -32,6 +32,9 @@ class Mlc:
     gantry_speed: float = 6.0  # °/s
     dose_rate: float = 600.0  # MU/min
 
+    def edges_of(self, pairs: slice) -> Floats:
+        return np.array(self.leaf_edges_mm[pairs.start : pairs.stop + 1])
+
     def open_pairs(self, low_mm: float, high_mm: float) -> slice:
         """The leaf pairs that the jaws leave open, when they come as near to a field as they can."""
         edges, over = np.array(self.leaf_edges_mm), self.y_jaw_overtravel_mm

@@ -343,8 +343,9 @@ def doubts_of(goals: Sequence[Goal], fractions_given: bool, *, optimises: bool) 
 
     if optimises and (measured := listed(goal for goal in goals if not goal.requirement.steers)):
         yield f"These goals ask for a worse plan, so they are checked but do not steer: {measured}."
-    if not fractions_given and (counts := [goal.fractions for goal in goals if goal.requirement.alpha_beta]):
-        yield f"The job gives no number of fractions, so EQD2 is that of {counts[0]}. Set it under [delivery]."
+    if not fractions_given and (first := next((goal for goal in goals if goal.requirement.alpha_beta), None)):
+        scale, count = first.requirement.scale, first.fractions
+        yield f"The job gives no number of fractions, so {scale} is that of {count}. Set it under [delivery]."
     plain = [goal for goal in goals if goal.requirement.metric == "CI" and "rtog" not in goal.requirement.text.lower()]
     capped = {goal.structure for goal in plain if "<" in goal.requirement.comparison}
     if floors := listed(goal for goal in plain if goal.structure not in capped):

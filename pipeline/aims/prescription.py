@@ -45,10 +45,19 @@ def checked_prescription(case: Case, prescription: Mapping[str, float]) -> dict[
 
 
 def ceiling_of(
-    case: Case, doses: dict[str, float], goals: Sequence[Goal], limits: Sequence[NamedLimit], style: Style
+    case: Case,
+    doses: dict[str, float],
+    goals: Sequence[Goal],
+    limits: Sequence[NamedLimit],
+    style: Style,
+    *,
+    prior: bool,
 ) -> float:
     """In Gy. A job allows more by a goal or a limit on the maximum of a target or of what holds one, or by a minimum
-    that is a limit. An organ's tolerance says nothing of how hot a target may be."""
+    that is a limit. An organ's tolerance says nothing of how hot a target may be, nor does a bound on the sum with
+    `prior` courses."""
+    if prior:
+        goals, limits = [goal for goal in goals if not goal.prior], []
     in_target = np.any([np.zeros(len(case.order), dtype=bool), *(row_mask(case, name) for name in doses)], axis=0)
     maxima = [(n.structure, n.facts["dose"]) for n in limits if n.kind == "max"]
     for goal in (*goals, *(named.goal for named in limits if named.goal)):

@@ -20,6 +20,7 @@ from bixel.workers.tasks.forward import dosed_voxels, forward, map_of
 from bixel.workers.threads import in_threads, one_blas_thread
 
 Plans = Sequence[Sequence[FluenceMap]]  # each has a map from each of the same directions
+NO_DOSE = "The plan gives no dose: none of its beams has monitor units and an open field."
 
 
 def are_computed(beams: Sequence[Beam]) -> bool:
@@ -57,16 +58,18 @@ def doses_of(case: Case, plans: Plans, pool: Pool | None, refinement: Refinement
 def _calculated(case: Case, plans: Plans, pool: Pool | None, everywhere: bool, more_mm: Singles | None) -> Singles:
     alike = list(zip(*plans, strict=True))
     if not alike:
-        raise InputError("The plan gives no dose: none of its beams has monitor units and an open field.")
-    threads = sum(worker.threads for worker in pool.workers()) if pool else CPU_COUNT
+        raise InputError(NO_DOSE)
+    if pool is None:
+        with one_blas_thread():
+            pieces = [alike[first::CPU_COUNT] for first in range(min(CPU_COUNT, len(alike)))]
+            first, *others = in_threads(
+                lambda p: forward(case.path, case.id, p, everywhere, more_mm), pieces, CPU_COUNT
+            )
+        return np.maximum(sum(others, start=first), 0)
+    threads = sum(worker.threads for worker in pool.workers())
     # Large plans come in more pieces, so that a stop or a lost worker costs less.
     count = min(len(alike), threads * (1 + len(alike) // (8 * threads)))
     pieces = [alike[first::count] for first in range(count)]
-    if pool is None:
-        with one_blas_thread():
-            pieces = [alike[first::threads] for first in range(min(threads, len(alike)))]
-            first, *others = in_threads(lambda p: forward(case.path, case.id, p, everywhere, more_mm), pieces, threads)
-        return np.maximum(sum(others, start=first), 0)
     more = None if more_mm is None else pool.share("fine-points", more_mm)
     futures = [pool.submit("forward", forward, case.path, case.id, piece, everywhere, more) for piece in pieces]
     total: Singles = pool.result(summed(pool, futures))

@@ -21,7 +21,6 @@ from bixel.datasets.exporters.rt_dose import rt_dose
 from bixel.datasets.exporters.rt_plan import SHORT_TEXT, Setting, rt_plan
 from bixel.datasets.exporters.sheet import csv_file
 from bixel.datasets.linac.treatment import TreatmentBeam
-from bixel.datasets.store.blocks import padded
 from bixel.datasets.store.case import Case, PathLike
 from bixel.pipeline.delivery.calculation import are_computed, doses_of
 from bixel.pipeline.delivery.segments import Sequenced, sequence_plan, usual_fractions
@@ -241,7 +240,7 @@ def _delivered_dose(result: Result, segments: list[Sequenced] | None, notes: lis
             notes.append("The run's verdict is not on the dose of this RT Plan. Check the RT Dose against the goals.")
             return doses_of(case, [fluence_maps], None)[0].values
         if result.sequenced_dose is None:
-            beams = BeamSet(case.path, case.id, padded(len(case.order)), result.beams)
+            beams = BeamSet.of(case, result.beams)
             return case.spread(dose_task(beams, np.concatenate(fluence)))
     except InputError as error:
         kind = "ideal" if result.sequenced_dose is None else "sequenced"

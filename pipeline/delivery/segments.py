@@ -23,10 +23,6 @@ class Sequenced:
     leaf_edges_mm: Floats  # along v; one leaf pair for each row of beamlets
     apertures: list[Aperture]
 
-    @property
-    def monitor_units(self) -> float:
-        return sum(aperture.monitor_units for aperture in self.apertures)
-
 
 def rounded(fluence: Floats, levels: int) -> Floats:
     step = float(fluence.max()) / levels or 1.0
@@ -50,12 +46,10 @@ def sequence_plan(
     beams: Sequence[Beam], fluence: Sequence[Floats], positions_mm: Sequence[Floats | None], levels: int
 ) -> list[Sequenced] | None:
     """None where some beam came without its beamlets' places, or they do not lie on one lattice."""
-    sequenced = []
-    for beam, x, positions in zip(beams, fluence, positions_mm, strict=True):
-        if positions is None or not beam.beamlet_mm or not on_lattice(positions, beam.beamlet_mm):
-            return None
-        sequenced.append(sequence_beam(x, positions, beam.beamlet_mm, levels))
-    return sequenced
+    if not can_sequence(beams, positions_mm):
+        return None
+    parts = zip(fluence, positions_mm, (beam.beamlet_mm for beam in beams), strict=True)
+    return [sequence_beam(x, places, mm, levels) for x, places, mm in parts if places is not None and mm]
 
 
 def can_sequence(beams: Sequence[Beam], positions_mm: Sequence[Floats | None]) -> bool:

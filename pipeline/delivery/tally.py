@@ -1,7 +1,6 @@
 """What Monte Carlo has counted so far, and the dose that follows from it (docs/monte-carlo.md)."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
@@ -64,10 +63,10 @@ class Tally:
     def dose(self) -> Dose:
         return self._with(self._differences.mean(axis=0))
 
-    def others(self) -> Iterator[Dose]:
-        """The dose with as much noise again as is left in it, once for each group."""
+    def noisier(self, group: int) -> Dose:
+        """The dose with as much noise again as is left in it, which is that group's."""
         mean = self._differences.mean(axis=0)
-        return (self._with(mean + (group - mean) / math.sqrt(GROUPS - 1)) for group in self._differences)
+        return self._with(mean + (self._differences[group] - mean) / math.sqrt(GROUPS - 1))
 
     @cached_property
     def _differences(self) -> Singles:

@@ -47,7 +47,7 @@ class Window:
         self.numbers, corner = lattice_of(positions_mm, beam.beamlet_mm)
         self._u, v = edges_of(self.numbers, corner, beam.beamlet_mm)
         self._pairs = pairs_for(beam, v, mlc)
-        self._edges = np.array(mlc.leaf_edges_mm[self._pairs.start : self._pairs.stop + 1])
+        self._edges = mlc.edges_of(self._pairs)
         self._rows = covered(v, self._edges[:-1], self._edges[1:])  # pairs × rows of beamlets
         self._present = np.maximum(self._rows @ (self.numbers >= 0), 1e-9)
         self._least_mm = mlc.leaf_gap_mm + mlc.least_gap_mm + 0.02  # the narrowest opening, as the beam sees it

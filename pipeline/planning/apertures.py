@@ -102,7 +102,7 @@ def _head(
     (u, v), fluence = edges_of(numbers, corner, beam.beamlet_mm), np.append(x, 0)[numbers]
     mlc = mlc or ideal(v)
     pairs = pairs_for(beam, v, mlc)
-    edges = np.array(mlc.leaf_edges_mm[pairs.start : pairs.stop + 1])
+    edges = mlc.edges_of(pairs)
     track = track_of(mlc, pairs, u[0], u[-1], CELL_MM, 1, least_weight=least, least_area_mm2=area_mm2)
     keys, rows = {"number": number, **beam_keys(beam)}, covered(v, edges[:-1], edges[1:])
     if not beam.engine:  # the imported matrix is all that is known
@@ -110,7 +110,7 @@ def _head(
         track = replace(track, first_mm=u[0], cell_mm=beam.beamlet_mm, columns=len(u) - 1, rows=rows, cells=cells)
     if area_mm2 > (track.last_mm - track.first_mm) * np.ptp(edges):
         raise InputError(f"[delivery] min_area_cm2 is more than the whole field at {beam.label}. Lower it.")
-    own = track.first_mm + track.cell_mm * np.arange(track.columns + 1.0)
+    own = track.edges_mm
     resampled = covered(edges, v[:-1], v[1:]).T @ fluence @ covered(own, u[:-1], u[1:])
     return MountedLeaves(track, mlc, pairs, np.array([float(beam.gantry)]), keys), resampled
 

@@ -50,12 +50,12 @@ class MountedLeaves:
 
     @property
     def v_edges_mm(self) -> Floats:
-        return np.array(self.mlc.leaf_edges_mm[self.pairs.start : self.pairs.stop + 1])
+        return self.mlc.edges_of(self.pairs)
 
     def blanks(self) -> list[FluenceMap]:
         """One for each of the track's maps."""
         track, keys = self.track, self.keys
-        u = track.first_mm + track.cell_mm * np.arange(track.columns + 1.0)
+        u = track.edges_mm
         angles = self.gantry
         if track.arc:
             angles = np.bincount(track.owners, (angles[1:] + angles[:-1]) / 2) / np.bincount(track.owners)

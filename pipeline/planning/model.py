@@ -175,7 +175,7 @@ class RunModel:
             self.solving.run.offer(kept, dose)
 
     def plan_of(self, search: Search, trial: Trial, reason: str | None) -> Plan:
-        """Its memo has what `resumed` needs."""
+        """Its memo has what `search_from` needs."""
         state, table = search.state, self.solving.table
         solver: dict[str, Any] = {"name": table.name, "placement": self.solving.where, "reason": reason}
         solver |= {"iterations": state.iterations, "evaluations": state.evaluations}

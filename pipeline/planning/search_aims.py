@@ -41,6 +41,7 @@ def search_aims(study: Study, pressures: Pressures) -> Aims:
         return study.aims
     bounds = tuple(own.bound for own in bounds_of(study))
     problem = Problem(Objective(study.aims.terms), bounds, study.level, study.on_matrices)
+    # Stored checkpoints may hold another kind of pressure.
     known = len(pressures) == len(bounds) and all(isinstance(own, dict) for own in pressures)
     held = [Pressure(**own) for own in pressures] if known else problem.first_pressures()
     terms = (*study.aims.terms, *problem.terms(held, [bound.limit for bound in bounds]))

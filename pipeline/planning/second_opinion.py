@@ -7,7 +7,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from bixel.datasets.anatomy.dose import Dose
-from bixel.pipeline.delivery.tally import Tally
+from bixel.pipeline.delivery.tally import GROUPS, Tally
 from bixel.pipeline.evaluation import gamma
 from bixel.pipeline.evaluation.evaluation import Evaluation
 from bixel.pipeline.planning.assessment import Assessment
@@ -26,7 +26,8 @@ def with_noise(seen: Assessment, tally: Tally, goals: Lines, limits: Lines) -> t
         values = (own.total.value(goal) - goal.requirement.bound for goal in seen.study.every_goal)
         return [*np.nan_to_num(list(values), posinf=1e9).tolist(), *(float(excess.max()) for excess in own.excess)]
 
-    found, *others = np.array(in_threads(margins, [tally.dose, *tally.others()], CPU_COUNT))
+    found = np.array(margins(tally.dose))
+    others = np.array(in_threads(lambda group: margins(tally.noisier(group)), range(GROUPS), CPU_COUNT))
     errors = np.sqrt(np.square(others - found).mean(axis=0))
     lines = [
         line | {"uncertainty": error, "within_noise": abs(margin) < SURE * error}

@@ -15,8 +15,6 @@ def write_report(
     """Write the page whole or not at all. Several threads may call this at once."""
     from bixel.pipeline.report.page import render_page  # brings in Jinja2 and Pillow
 
-    if not results:
-        raise InputError("A report needs a plan. Name at least one run folder.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file for the report, such as {path / 'report.html'}.")
     own = any(result.folder and path == result.folder / REPORT for result in results)

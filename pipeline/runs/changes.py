@@ -24,7 +24,7 @@ _EARLY_DEFAULTS = (*OPEN_KEYS, ("beams", "full_kernels"), ("delivery", "sequence
 
 
 def is_final(summary: Mapping[str, Any]) -> bool:
-    """Whether resuming could add nothing."""
+    """Whether the method came to its own end."""
     return summary.get("solver", {}).get("reason") not in _UNFINISHED
 
 
@@ -74,6 +74,7 @@ def _changes_by_folder(folder: Path, study: Study, *, early: bool) -> list[str]:
         table.pop("lenient", None)  # such a run lists only what it could check
     before, now = job_fingerprint(study, keys, dated), job_fingerprint(study, wanted, str)
     changed = [name for name in differences(before, now) if not is_new_default(name)]
+    changed += ["monte_carlo"] * bool(study.job.monte_carlo)  # which no such run had
     if (folder / PLAN).is_dir():
         same_case = _same_anatomy(Case(folder / PLAN / "case"), Case(study.case.path))
     else:

@@ -178,7 +178,7 @@ def working(
     pool = Pool(cluster.client, stop, cluster.check)
     run = Run(study, pool, progress, cluster.workers, folder, watched=bool(cluster.dashboard), stages=stages)
     if folder and (resumed := load_checkpoint(folder, run.beam_set([]))):
-        run.resumed = run.best = resumed
+        run.resume(resumed)
         step, _, objective = resumed.history[-1]
         where = f"batch {step}" if study.job.monte_carlo else f"iteration {step}, objective {objective:.6g}"
         progress.note(f"Resuming at {where}.")

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from bixel.datasets.anatomy.grid import Floats
-from bixel.datasets.store.blocks import padded
 from bixel.datasets.tables.text import read_text
 from bixel.pipeline.files import CHECKPOINT, JOB
 from bixel.pipeline.job.file import Job
@@ -49,7 +48,7 @@ def checkpointed(folder: Path, status: str) -> Result | None:
     job = Job(**keys)
     with case_in_use(job, None) as case:
         study = check_job(job, case)
-        if (plan := load_checkpoint(folder, BeamSet(case.path, case.id, padded(len(case.order)), ()))) is None:
+        if (plan := load_checkpoint(folder, BeamSet.of(case))) is None:
             return None
         result = result_so_far(study, plan, status)
     if absent:

@@ -84,12 +84,8 @@ def _style(job: Job, case: Case, doses: dict[str, float]) -> tuple[Style, str]:
     if job.style or job.isodose:
         return STYLES[job.style or STEREOTACTIC.name], ""
     goals = _goals(job, case, _goal_tables(job, case, {})[0], doses, [], [])
-    return told_style(case, doses, _alone(job, [*goals[0], *goals[1]]), _given_fractions(job, case))
-
-
-def _alone(job: Job, goals: list[Goal]) -> list[Goal]:
-    """Those that speak of this course alone."""
-    return [goal for goal in goals if not (job.prior and goal.prior)]
+    alone = [goal for goal in (*goals[0], *goals[1]) if not (job.prior and goal.prior)]
+    return told_style(case, doses, alone, _given_fractions(job, case))
 
 
 def check_job(asked: Job, case: Case) -> Study:
@@ -133,7 +129,7 @@ def _of_planning(asked: Job, job: Job, method: Method, case: Case) -> Study:
         limits = [with_edge(case, named) for named in limits]
         own = method.aims(job, limits) or own
     if own is None or derive == "all":
-        ceiling_gy = ceiling_of(case, doses, _alone(job, [*goals, *indirect]), [] if job.prior else limits, style)
+        ceiling_gy = ceiling_of(case, doses, [*goals, *indirect], limits, style, prior=bool(job.prior))
         aims = derive_aims(case, doses, ceiling_gy, style, smooth=all(isinstance(c, BeamSpec) for c in candidates))
         aims = aims.plus(own) if own else aims
         if own and not job.derive:
@@ -348,10 +344,10 @@ def _solver(job: Job, derived: bool, ranked: bool) -> SolverTable:
     table = job.solver
     if (
         table.rounds
-        and not (derived or ranked)
+        and not (derived or ranked or job.pareto)
         and "rounds" not in method_named(job.method).ignores(job).get("solver", "")
     ):
-        raise InputError("[solver] rounds applies to objectives that come from a prescription. The job has its own.")
+        raise InputError('[solver] rounds applies where goals steer. Give a goal a priority, or set derive = "goals".')
     # Derived weights are a guess, so their optimum is not worth four digits.
     defaults: dict[str, object] = {"tolerance": 0.2, "rounds": USUAL_ROUNDS} if derived else {"tolerance": 1e-4}
     if ranked:

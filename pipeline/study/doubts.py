@@ -28,7 +28,7 @@ FRACTION_GY = (0.3, 40.0)
 MIMIC_MISS = 0.02  # of the highest dose
 DELIVERED_SHARE = (0.8, 1.3)  # of its prescription: a target's mean dose outside these was not planned for
 HOT, TOLERATED_LOSS = 1.1, 0.03
-COARSE = 1.5  # beamlets across a voxel
+COARSE = 1.5  # a voxel's size, over that of a beamlet or the one that a small target needs
 MOST_LISTED = 6
 
 

@@ -59,7 +59,7 @@ def check_size(case: Case, candidates: list[Candidate], copies: int = 1) -> str 
                 f"{free / 1e9:.3g} GB free. Lower cutoff_mm (the reported dose stays right), use a coarser grid_mm or "
                 "fewer beams, or keep the store on a larger disk."
             )
-    else:
+    elif not all(spec.factored for spec in wanted):  # of matrices, that was only a loose bound
         new = 0.0
     matrices = new + stored
     if matrices < LARGE_BYTES:

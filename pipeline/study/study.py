@@ -77,10 +77,10 @@ class Study:
 
     @property
     def ceiling_gy(self) -> float:
-        """Of this course alone, which a bound on the sum says nothing of."""
-        goals = [goal for goal in self.every_goal if not (self.job.prior and goal.prior)]
-        limits = [] if self.job.prior else self.limits
-        return max(self.least_ceiling_gy, ceiling_of(self.case, self.prescription, goals, limits, self.style))
+        allowed = ceiling_of(
+            self.case, self.prescription, self.every_goal, self.limits, self.style, prior=bool(self.job.prior)
+        )
+        return max(self.least_ceiling_gy, allowed)
 
     def summed(self, seen: Evaluation) -> Evaluation:
         """A dose of this course, on top of the earlier ones."""

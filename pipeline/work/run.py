@@ -4,13 +4,12 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bixel.datasets.anatomy.grid import Floats
 from bixel.datasets.errors import InputError
 from bixel.datasets.store.beam import Beam, beam_label, find_beam, stored_keys
-from bixel.datasets.store.blocks import padded
 from bixel.pipeline.study.beams import Candidate
 from bixel.pipeline.study.study import Study
 from bixel.pipeline.work.checkpoint import save_checkpoint
@@ -68,6 +67,11 @@ class Run:
             case = self.study.case
             self._goal_checks(lambda: self.progress.goals(self.study.at_centres(case.spread(dose()))))
 
+    def resume(self, plan: Plan) -> None:
+        """A checkpoint's plan is the best so far, and no longer one at which the method has ended."""
+        self.resumed, self.best = plan, replace(plan, solver=plan.solver | {"reason": None})
+        self._saved = self.best
+
     def save(self) -> None:
         if self.folder and self.best and self.best is not self._saved:
             save_checkpoint(self.folder, self.best)
@@ -79,8 +83,7 @@ class Run:
         return stored, self.best.history[-1][0] if self.best and self.best.history else 0
 
     def beam_set(self, beams: Sequence[Beam]) -> BeamSet:
-        case = self.study.case
-        return BeamSet(case.path, case.id, padded(len(case.order)), tuple(beams))
+        return BeamSet.of(self.study.case, beams)
 
     def beams(self, candidates: Sequence[Candidate]) -> list[Beam | None]:
         """The beam source. What is not stored is computed, one task a beam. None stands for a beam that misses."""

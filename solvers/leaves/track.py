@@ -51,6 +51,14 @@ class LeafSequence:
         return self.first_mm + self.cell_mm * self.columns
 
     @property
+    def edges_mm(self) -> Vector:
+        return self.first_mm + self.cell_mm * np.arange(self.columns + 1.0)
+
+    @property
+    def _gap_mm(self) -> float:
+        return self.least_gap_mm + SAFE_MM * bool(self.least_gap_mm)
+
+    @property
     def arc(self) -> bool:
         return self.maps is not None
 
@@ -172,7 +180,7 @@ class LeafSequence:
     @property
     def _ranges(self) -> tuple[Vector, Vector]:
         """The least and the greatest place of a left and of a right tip. A bank's carriage stands at its own jaw."""
-        gap, over = self.least_gap_mm + SAFE_MM * bool(self.least_gap_mm), self.overtravel_mm - SAFE_MM
+        gap, over = self._gap_mm, self.overtravel_mm - SAFE_MM
         span = self.span_mm - SAFE_MM
         low = [self.first_mm, max(self.first_mm + gap, -over, self.last_mm - span)]
         high = [min(self.last_mm - gap, over, self.first_mm + span), self.last_mm]
@@ -182,7 +190,7 @@ class LeafSequence:
         """Nearly x, within every limit. Each state is fitted to the one before it."""
         left, right, weights = self.unpacked(x)
         tips = np.clip(np.stack([left, right]), *self._ranges)
-        gap = self.least_gap_mm + SAFE_MM * bool(self.least_gap_mm)
+        gap = self._gap_mm
         for state in range(self.states):
             own = tips[:, state]
             if state and self.step_mm:

@@ -1,1 +1,1 @@
-"""Hard limits on dose: keeping them, changing them least, and linear programs."""
+"""Hard limits on dose: their terms, their least change, and linear programs."""

@@ -92,7 +92,7 @@ def test_walltimes_are_read_as_each_batch_system_does():
 
 def test_only_job_ids_reach_the_batch_system(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert queue.job_state("slurm", "7") == "unknown"
+    assert queue.job_states("slurm", ["7"]) == {"7": "unknown"}
     with pytest.raises(InputError, match="no sbatch"), open_cluster(ClusterSettings("slurm"), tmp_path, print):
         pass
     fake_command(tmp_path, "scancel", f'echo "$@" > {tmp_path}/asked')

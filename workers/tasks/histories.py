@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from bixel.datasets.anatomy.grid import Floats, Image, Indices, Singles, average_onto
 from bixel.datasets.linac.fluence_map import FluenceMap
+from bixel.workers.kept import Kept
 from bixel.workers.monte_carlo.source import Source
 from bixel.workers.tasks.beams import Anatomy, anatomy_of
 from bixel.workers.tasks.forward import dosed_voxels, matter_of, point_doses
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 AROUND, CAVITY = 1e-4, 0.01
 # From a voxel's centre, in its sides. The mean over these is exact for a quadratic dose.
 CORNERS = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) / math.sqrt(12)
+_PHANTOMS = Kept[tuple["Phantom", Indices]]()
 
 
 def batch_dose(store: Path, case_id: str, sources: Sequence[Source], histories: int, seed: Sequence[int]) -> Singles:
@@ -28,13 +29,14 @@ def batch_dose(store: Path, case_id: str, sources: Sequence[Source], histories: 
     anatomy, random = anatomy_of(store, case_id), np.random.default_rng(seed)
     dose, particles = np.zeros(len(dosed_voxels(anatomy)[0])), sum(source.particles for source in sources)
     for source in sources:
-        phantom, places = _phantom(anatomy, source.boluses, float(source.model.energies_mev[-1]))
+        key = anatomy, source.boluses, float(source.model.energies_mev[-1])
+        phantom, places = _PHANTOMS.get(key) or _phantom(*key)
+        _PHANTOMS.put(key, (phantom, places), 1, len(sources))
         drawn = source.drawn(math.ceil(histories * source.particles / particles), random)
         dose += source.particles * phantom.dose(drawn, int(random.integers(2**31))).ravel()[places]
     return dose.astype(np.float32)
 
 
-@lru_cache(maxsize=4)
 def _phantom(anatomy: Anatomy, boluses: tuple[str, ...] | None, most_mev: float) -> tuple["Phantom", Indices]:
     """On the dose grid, cut or extended to the matter; and where the `dosed_voxels` lie in it."""
     from bixel.workers.monte_carlo.transport import Phantom

@@ -14,6 +14,7 @@ import numpy as np
 from bixel.datasets.anatomy.grid import Singles
 from bixel.datasets.errors import InputError
 from bixel.datasets.linac.fluence_map import FluenceMap
+from bixel.pipeline.delivery.calculation import NO_DOSE
 from bixel.pipeline.delivery.fluence import maps_apart, maps_through
 from bixel.pipeline.delivery.tally import GROUPS, Tally
 from bixel.pipeline.job.monte_carlo_table import USUAL_UNCERTAINTY
@@ -39,6 +40,8 @@ def simulated(run: Run, plan: Plan) -> Plan:
     case, pool, table = run.study.case, run.pool, run.study.job.monte_carlo
     assert plan.treatments and table
     sources = sources_of(maps_apart(plan.treatments), case.position)
+    if not sources:
+        raise InputError(NO_DOSE)
     tally = (run.resumed and run.resumed.tally(run.study)) or _empty_tally(run, maps_through(plan.treatments))
     usual = histories_for(case, sum(own.particles for own in sources), tally.own_means, USUAL_UNCERTAINTY)
     size = run.resumed.memo["histories"] if run.resumed else _batch_size(usual, len(tally.own_means))
@@ -64,7 +67,7 @@ def simulated(run: Run, plan: Plan) -> Plan:
     threads, first = expected_threads(pool, run.expected_workers), GROUPS * tally.batches
     histories, shared = (needed(tally) - first) * size, pool.share("sources", sources)
     run.progress.note(
-        f"Monte Carlo needs about {histories / 1e6:,.3g} million histories: about "
+        f"Monte Carlo needs about {math.ceil(histories / 1e6):,} million histories: about "
         f"{math.ceil(histories / HISTORIES_A_SECOND / threads / 60):,} min on {threads} core{'s' * (threads > 1)}. "
         "The first time, it takes a few minutes more to build its tables."
     )
@@ -92,8 +95,6 @@ def _batch_size(usual: float, voxels: int) -> int:
 def _empty_tally(run: Run, maps: Sequence[FluenceMap]) -> Tally:
     """Each task adds up all the maps itself, so that not even rounding depends on the workers."""
     case, refinement, pool = run.study.case, run.study.refinement, run.pool
-    if not any(own.fluence.any() for own in maps):
-        raise InputError("The plan gives no dose: none of its beams has monitor units and an open field.")
     with run.stage("forward"):
         nodes = refinement.points_mm if refinement else None
         futures = [pool.submit("forward", forward, case.path, case.id, [[own] for own in maps], True, nodes)]

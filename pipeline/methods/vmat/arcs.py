@@ -95,7 +95,7 @@ def _places(study: Study, optics: Optics, number: int, arc: ArcTable, parts: lis
         raise InputError(f"Arc {number} avoids all of its angles. A sector to avoid does not pass gantry 180°.")
     seen = np.array([view.project(points)[:, :2] for view in _views(study, optics, arc, gantry[:-1][lit][::SHARED])])
     if not (within := (np.abs(seen) < np.divide(optics.field_mm, 2)).all(axis=2)).any():
-        raise InputError(f"Arc {number} misses the target. Check its isocentre_mm and couch_z, and [beams] field_mm.")
+        raise _missing(number)
     return np.where(within, seen[..., 0], np.nan)
 
 
@@ -154,7 +154,7 @@ def _head(
 
     low, high = extents(_margin_mm(study, optics))
     if not len(seen := np.flatnonzero(np.isfinite(low).any(axis=(0, 1)))):
-        raise InputError(f"Arc {number} misses the target. Check its isocentre_mm and couch_z, and [beams] field_mm.")
+        raise _missing(number)
     pairs, seconds = mlc.open_pairs(edges[seen[0]], edges[seen[-1] + 1]), abs(gantry[1] - gantry[0]) * pace
     most = mlc.dose_rate / 60 * seconds * table.fractions / MU_PER_FLUENCE
     limits: dict[str, Any] = {
@@ -171,3 +171,7 @@ def _head(
     if study.style is STEREOTACTIC:  # each arc puts other lesions first
         return head, around_lesions(track, *np.roll(extents(voxel / 2)[..., pairs], 2 * number, axis=1))
     return head, sweeps_over(track, low[0][:, pairs], high[0][:, pairs], phase=number % 2)
+
+
+def _missing(number: int) -> InputError:
+    return InputError(f"Arc {number} misses the target. Check its isocentre_mm and couch_z, and [beams] field_mm.")
