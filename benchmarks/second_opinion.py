@@ -5,6 +5,7 @@ import tarfile
 import tempfile
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,6 @@ from bixel.datasets.anatomy.grid import average_onto
 from bixel.datasets.linac.fluence_map import FluenceMap
 from bixel.datasets.linac.machines import load_machine
 from bixel.datasets.store.sources import open_case
-from bixel.pipeline.delivery.tally import well_scored
 from bixel.workers.monte_carlo.source import sources_of
 from bixel.workers.tasks.forward import forward
 from bixel.workers.tasks.histories import batch_dose
@@ -47,6 +47,11 @@ def both_doses(case, side, histories, machine="6MV"):
     return case.spread(total / count), case.spread(forward(case.path, case.id, [[field]], True, None)[0])
 
 
+@cache
+def scored(folder, name, side, histories):
+    return both_doses(slab_case(folder, name), side, histories)[0]
+
+
 def on_axis(dose, width_mm):
     middle = slice(60 - round(width_mm / 5), 60 + round(width_mm / 5))
     return dose[middle, :, middle].mean(axis=(0, 2))
@@ -56,7 +61,7 @@ def slab_errors(folder, data, name, side, histories):
     """In the slab and in the 20 mm behind it: EGSnrc's ratio to water, and the error in it."""
     column, width = ("dose", 5) if side == 20 else ("dose_wide", 10)
     theirs = [table(data, which, side, "depth") for which in (name, "water")]
-    ours = [on_axis(both_doses(slab_case(folder, which), side, histories)[0], width) for which in (name, "water")]
+    ours = [on_axis(scored(folder, which, side, histories), width) for which in (name, "water")]
     depth, (start, stop, _) = theirs[0]["depth_mm"], SLABS[name]
     for part in ((depth > start) & (depth < stop), (depth > stop) & (depth < stop + 20)):
         ratio = theirs[0][column][part].mean() / theirs[1][column][part].mean()
@@ -73,7 +78,7 @@ def water_errors(folder, side, histories, machine="6MV"):
 def slabs(scratch):
     rows = []
     for name, side in CASES:
-        errors = slab_errors(scratch, DATA / "monte-carlo", name, side, max(12e6, 4e5 * side))
+        errors = slab_errors(scratch, DATA / "monte-carlo", name, side, max(16e6, 3e5 * side))
         for where, (ratio, error) in zip(("in", "behind"), errors, strict=True):
             rows.append([f"{where} the {name}", side, f"{ratio:.3f}", f"{error:+.1%}"])
     print_table(["on the axis", "field, mm", "EGSnrc ÷ water", "error"], rows)
@@ -111,15 +116,6 @@ def with_air(scratch):
     return patient_job(Path(scratch, "pt_210"))
 
 
-def with_whole_head(scratch):
-    """OpenKBP's CTs end with the targets, and only a bare brainstem and cord go on. Here the last slices go on too."""
-    case = open_case((job := with_air(scratch))["case"])
-    density = density_of(case)
-    whole = np.flatnonzero((areas := (density > 0.1).sum(axis=(1, 2))) > areas.max() / 3)
-    density = np.maximum(density, density[np.arange(len(density)).clip(whole[0], whole[-1])])
-    return job | {"case": changed(case, Path(scratch, "whole.zarr"), density, {})}
-
-
 def with_steel_hip(scratch):
     """A ball of 36 mm in the prostate phantom's left hip. The beam at 90° passes through it."""
     case = open_case("phantom:prostate")
@@ -139,10 +135,6 @@ def compared(name, job, scratch, uncertainty=0.02):
     result = bixel.run(second_opinion_on(job, scratch) | {"monte_carlo": {"uncertainty": uncertainty}})
     told, case, density = result.summary["monte_carlo"], result.case, density_of(result.case).ravel()
     rows = [(own["structure"], own["monte_carlo_gy"], own["own_gy"]) for own in told["means"]]
-    air = well_scored(np.arange(case.voxels), case.shape, density) & (density < 0.1)
-    if len(air := np.intersect1d(np.flatnonzero(air), case.structures[case.targets[0]])):
-        means = (dose.ravel()[air].mean() for dose in (result.raw_dose, result.own_engine.values))
-        rows.append((f"{len(air)} voxels of air in {case.targets[0]}, unfiltered", *means))
     print(
         f"{name}: {told['histories'] / 1e6:.0f} million histories in {result.summary['seconds']:.0f} s.", told["gamma"]
     )
@@ -160,7 +152,9 @@ def patients(scratch):
     compared("lung", PHANTOMS["lung"], scratch)
     compared("steel hip", with_steel_hip(scratch), scratch)
     compared("pt_210", with_air(scratch), scratch)
-    compared("pt_210, whole", with_whole_head(scratch), scratch, 0.03)
+    compared(
+        "breast", {"case": bixel.import_case("phantom:breast", Path(scratch, "b.zarr"), grid_mm=4).path}, scratch, 0.03
+    )
 
 
 def workers(scratch):

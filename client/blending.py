@@ -60,7 +60,9 @@ def blend(
 def _mixed(parts: list[tuple[float, Result]]) -> Result:
     """A result, since an array would lack the dose between the voxel centres."""
     shares = np.array([share for share, _ in parts])
-    dose = pointwise([plan.evaluation.courses[0] for _, plan in parts], lambda own: np.tensordot(shares, own, 1)).dose
+    dose = pointwise(
+        [plan.evaluation.courses[0] for _, plan in parts], lambda own: np.tensordot(shares, own, 1), linear=True
+    ).dose
     return replace(parts[0][1], folder=None, dose=dose.values, sequenced_dose=None, judged=dose, earlier=())
 
 

@@ -74,4 +74,4 @@ class Dose:
     values: Floats  # in `case.shape`
     refinement: Refinement | None = None
     fine: Floats | Singles | None = None  # at `refinement.points_mm`
-    source: Callable[[Singles], Floats] | None = None  # of a file with a grid of its own: the dose at any points
+    source: Callable[[Singles], Floats] | None = None  # the dose at any points, where that is not interpolated

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bixel.datasets.anatomy.dose import Dose
-from bixel.datasets.anatomy.grid import Floats
+from bixel.datasets.anatomy.grid import Floats, Singles
 from bixel.datasets.errors import InputError
 from bixel.datasets.store.case import Case
 from bixel.pipeline.aims.goals import Goal
@@ -21,8 +21,8 @@ def course_of(case: Case, dose: Dose, fractions: int | None) -> Evaluation:
     return course
 
 
-def pointwise(parts: Sequence[Evaluation], function: Callable[[list[Floats]], Floats]) -> Evaluation:
-    """A function of the parts' doses at each point, as finely as they are known."""
+def pointwise(parts: Sequence[Evaluation], function: Callable[[list[Floats]], Floats], *, linear: bool) -> Evaluation:
+    """A function of the parts' doses at each point. Only if it is `linear` may it be interpolated in their place."""
     case, refinement = parts[0].case, next((own.dose.refinement for own in parts if own.dose.fine is not None), None)
     values = function([own.dose.values.reshape(case.shape) for own in parts])
 
@@ -32,19 +32,24 @@ def pointwise(parts: Sequence[Evaluation], function: Callable[[list[Floats]], Fl
         same = own and fine is not None and np.array_equal(own.nodes, refinement.nodes)
         return np.asarray(fine, dtype=np.float64) if same else part.at(refinement.points_mm)
 
-    if any(own.dose.source for own in parts):
-        return Evaluation(case, Dose(values, source=lambda points: function([own.at(points) for own in parts])))
-    return Evaluation(case, Dose(values, refinement, function(list(map(at_nodes, parts))) if refinement else None))
+    def at(points_mm: Singles) -> Floats:
+        return function([own.at(points_mm) for own in parts])
+
+    fine = function(list(map(at_nodes, parts))) if refinement else None
+    interpolated = not case.grid or (linear and not any(own.dose.source for own in parts))
+    return Evaluation(case, Dose(values, refinement, fine, None if interpolated else at))
 
 
 def added(parts: Sequence[Evaluation]) -> Evaluation:
-    return parts[0] if len(parts) == 1 else pointwise(parts, lambda doses: np.asarray(sum(doses)))
+    return parts[0] if len(parts) == 1 else pointwise(parts, lambda doses: np.asarray(sum(doses)), linear=True)
 
 
 def converted(goal: Goal, courses: Sequence[Evaluation]) -> Evaluation:
     """The sum in the goal's EQD2 or BED, and in its unit."""
     each = [_in_course(goal, course) for course in courses]
-    return pointwise(courses, lambda doses: np.asarray(sum(g.from_gy(gy) for g, gy in zip(each, doses, strict=True))))
+    return pointwise(
+        courses, lambda doses: np.asarray(sum(g.from_gy(gy) for g, gy in zip(each, doses, strict=True))), linear=False
+    )
 
 
 def _in_course(goal: Goal, course: Evaluation) -> Goal:
@@ -74,7 +79,7 @@ def beneath(goal: Goal | None, earlier: Sequence[Evaluation]) -> Evaluation:
         left = level - doses[0]
         return np.asarray(goal.to_gy(level) - np.sign(left) * goal.to_gy(np.abs(left)))
 
-    return pointwise([converted(goal, earlier)], used)
+    return pointwise([converted(goal, earlier)], used, linear=False)
 
 
 class Summed(Evaluation):

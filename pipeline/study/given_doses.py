@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from bixel.pipeline.study.study import Study
 
 UNKNOWN = 0.3  # of the highest dose: what tissue may get where the dose to mimic is 0, as if it had not been calculated
-EXACT = 0.006  # of the highest dose: how near a mean is held. A bound needs about half of that as room
+EXACT = 0.01  # of the highest dose: how near a mean is held. Nearer bounds would fight over the room that each needs
 OF_TARGETS, OF_ORGANS = ("D99% >=", "D95% >=", "D1% <="), ("Dmean <=", f"D{SPOT_CC}cc <=")
 
 
@@ -111,6 +111,9 @@ class Mimicked:
         def term(mask: Mask, doses: Floats, among: int | None = None, **weights: float) -> MapTerm:
             return MapTerm.of(np.flatnonzero(mask), doses[mask], Penalty(0, **weights), among)
 
+        for name in self._kept:
+            terms[f"{name}: as it is"] = term(own := row_mask(case, name), gy, under=COLD_WEIGHT, over=COLD_WEIGHT)
+            taken |= own
         for name, dose in self.doses.items():
             if (own := row_mask(case, name) & ~taken).any():
                 terms[f"{name}: no colder"] = term(own, np.minimum(gy, dose), under=COLD_WEIGHT)
@@ -121,8 +124,6 @@ class Mimicked:
             terms["Other tissue: no hotter"] = term(
                 ~taken, np.where(gy > 0, gy, UNKNOWN * level), among, over=TISSUE_WEIGHT
             )
-        for name in self._kept:
-            terms[f"{name}: as it is"] = term(row_mask(case, name), gy, under=COLD_WEIGHT, over=COLD_WEIGHT)
         aims = Aims(tuple(terms.values()), tuple(terms), (SMOOTHNESS,) * smooth, self.doses)
         spared = [] if self._exactly else sparing_tables(case, self.doses)
         return replace(aims.plus(bind_objectives(case, spared, self.doses)), tables=()) if spared else aims

@@ -62,10 +62,10 @@ def benchmark(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "within"), [("lung", 0.02), ("gap", 0.1)])
-def test_a_slabs_ratio_to_water_is_egsnrcs(benchmark, data, tmp_path, name, within):
-    (_, inside), (_, behind) = benchmark.slab_errors(tmp_path, data / "monte-carlo", name, 20, 8e6)
-    assert abs(inside) < within and abs(behind) < 0.02
+def test_the_slabs_ratios_to_water_are_egsnrcs(benchmark, data, tmp_path):
+    for name, within in (("lung", 0.02), ("gap", 0.1)):
+        (_, inside), (_, behind) = benchmark.slab_errors(tmp_path, data / "monte-carlo", name, 20, 8e6)
+        assert abs(inside) < within and abs(behind) < 0.02
 
 
 @pytest.mark.slow

@@ -98,7 +98,8 @@ def test_neither_noise_nor_a_bubble_is_a_hot_spot(job, result):
 def test_a_goals_uncertainty_is_its_spread_over_seeds(job):
     lines = [simulated(job, 0.08, seed).summary["verdict"]["goals"] for seed in range(16)]
     values, errors = (np.array([[goal[key] for goal in own] for own in lines]) for key in ("value", "uncertainty"))
-    assert errors.mean(axis=0) / values.std(axis=0, ddof=1) == pytest.approx([1.1, 1.1], abs=0.55)
+    of_mean, of_maximum = errors.mean(axis=0) / values.std(axis=0, ddof=1)
+    assert 0.65 < of_mean < 1.6 and 0.65 < of_maximum < 2.5  # a maximum's counts its bias too
 
 
 @pytest.mark.slow
