@@ -133,7 +133,7 @@ def second_opinion_on(job, scratch):
 
 def compared(name, job, scratch, uncertainty=0.02):
     result = bixel.run(second_opinion_on(job, scratch) | {"monte_carlo": {"uncertainty": uncertainty}})
-    told, case, density = result.summary["monte_carlo"], result.case, density_of(result.case).ravel()
+    told = result.summary["monte_carlo"]
     rows = [(own["structure"], own["monte_carlo_gy"], own["own_gy"]) for own in told["means"]]
     print(
         f"{name}: {told['histories'] / 1e6:.0f} million histories in {result.summary['seconds']:.0f} s.", told["gamma"]

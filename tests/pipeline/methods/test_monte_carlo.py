@@ -134,6 +134,7 @@ def test_resuming_adds_histories_to_a_finished_run(job, result, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("result")  # which has built the tables
 def test_a_cancelled_run_has_the_dose_so_far(job, tmp_path):
     with bixel.Client() as client:
         handle = client.submit(job | {"monte_carlo": {"uncertainty": 0.001}, "output": tmp_path})
