@@ -107,8 +107,12 @@ def denoised(groups: Singles, voxels: Indices, shape: tuple[int, ...], densities
     """Each group, smoothed but for the details of their mean that noise cannot explain. Thin voxels are the noisier."""
     from scipy import ndimage
 
-    places, box = _boxed(voxels, shape)
-    scored = well_scored(voxels, shape, densities)
+    steps = np.array(np.unravel_index(voxels, shape))
+    places, box = tuple(steps - steps.min(axis=1, keepdims=True)), np.zeros(np.ptp(steps, axis=1) + 1, np.float32)
+    # pyradmc books the end of an electron's step where it was deflected to, which may be the next voxel. That doubles
+    # the dose of a lone voxel of air, and so adds 1% to that of a voxel which is half as dense as the six around it.
+    box[places] = densities.clip(CAVITY)
+    scored = ndimage.laplace(box, mode="constant")[places] < 6 * box[places]
     weights = np.sqrt(densities.clip(CAVITY, 1)) * np.where(scored, 1, 1e-6).astype(np.float32)
 
     def blurred(values: Singles) -> Singles:
@@ -122,20 +126,3 @@ def denoised(groups: Singles, voxels: Indices, shape: tuple[int, ...], densities
     variance = np.maximum(variance, blurred(weights * variance) / blurred(np.ones_like(weights)) / weights)
     kept = scored * (1 - SIGNIFICANT**2 * variance / (np.square(details.mean(axis=0)) + 1e-20)).clip(0)
     return np.asarray(smooth + kept * details)
-
-
-def well_scored(voxels: Indices, shape: tuple[int, ...], densities: Singles) -> NDArray[np.bool_]:
-    """pyradmc books the end of an electron's step where it was deflected to, which may be the next voxel. That doubles
-    the dose of a lone voxel of air, and so adds 1% to that of a voxel which is half as dense as the six around it.
-    """
-    from scipy import ndimage
-
-    places, box = _boxed(voxels, shape)
-    box[places] = own = densities.clip(CAVITY)
-    return np.asarray(ndimage.laplace(box, mode="constant")[places] < 6 * own)
-
-
-def _boxed(voxels: Indices, shape: tuple[int, ...]) -> tuple[tuple[Indices, ...], Singles]:
-    """Their places in the least box that holds them, and that box."""
-    steps = np.array(np.unravel_index(voxels, shape))
-    return tuple(steps - steps.min(axis=1, keepdims=True)), np.zeros(np.ptp(steps, axis=1) + 1, dtype=np.float32)

@@ -15,11 +15,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bixel.datasets.anatomy.grid import Floats, Indices
+from bixel.datasets.store.case import Case
 from bixel.solvers.compiled import kernel
 
 STEPS = 10  # lattice steps in the distance criterion
 THRESHOLD_PERCENT = 10.0
 CRITERIA = ((3, 3), (3, 2), (2, 2))  # % and mm
+
+
+def percent_passing(case: Case, reference: Floats, dose: Floats) -> list[float]:
+    """By each of the CRITERIA, over the voxels in which the dose was calculated."""
+    assert case.grid
+    known = np.where(case.calculated | (dose > 0), dose, np.nan)
+    return [100 * pass_rate(reference, known, case.grid.spacing_mm, *criterion) for criterion in CRITERIA]
 
 
 def pass_rate(

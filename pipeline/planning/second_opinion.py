@@ -38,12 +38,8 @@ def with_noise(seen: Assessment, tally: Tally, goals: Lines, limits: Lines) -> t
 
 def against_own_engine(seen: Assessment, tally: Tally) -> dict[str, Any]:
     case, own = tally.case, Evaluation(tally.case, tally.own_dose)
-    assert case.grid
     names = [name for name, voxels in case.structures.items() if len(voxels)]
-    dose = np.where(case.calculated | (tally.dose.values > 0), tally.dose.values, np.nan)
-    rates = {
-        f"{percent}%/{mm} mm": 100 * gamma.pass_rate(own.dose.values, dose, case.grid.spacing_mm, percent, mm)
-        for percent, mm in gamma.CRITERIA
-    }
+    passing = zip(gamma.CRITERIA, gamma.percent_passing(case, own.dose.values, tally.dose.values), strict=True)
+    rates = {f"{percent}%/{mm} mm": rate for (percent, mm), rate in passing}
     means = [{"structure": name, "monte_carlo_gy": seen.judged.mean(name), "own_gy": own.mean(name)} for name in names]
     return {"gamma": rates, "means": means}

@@ -1,6 +1,6 @@
 """What a planning method returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bixel.datasets.anatomy.grid import Floats
@@ -32,6 +32,9 @@ class Plan:
     warnings: tuple[str, ...] = ()
     relaxation: Floats | None = None  # the least change of each voxel's limits
     blockers: dict[int, str] = field(default_factory=dict)  # for each goal that is missed, what pulls against it
+
+    def unfinished(self) -> "Plan":
+        return replace(self, solver=self.solver | {"reason": None})
 
     def tally(self, study: Study) -> Tally | None:
         """Of a plan that Monte Carlo calculates."""

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from bixel.datasets.anatomy.grid import Floats
@@ -69,7 +69,7 @@ class Run:
 
     def resume(self, plan: Plan) -> None:
         """A checkpoint's plan is the best so far, and no longer one at which the method has ended."""
-        self.resumed, self.best = plan, replace(plan, solver=plan.solver | {"reason": None})
+        self.resumed, self.best = plan, plan.unfinished()
         self._saved = self.best
 
     def save(self) -> None:

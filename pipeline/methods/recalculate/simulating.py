@@ -81,7 +81,7 @@ def simulated(run: Run, plan: Plan) -> Plan:
     with run.stage("monte_carlo"), closing(_sums(pool, start, first)) as sums:
         while not tally.batches or tally.uncertainty > table.uncertainty:
             tally = tally.plus(np.array(list(itertools.islice(sums, GROUPS))), FAN_IN)
-            run.offer(replace(counted(tally), solver=plan.solver | {"reason": None}), None)
+            run.offer(counted(tally).unfinished(), None)
             done = GROUPS * tally.batches
             run.progress.step("Batches", done, max(done, needed(tally)), uncertainty=tally.uncertainty)
     return counted(tally)

@@ -67,12 +67,9 @@ def _from_reference(run: Shown, reference: Floats) -> tuple[Floats, dict[str, An
     from bixel.pipeline.evaluation import gamma
 
     case, dose = run.result.case, _dose(run)
-    assert case.grid is not None
     calculated = case.calculated | (dose > 0)
     if not (highest := float(reference[calculated].max(initial=0))) > 0:
         return None
     percent = 100 * np.where(calculated & (reference > 0), dose - reference, 0) / highest
     judged = percent[calculated & (reference >= gamma.THRESHOLD_PERCENT / 100 * highest)]
-    known = np.where(calculated, dose, np.nan)
-    rates = [100 * gamma.pass_rate(reference, known, case.grid.spacing_mm, *criterion) for criterion in gamma.CRITERIA]
-    return percent, _figures(judged) | {"rates": rates, "maximum": highest}
+    return percent, _figures(judged) | {"rates": gamma.percent_passing(case, reference, dose), "maximum": highest}
