@@ -76,7 +76,6 @@ class Pressure:
         seen: Limit,
         aimed: Vector,
         excess: Vector,
-        surprise: float,
         least_room: float,
         tuning: Tuning,
     ) -> "Pressure":
@@ -85,15 +84,15 @@ class Pressure:
         pulls, surplus = Limit.capped(aimed, math.floor(tuning.excused_share * seen.excused), self.price / weight)
         shift = np.maximum(self.shift + excess + self.room - surplus, 0)
         factor = float(np.clip(shift.max() / tuning.reach, tuning.softer, tuning.stiffer))
-        if not surplus and miss > max(surprise, 0) and miss + self.room > tuning.progress * (self.miss + self.room):
+        if not surplus and miss > 0 and miss + self.room > tuning.progress * (self.miss + self.room):
             factor = tuning.stiffer
         stiffness = max(tuning.stiffness, factor * self.stiffness)
         shift = np.minimum(shift * self.stiffness / stiffness, tuning.reach)
         stalled = self.least_miss - miss < max(least_room / 2, tuning.stalled * miss)
-        # What a judgement has only now added, with the room for it, was not there for the descent to pull on.
-        tried = surplus > (1 + tuning.surprise) * max(surprise, 0)
-        # A place that pulls should lie between its aim and its bound.
-        pull, aside = weight * float(pulls.sum()), np.maximum(excess, -self.room - excess).clip(0)
+        # A place that pulls should lie between its aim and its bound. Further in, only its shift is there to give up:
+        # a point of a DVH goes on pulling with none, by the places that guide it.
+        inside = np.minimum(-self.room - excess, self.shift)
+        pull, aside = weight * float(pulls.sum()), np.maximum(excess, inside).clip(0)
         off = aside[0] if seen.single else aside @ pulls / (pulls.sum() or 1.0)
         return replace(
             self,
@@ -103,7 +102,7 @@ class Pressure:
             least_miss=min(miss, self.least_miss),
             pull=pull,
             unsettled=pull * min(abs(miss - self.miss), 1.0) if surplus else pull * float(off),
-            in_reach=not (tried and stalled),
+            in_reach=not (surplus and stalled),
         )
 
 

@@ -1,9 +1,9 @@
 """The planning loop. Each round descends on the objective and the bounds' terms, and then reviews the plan:
 
 1. Predict what delivery would give, by the model and its last correction.
-2. Judge the plan by its true dose, if the correction has gone stale or the plan seems done. Keep the best that was
-   judged.
-3. Update each bound's pressure.
+2. Update each bound's pressure by that dose, which is the one that the descent answered to.
+3. Judge the plan by its true dose, if the correction has gone stale or the plan seems done. Keep the best that was
+   judged, and give each bound room for what the prediction got wrong.
 
 It ends when the descent has settled, and the judged plan keeps every bound that is in reach.
 """
@@ -141,6 +141,8 @@ def _review(problem: Problem, model: Model, search: Search, settings: Settings) 
         problem, search, expected
     )
     search.settled |= expected < settings.stop_below
+    if search.rounds:
+        _press(problem, search, corrected().corrected(own))
     predicted, worst = search.latest.misses, max(_open(problem, search), default=0.0)
     stale = not known or known.error(delivered) > problem.level * min(max(tuning.room, worst), tuning.reach)
     if problem.steered if interruption else stale or (search.settled and worst <= 0):
@@ -149,7 +151,7 @@ def _review(problem: Problem, model: Model, search: Search, settings: Settings) 
     objective = corrected()
     value = model.value(objective, x, own)
     _record(state, value)
-    _press(problem, search, objective.corrected(own), search.latest.misses - predicted)
+    _make_room(problem, search, objective.corrected(own), search.latest.misses - predicted)
     if interruption or not (search.settled and search.latest.judgement) or max(_open(problem, search), default=0) > 0:
         return objective, interruption
     if value < settings.stop_below:
@@ -207,26 +209,38 @@ def _record(state: State, value: float) -> None:
     state.history = [*state.history, (state.iterations, state.seconds, value)]
 
 
-def _press(problem: Problem, search: Search, z: Vector, surprises: Vector) -> None:
-    """`surprises` are what this round's judgement has added to the misses. The descent is not to blame for those."""
-    assert search.latest
-    tuning, pressures = problem.tuning, list(search.pressures)
-    for n, (bound, seen, own) in enumerate(
-        zip(problem.bounds, search.limits, problem.excess(search.limits, z), strict=True)
+def _press(problem: Problem, search: Search, z: Vector) -> None:
+    """It comes before a judgement. What that adds to a miss, the term pulls on anyway: to shift for it too would
+    overshoot."""
+    pressures = []
+    for bound, seen, old, excess in zip(
+        problem.bounds, search.limits, search.pressures, problem.excess(search.limits, z), strict=True
     ):
         if bound.kind != Kind.COST:
-            delivered, surprise, old = float(search.latest.misses[n]), float(surprises[n]), pressures[n]
-            more = [tuning.room_memory * (old.room - problem.room), delivered - own.max()]
-            if delivered > 0 and search.judgements > 1:
-                more.append(tuning.surprise * min(surprise, delivered + problem.room, tuning.reach))
-            old = replace(
-                old, room=problem.room + max(more), miss=old.miss + surprise, least_miss=old.least_miss + surprise
-            )
-            term = old.term(bound, seen, problem.level, problem.scale, tuning)
+            term = old.term(bound, seen, problem.level, problem.scale, problem.tuning)
             aimed = (term.passing(z) if seen.excused else term.excess(z)) / problem.level
-            pressures[n] = old.updated(bound, seen, aimed, own, surprise, problem.room, tuning)
-    parts = zip(surprises, search.pressures, pressures, strict=True)
-    misled = max((abs(surprise) for surprise, old, new in parts if old.pull or new.pull), default=0) > tuning.reach
+            old = old.updated(bound, seen, aimed, excess, problem.room, problem.tuning)
+        pressures.append(old)
+    search.pressures = pressures
+
+
+def _make_room(problem: Problem, search: Search, z: Vector, surprises: Vector) -> None:
+    """`surprises` are what this round's judgement has added to the misses."""
+    assert search.latest
+    tuning, pressures = problem.tuning, []
+    for old, miss, delivered, surprise in zip(
+        search.pressures,
+        problem.misses(search.limits, z).tolist(),
+        search.latest.misses.tolist(),
+        surprises.tolist(),
+        strict=True,
+    ):
+        more = [tuning.room_memory * (old.room - problem.room), delivered - miss]
+        if delivered > 0 and search.judgements > 1:
+            more.append(tuning.surprise * min(surprise, delivered + problem.room, tuning.reach))
+        pressures.append(replace(old, room=problem.room + max(more), miss=miss, least_miss=old.least_miss + surprise))
+    pairs = zip(surprises, pressures, strict=True)
+    misled = any(abs(surprise) > tuning.reach for surprise, own in pairs if own.pull or own.miss > 0)
     if misled and search.judgements > 1:  # what the descent settled on, or gave up, was by a wrong dose
         search.trust, search.settled = max(tuning.least_trust, search.trust / 2), False
     search.pressures = problem.priced(pressures)

@@ -79,7 +79,6 @@ def doses(result, name):
 def test_tuning_meets_a_goal_that_the_first_round_misses(tuned):
     first = bixel.run(JOB | {"solver": {"rounds": 1}})
     assert first.metric("Core", "Dmean") > 20 >= tuned.metric("Core", "Dmean")
-    assert tuned.summary["goal_weights"][0] > 1
     assert np.percentile(doses(tuned, "Target"), 5) >= 47.5
     assert tuned.dose.max() < 1.1 * 50
 
@@ -94,6 +93,7 @@ def test_a_steep_goal_is_met_under_the_ceiling_on_a_coarse_grid():
 def test_a_goal_that_cannot_be_met_does_not_cost_the_target_its_dose():
     result = bixel.run(JOB | {"goal": [{"structure": "Body", "require": "Dmax <= 30 Gy"}]})
     assert [goal["met"] for goal in result.summary["verdict"]["goals"]] == [False, True]
+    assert result.summary["goal_weights"][0] > 1
 
 
 def test_a_derived_structure_can_be_prescribed_to_and_is_kept(tmp_path):
@@ -106,19 +106,19 @@ def test_a_derived_structure_can_be_prescribed_to_and_is_kept(tmp_path):
     assert np.percentile(doses(result, wide["name"]), 5) >= 38
 
 
-def test_a_run_that_fails_in_a_later_round_resumes_with_its_weights(tmp_path, capsys, monkeypatch, tuned):
-    job, weights, descend = write_job(tmp_path / "job.toml", JOB | {"output": "run"}), [], RunModel.descend
+def test_a_run_that_fails_in_a_later_round_resumes_with_its_aims(tmp_path, capsys, monkeypatch, tuned):
+    job, aims, descend = write_job(tmp_path / "job.toml", JOB | {"output": "run"}), [], RunModel.descend
 
     def failing(model, objective, *rest):
-        weights.append(objective.terms[len(model.objective.terms) + 1].weight)  # the ceiling's comes first
-        if len(weights) == 2:
+        aims.append(objective.terms[len(model.objective.terms) + 1].dose)  # the ceiling's comes first
+        if len(aims) == 2:
             raise InputError("The node went down.")
         return descend(model, objective, *rest)
 
     monkeypatch.setattr(RunModel, "descend", failing)
     assert command(capsys, "run", job).status == 2
     assert command(capsys, "run", job, "--resume").status == 0
-    assert weights[2] >= weights[1] > weights[0]
+    assert aims[1] < aims[0] - 1 and aims[2] == pytest.approx(aims[1], abs=0.05)
     result = bixel.Result.open(tmp_path / "run")
     assert all(goal["met"] for goal in result.summary["goals"])
     assert doses(result, "Core").mean() == pytest.approx(doses(tuned, "Core").mean(), rel=0.03)

@@ -73,6 +73,7 @@ def test_a_lung_target_gets_its_dose_which_the_pencil_beam_only_claims():
     job = {"case": "phantom:lung", "grid_mm": 5}
     true, pencil = bixel.run(job), bixel.run(job | {"beams": {"full_kernels": False}})
     assert true.summary["verdict"]["met"] and true.metric("PTV", "D95%") >= 54
+    assert true.summary["solver"]["reason"] == "converged"
     maps = [np.zeros((21, 21)) for _ in pencil.beams]
     for fluence, positions, own in zip(maps, pencil.positions_mm, pencil.fluence, strict=True):
         fluence[tuple(np.rint(positions.T[::-1] / 5).astype(int) + 10)] = own
