@@ -8,7 +8,7 @@ import numpy as np
 from bixel.solvers.compiled import kernel
 from bixel.solvers.terms import Rows, Vector
 
-ROUGHEST = 8.0  # the power by which a beam's roughest rows stand for its roughest one
+ROUGHEST = 8.0  # the power by which a sweep's roughest rows stand for its roughest one
 
 
 class FluenceTerm(Protocol):
@@ -72,18 +72,18 @@ def _add_steps(x: Vector, left: Rows, right: Rows, share: float, g: Vector) -> f
 
 @dataclass(frozen=True, eq=False)
 class Rises:
-    """weight times the sum over the beams of what their roughest rows rise by: the fluence that sweeping leaves
-    need."""
+    """weight times the sum over the sweeps of what their roughest rows rise by: the fluence that the leaves need. A
+    field that is too wide for them has several sweeps."""
 
     left: Rows  # with `right`, the steps along the rows. −1 is outside the field, where there is no fluence
     right: Rows
     rows: Rows  # each step's
-    beams: Rows  # each row's
+    sweeps: Rows  # each row's
     weight: float
     softness: float  # a step smaller than this fluence counts as its square, so that the term is smooth
 
     def add(self, x: Vector, g: Vector) -> float:
-        return _add_rises(x, self.left, self.right, self.rows, self.beams, self.weight, self.softness, g)
+        return _add_rises(x, self.left, self.right, self.rows, self.sweeps, self.weight, self.softness, g)
 
     def stiffness(self, beamlets: int) -> Vector:
         return np.zeros(beamlets)
@@ -99,22 +99,22 @@ class Rises:
 
 @kernel
 def _add_rises(
-    x: Vector, left: Rows, right: Rows, rows: Rows, beams: Rows, weight: float, softness: float, g: Vector
+    x: Vector, left: Rows, right: Rows, rows: Rows, sweeps: Rows, weight: float, softness: float, g: Vector
 ) -> float:
-    rises, slopes = np.zeros(len(beams)), np.empty(len(left))
+    rises, slopes = np.zeros(len(sweeps)), np.empty(len(left))
     for n in range(len(left)):
         step = (x[right[n]] if right[n] >= 0 else 0.0) - (x[left[n]] if left[n] >= 0 else 0.0)
         size = np.sqrt(step * step + softness * softness)
         rises[rows[n]] += (size - softness) / (2 * softness)  # a row falls by as much as it rises
         slopes[n] = step / (2 * size)
-    most, value = np.zeros(beams[-1] + 1), 0.0
-    for row in range(len(beams)):
-        most[beams[row]] += rises[row] ** ROUGHEST
-    for beam in range(len(most)):
-        most[beam] **= 1 / ROUGHEST
-        value += most[beam]
-    for row in range(len(beams)):
-        rises[row] = weight * (rises[row] / (most[beams[row]] + 1e-30)) ** (ROUGHEST - 1)
+    most, value = np.zeros(sweeps[-1] + 1), 0.0
+    for row in range(len(sweeps)):
+        most[sweeps[row]] += rises[row] ** ROUGHEST
+    for sweep in range(len(most)):
+        most[sweep] **= 1 / ROUGHEST
+        value += most[sweep]
+    for row in range(len(sweeps)):
+        rises[row] = weight * (rises[row] / (most[sweeps[row]] + 1e-30)) ** (ROUGHEST - 1)
     for n in range(len(left)):
         if right[n] >= 0:
             g[right[n]] += rises[rows[n]] * slopes[n]

@@ -41,6 +41,10 @@ class Mlc:
         first = int(np.clip(np.searchsorted(edges, min(low_mm, over) + 1e-6) - 1, 0, len(edges) - 2))
         return slice(first, int(np.clip(np.searchsorted(edges, max(high_mm, -over) - 1e-6), first + 1, len(edges) - 1)))
 
+    def whole_bank(self, tips_mm: Floats, pairs: slice) -> Floats:
+        """From control points × open `pairs`. Those under the jaws follow the nearest, and so keep every limit."""
+        return np.pad(tips_mm, ((0, 0), (pairs.start, len(self.leaf_edges_mm) - 1 - pairs.stop)), mode="edge")
+
     def jaws_around(self, low_mm: float, high_mm: float) -> tuple[float, float]:
         """X1 and X2, as near to a field as they can come."""
         return min(low_mm, self.x_jaw_overtravel_mm), max(high_mm, -self.x_jaw_overtravel_mm)

@@ -70,6 +70,11 @@ class Window:
             yield slice(columns[0], columns[-1] + 1), np.ones(len(columns)) * rising * falling
 
     @property
+    def swept_beamlets(self) -> list[Indices]:
+        """Of each part, as rows × columns, with −1 where there is none."""
+        return [self.numbers[:, columns].astype(np.int64) for columns, _ in self._parts]
+
+    @property
     def tied(self) -> Indices:
         """The pairs of beamlets, one above the other, that one leaf covers."""
         same = ((self._rows[:, 1:] > 0.99) & (self._rows[:, :-1] > 0.99)).any(axis=0)
@@ -101,9 +106,8 @@ class Window:
         return fluence[:-1]
 
     def treatments(self, x: Floats) -> Iterator[TreatmentBeam]:
-        """One for each part that has any fluence. Pairs under the jaws follow the nearest open one."""
+        """One for each part that has any fluence."""
         opened, mlc = self._opened(x), self._mlc
-        under = (0, 0), (self._pairs.start, len(mlc.leaf_edges_mm) - 1 - self._pairs.stop)
         for columns, shares in self._parts:
             if (own := opened[:, columns] * shares).any():
                 low, high = self._u[columns.start], self._u[columns.stop]
@@ -114,8 +118,8 @@ class Window:
                     gantry=np.full(len(times), float(self._beam.gantry)),
                     jaws_mm=np.tile([*mlc.jaws_around(low, high), self._edges[0], self._edges[-1]], (len(times), 1)),
                     leaf_edges_mm=np.array(mlc.leaf_edges_mm),
-                    left_mm=np.pad(left, under, mode="edge"),
-                    right_mm=np.pad(right, under, mode="edge"),
+                    left_mm=mlc.whole_bank(left, self._pairs),
+                    right_mm=mlc.whole_bank(right, self._pairs),
                     **beam_keys(self._beam),
                 )
 

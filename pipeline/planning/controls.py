@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from bixel.datasets.anatomy.grid import Floats, Indices
+from bixel.datasets.errors import InputError
 from bixel.datasets.linac.fluence_map import FluenceMap
 from bixel.datasets.linac.mlc import Mlc
 from bixel.datasets.linac.treatment import TreatmentBeam
@@ -85,7 +86,13 @@ class Windows(Controls):
 
     @cached_property
     def _windows(self) -> list[Window]:
-        return [Window(beam, read_positions(self.beams.store, beam), self.mlc) for beam in self.beams.beams]
+        windows = [Window(beam, read_positions(self.beams.store, beam), self.mlc) for beam in self.beams.beams]
+        if not any(window.swept_beamlets for window in windows):
+            raise InputError(
+                f"The leaves of the {self.mlc.name} go {self.mlc.overtravel_mm:g} mm past the axis, and every field "
+                "lies further out. Set isocentre_mm under [beams] nearer to the target."
+            )
+        return windows
 
     def nearest(self, x: Floats, before: Floats | None = None) -> Floats:
         """A descent holds the leakage fixed. Where that has changed, the openings make up for it."""
@@ -115,16 +122,19 @@ class Windows(Controls):
     @cached_property
     def _steps(self) -> tuple[Indices, Indices, Indices, Indices]:
         """The first four fields of `Rises`."""
-        parts, beams = [], list[int]()
-        for number, (window, columns) in enumerate(zip(self._windows, self.beams.columns(), strict=True)):
-            padded = np.pad(
-                np.where(window.numbers < 0, -1, window.numbers + columns.start), ((0, 0), (1, 1)), constant_values=-1
-            )
+        swept = (
+            np.where(numbers < 0, -1, numbers + columns.start)
+            for window, columns in zip(self._windows, self.beams.columns(), strict=True)
+            for numbers in window.swept_beamlets
+        )
+        parts, sweeps = [], list[int]()
+        for sweep, numbers in enumerate(swept):
+            padded = np.pad(numbers, ((0, 0), (1, 1)), constant_values=-1)
             rows, steps = np.nonzero(np.maximum(padded[:, :-1], padded[:, 1:]) >= 0)
-            parts.append([padded[rows, steps], padded[rows, steps + 1], rows + len(beams)])
-            beams += [number] * len(padded)
+            parts.append([padded[rows, steps], padded[rows, steps + 1], rows + len(sweeps)])
+            sweeps += [sweep] * len(padded)
         left, right, rows = np.concatenate(parts, axis=1)
-        return left, right, rows, np.array(beams)
+        return left, right, rows, np.array(sweeps)
 
     def fluence_maps(self, x: Floats) -> list[FluenceMap]:
         return maps_through(self._treatments(x))

@@ -64,7 +64,7 @@ class MountedLeaves:
         return [replace(blank, gantry=angle % 360) for angle in angles.tolist()]
 
     def treatment(self, x: Floats, fractions: int) -> TreatmentBeam | None:
-        """None for a beam with no weight. Pairs under the jaws follow the nearest open one, and so keep every limit."""
+        """None for a beam with no weight."""
         track, (left, right, weights) = self.track, self.track.unpacked(x)
         if not weights.any():
             return None
@@ -73,15 +73,13 @@ class MountedLeaves:
         if not track.arc:
             states = np.repeat(np.flatnonzero(weights), 2)
             units = units[states + np.resize([0, 1], len(states))]
-        edges = np.array(self.mlc.leaf_edges_mm)
-        under = (0, 0), (self.pairs.start, len(edges) - 1 - self.pairs.stop)
         treatment = TreatmentBeam(
             monitor_units=units,
             gantry=np.resize(self.gantry, len(units)),
             jaws_mm=self._following(left, right, weights) if self.tracking else np.tile(self._jaws, (len(units), 1)),
-            leaf_edges_mm=edges,
-            left_mm=np.pad(left[states], under, mode="edge"),
-            right_mm=np.pad(right[states], under, mode="edge"),
+            leaf_edges_mm=np.array(self.mlc.leaf_edges_mm),
+            left_mm=self.mlc.whole_bank(left[states], self.pairs),
+            right_mm=self.mlc.whole_bank(right[states], self.pairs),
             **self.keys,
         )
         return treatment.through(self.mlc, fractions)

@@ -131,3 +131,9 @@ def test_a_hot_spot_between_coarse_slices_does_not_cost_the_target_its_dose():
     job = {"case": "phantom:prostate", "grid_mm": 12, "prescription": {"PTV": 78}, "beams": C_SHAPE["beams"]}
     result = bixel.run(job | {"goal": goals(("PTV", "D98% >= 95%"), ("Rectum", "V50Gy <= 35%"))})
     assert result.metric("PTV", "D98%") > 0.93 * 78 and hottest(result, "D0.1cc") <= 1.1 * 78
+
+
+def test_fields_that_the_leaves_cannot_reach_are_refused():
+    beams = {"gantry": [0], "isocentre_mm": [210, 0, 0]}
+    with pytest.raises(bixel.InputError, match="go 150 mm past the axis"):
+        bixel.run(C_SHAPE | {"prescription": {"Target": 50}, "beams": beams, "delivery": {"mlc": "agility"}})
