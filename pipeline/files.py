@@ -2,8 +2,10 @@
 
 import json
 import os
+import traceback
 import uuid
 from collections.abc import Mapping
+from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
@@ -67,3 +69,10 @@ def write_parquet(path: Path, columns: Any) -> None:
     sink = pyarrow.BufferOutputStream()
     pyarrow.parquet.write_table(pyarrow.table(columns), sink)
     write_whole(path, sink.getvalue().to_pybytes())
+
+
+def log_failure(folder: Path, error: BaseException) -> None:
+    """With a traceback, unless the cause is the user's."""
+    expected = isinstance(error, InputError | CancelledError)
+    with (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:
+        log.write(f"Error: {error}\n" if expected else "".join(traceback.format_exception(error)))

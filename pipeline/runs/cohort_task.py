@@ -4,7 +4,6 @@ import math
 import socket
 import threading
 import time
-import traceback
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
@@ -15,7 +14,7 @@ from bixel.datasets.errors import InputError, shortage_reported
 from bixel.datasets.store.arrays import digest
 from bixel.datasets.store.case import Case
 from bixel.pipeline.cohort_table import ROW_KEYS
-from bixel.pipeline.files import JOB, LOG, SUMMARY, read_summary, write_summary, write_whole
+from bixel.pipeline.files import JOB, SUMMARY, log_failure, read_summary, write_summary, write_whole
 from bixel.pipeline.job.file import Job, toml_text
 from bixel.pipeline.runs import folder as run_folder
 from bixel.pipeline.runs.cache import case_in_use, use_cache
@@ -104,8 +103,7 @@ def record_failure(job: Job, error: Exception) -> dict[str, Any]:
         folder.mkdir(exist_ok=True)
         summary = read_record(folder / SUMMARY)
         if summary.get("error") != str(error):
-            with (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:
-                log.write(f"Error: {error}\n" if expected else "".join(traceback.format_exception(error)))
+            log_failure(folder, error)
         if not has_plan(folder):
             write_whole(folder / JOB, toml_text(job._given()).encode())
         if summary.get("status") != "done":

@@ -2,7 +2,6 @@
 
 import threading
 import time
-import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from distributed import KilledWorker
 
 from bixel.datasets.errors import InputError, shortage_reported
-from bixel.pipeline.files import BATCH, LOG, read_summary, write_summary
+from bixel.pipeline.files import BATCH, LOG, log_failure, read_summary, write_summary
 from bixel.pipeline.job.file import Job
 from bixel.pipeline.planning.apertures import shaped
 from bixel.pipeline.planning.assessment import Assessment, assessed
@@ -245,9 +244,8 @@ def failure_recorded(folder: Path) -> Iterator[None]:
     except HandedOver:
         raise
     except BaseException as error:
-        expected = isinstance(error, InputError | CancelledError)
-        with suppress(OSError), (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:
-            log.write(f"Error: {error}\n" if expected else "".join(traceback.format_exception(error)))
+        with suppress(OSError):
+            log_failure(folder, error)
         with suppress(OSError, InputError):  # the disk may be what failed
             summary = read_summary(folder)
             if summary["status"] in ACTIVE:

@@ -21,14 +21,15 @@ from bixel.pipeline.job.monte_carlo_table import USUAL_UNCERTAINTY
 from bixel.pipeline.study.estimate import HISTORIES_A_SECOND, histories_for
 from bixel.pipeline.work.plan import Plan
 from bixel.pipeline.work.run import Run
-from bixel.workers.graph.beam_subsets import FAN_IN, summed
+from bixel.workers.graph.beam_subsets import summed
 from bixel.workers.graph.window import expected_threads
 from bixel.workers.monte_carlo.source import Source, sources_of
 from bixel.workers.pool import Future, Pool
 from bixel.workers.tasks.forward import forward
 from bixel.workers.tasks.histories import CORNERS, batch_dose, corner_dose
 
-ROUND = GROUPS * FAN_IN  # batches
+SUMMED = 3  # batches that one task adds up. It decides each batch's group, and so a seed's result
+ROUND = GROUPS * SUMMED  # batches
 USUAL_ROUNDS = 25  # to the usual uncertainty
 MOST_HISTORIES = 2**20  # in a batch
 AHEAD = 20  # batches a thread, of the oldest that is still out
@@ -80,7 +81,7 @@ def simulated(run: Run, plan: Plan) -> Plan:
         pool.result(start(0, None, 1))  # so that one worker builds them, and the others read them
     with run.stage("monte_carlo"), closing(_sums(pool, start, first)) as sums:
         while not tally.batches or tally.uncertainty > table.uncertainty:
-            tally = tally.plus(np.array(list(itertools.islice(sums, GROUPS))), FAN_IN)
+            tally = tally.plus(np.array(list(itertools.islice(sums, GROUPS))), SUMMED)
             run.offer(counted(tally).unfinished(), None)
             done = GROUPS * tally.batches
             run.progress.step("Batches", done, max(done, needed(tally)), uncertainty=tally.uncertainty)
@@ -117,14 +118,14 @@ def _sums(pool: Pool, start: Callable[[int, str], Future], first: int) -> Genera
             for worker in free[: max(0, due + AHEAD * sum(own.threads for own in workers) - started)]:
                 waiting.append(future := start(started, worker))
                 running[future], started = worker, started + 1
-                if len(waiting) == FAN_IN:
-                    adding[summed(pool, waiting)], waiting = started - FAN_IN, []
+                if len(waiting) == SUMMED:
+                    adding[summed(pool, waiting)], waiting = started - SUMMED, []
             for future in pool.first_done([*running, *adding]):
                 if running.pop(future, None) is None:
                     ready[adding.pop(future)] = pool.result(future)
             while due in ready:
                 yield ready.pop(due)
-                due += FAN_IN
+                due += SUMMED
     finally:
         pool.cancel([*adding, *running, *waiting])
 
