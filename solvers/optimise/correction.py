@@ -26,11 +26,14 @@ class Correction:
         return cls(gain, true - gain * modelled, modelled, staleness)
 
     def renewed(self, modelled: Vector, true: Vector, surprise: float) -> Self:
-        """`surprise` is by how many Gy this one misjudged a bound."""
-        error, change = max(surprise, _rms(true - self.of(modelled))), _rms(modelled - self.at)
-        return type(self)(
-            self.gain, true - self.gain * modelled, modelled, error / change if change else self.staleness
-        )
+        """`surprise` is by how many Gy this one misjudged a bound. The gain follows the last change in the same way. A
+        jaw that tracks the leaves can double their effect, and with a fixed gain the plan would then swing for ever."""
+        wrong, moved = true - self.of(modelled), modelled - self.at
+        if not (change := _rms(moved)):
+            return type(self)(self.gain, true - self.gain * modelled, modelled, self.staleness)
+        response = self.gain + float(np.einsum("i,i", wrong, moved)) / len(moved) / change**2
+        gain = (1 + max(response, 0.0)) / 2
+        return type(self)(gain, true - gain * modelled, modelled, max(surprise, _rms(wrong)) / change)
 
     def of(self, modelled: Vector) -> Vector:
         return self.gain * modelled + self.offset

@@ -1,5 +1,6 @@
 """The planning loop on a model small enough to solve by hand: each variable is one voxel's dose."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,10 +19,8 @@ LEVEL, ROWS = 50.0, np.arange(100)
 
 @dataclass
 class Voxels:
-    """The true dose is `unseen` Gy more than the model's."""
-
     limits: tuple
-    unseen: float = 0.0
+    true_dose: Callable
     rounded: bool = False
     true_doses: list = field(default_factory=list)  # after each descent
 
@@ -32,7 +31,7 @@ class Voxels:
             return value, objective.gain * slope
 
         x = optimize.minimize(value_and_slope, state.x, jac=True, method="L-BFGS-B", tol=1e-14).x
-        self.true_doses.append(x + self.unseen)
+        self.true_doses.append(self.true_dose(x))
         return replace(state, x=x, iterations=settings.max_iterations)
 
     def doses(self, x):
@@ -42,7 +41,7 @@ class Voxels:
         return objective.value(x, z)
 
     def judge(self, x, modelled):
-        return Judgement(modelled + self.unseen, self.limits)
+        return Judgement(self.true_dose(modelled), self.limits)
 
     def scaled(self, x, factor):
         return factor * x
@@ -51,11 +50,11 @@ class Voxels:
         pass
 
 
-def solved(wanted_gy, goal, unseen=0.0):
+def solved(wanted_gy, goal, true_dose=lambda z: z):
     """Each voxel wants its own dose, and the goal has to be kept."""
     sides = (Limit(ROWS, sign, wanted_gy, weight=1 / len(ROWS)) for sign in (1, -1))
     problem = Problem(Objective(tuple(sides)), (Bound(goal, Kind.GOAL, (2,), "the goal"),), LEVEL, exact=False)
-    model, search = Voxels((goal,), unseen), Search.of(problem, State(np.zeros(len(ROWS))))
+    model, search = Voxels((goal,), true_dose), Search.of(problem, State(np.zeros(len(ROWS))))
     optimise(problem, model, search, Settings(0.01, -np.inf, 10_000))
     return model, search
 
@@ -63,7 +62,7 @@ def solved(wanted_gy, goal, unseen=0.0):
 @pytest.mark.parametrize("unseen", [2.0, 4.0])
 def test_what_a_judgement_adds_to_a_miss_is_made_up_for_once(unseen):
     """The first descent finds the goal kept, and the true dose then shows that it is not."""
-    model, search = solved(np.full(100, LEVEL), Limit(ROWS, 1, LEVEL + 0.5, mean=True), unseen)
+    model, search = solved(np.full(100, LEVEL), Limit(ROWS, 1, LEVEL + 0.5, mean=True), lambda z: z + unseen)
     assert search.state.reason == "converged"
     assert min(dose.mean() for dose in model.true_doses) > LEVEL - 0.05
     assert model.true_doses[-1].mean() == pytest.approx(LEVEL, abs=0.05)
@@ -74,3 +73,10 @@ def test_a_goal_on_a_flat_dvh_that_is_well_kept_does_not_hold_up_the_end():
     model, search = solved(np.where(ROWS < 19, LEVEL + ROWS / 10, 10.0), Limit(ROWS, 1, 40.0, excused=20))
     assert search.pressures[0].pull > 0 and np.count_nonzero(model.true_doses[-1] > 40) <= 20
     assert search.state.reason == "converged" and search.rounds < 6
+
+
+def test_a_true_dose_that_answers_twice_as_strongly_as_the_model_is_still_found():
+    goal = Limit(ROWS, 1, 2 * LEVEL, mean=True)
+    model, search = solved(np.full(100, LEVEL), goal, lambda z: 2.2 * (z - LEVEL) + LEVEL + 3)
+    assert search.state.reason == "converged"
+    assert model.true_doses[-1] == pytest.approx(LEVEL, abs=0.05)
