@@ -44,6 +44,12 @@ class Problem:
     def room(self) -> float:
         return self.tuning.exact_room if self.exact else self.tuning.room
 
+    def room_under(self, pressures: Sequence[Pressure]) -> float:
+        """Room ends a solve sooner, but it is taken from the goals. It halves as one nears a goal's whole price."""
+        pairs = zip(self.bounds, pressures, strict=True)
+        hardest = max((own.pull for bound, own in pairs if bound.kind == Kind.GOAL), default=0.0)
+        return self.room / (1 + min(hardest / self.tuning.price, 1.0))
+
     def first_pressures(self) -> list[Pressure]:
         return list(map(self._first_pressure, self.bounds))
 

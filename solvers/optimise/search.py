@@ -227,7 +227,7 @@ def _press(problem: Problem, search: Search, z: Vector) -> None:
 def _make_room(problem: Problem, search: Search, z: Vector, surprises: Vector) -> None:
     """`surprises` are what this round's judgement has added to the misses."""
     assert search.latest
-    tuning, pressures = problem.tuning, []
+    tuning, room, pressures = problem.tuning, problem.room_under(search.pressures), []
     for old, miss, delivered, surprise in zip(
         search.pressures,
         problem.misses(search.limits, z).tolist(),
@@ -235,10 +235,10 @@ def _make_room(problem: Problem, search: Search, z: Vector, surprises: Vector) -
         surprises.tolist(),
         strict=True,
     ):
-        more = [tuning.room_memory * (old.room - problem.room), delivered - miss]
+        more = [tuning.room_memory * max(old.room - room, 0), delivered - miss]
         if delivered > 0 and search.judgements > 1:
             more.append(tuning.surprise * min(surprise, delivered + problem.room, tuning.reach))
-        pressures.append(replace(old, room=problem.room + max(more), miss=miss, least_miss=old.least_miss + surprise))
+        pressures.append(replace(old, room=room + max(more), miss=miss, least_miss=old.least_miss + surprise))
     pairs = zip(surprises, pressures, strict=True)
     misled = any(abs(surprise) > tuning.reach for surprise, own in pairs if own.pull or own.miss > 0)
     if misled and search.judgements > 1:  # what the descent settled on, or gave up, was by a wrong dose

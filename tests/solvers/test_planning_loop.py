@@ -50,11 +50,12 @@ class Voxels:
         pass
 
 
-def solved(wanted_gy, goal, true_dose=lambda z: z):
-    """Each voxel wants its own dose, and the goal has to be kept."""
+def solved(wanted_gy, goal, true_dose=lambda z: z, coverage=()):
+    """Each voxel wants its own dose, and the goal has to be kept. The coverage comes before it."""
     sides = (Limit(ROWS, sign, wanted_gy, weight=1 / len(ROWS)) for sign in (1, -1))
-    problem = Problem(Objective(tuple(sides)), (Bound(goal, Kind.GOAL, (2,), "the goal"),), LEVEL, exact=False)
-    model, search = Voxels((goal,), true_dose), Search.of(problem, State(np.zeros(len(ROWS))))
+    bounds = Bound(goal, Kind.GOAL, (2,), "goal"), *(Bound(own, Kind.COVERAGE, (1,), "coverage") for own in coverage)
+    problem = Problem(Objective(tuple(sides)), bounds, LEVEL, exact=False)
+    model, search = Voxels((goal, *coverage), true_dose), Search.of(problem, State(np.zeros(len(ROWS))))
     optimise(problem, model, search, Settings(0.01, -np.inf, 10_000))
     return model, search
 
@@ -80,3 +81,10 @@ def test_a_true_dose_that_answers_twice_as_strongly_as_the_model_is_still_found(
     model, search = solved(np.full(100, LEVEL), goal, lambda z: 2.2 * (z - LEVEL) + LEVEL + 3)
     assert search.state.reason == "converged"
     assert model.true_doses[-1] == pytest.approx(LEVEL, abs=0.05)
+
+
+def test_a_bound_gives_half_its_room_to_a_goal_that_it_is_in_the_way_of():
+    """The whole room is 0.15 Gy."""
+    goal, coverage = Limit(ROWS, 1, 47.8, mean=True), Limit(ROWS, -1, 48.0, mean=True)
+    _, search = solved(np.full(100, LEVEL), goal, coverage=[coverage])
+    assert 48 <= search.best.judgement.dose.mean() < 48.11
